@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint test-vcan campaign clean
+
+demo: .venv/.run
+	$(BIN)/bmsd demo
+
+test: .venv/.dev
+	$(BIN)/pytest -n auto --cov --cov-report=term-missing:skip-covered
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+test-vcan:
+	tests/vcan/run
+
+campaign: .venv/.dev
+	$(BIN)/python -m tests.campaign
+
+clean:
+	rm -rf .venv .venv-vcan build dist
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.run: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/.dev: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@ .venv/.run

@@ -1,0 +1,3 @@
+from bmsd.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,30 @@
+"""Asks the daemon over its control socket. Standard library only, so that it starts quickly."""
+
+import json
+import socket
+from pathlib import Path
+from typing import Any
+
+from bmsd.errors import UnreachableError, UserError
+
+TIMEOUT_S = 5.0
+
+
+def ask(path: Path, command: str, **arguments: object) -> dict[str, Any]:
+    try:
+        with socket.socket(socket.AF_UNIX) as connection:
+            connection.settimeout(TIMEOUT_S)
+            connection.connect(str(path))
+            connection.sendall(json.dumps({"command": command} | arguments).encode() + b"\n")
+            with connection.makefile("rb") as stream:
+                reply: dict[str, Any] = json.loads(stream.readline())
+    except PermissionError:
+        raise UnreachableError(f"{path}: permission denied; join the bmsd group, or use sudo") from None
+    except TimeoutError:
+        raise UnreachableError(f"{path}: the daemon did not answer within {TIMEOUT_S:g} s") from None
+    except (OSError, ValueError) as error:
+        why = getattr(error, "strerror", None) or error
+        raise UnreachableError(f"no daemon answers at {path} ({why}); start it, or give its --socket") from None
+    if "error" in reply:
+        raise (UnreachableError if command == "status" else UserError)(reply["error"])
+    return reply

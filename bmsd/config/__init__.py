@@ -1,0 +1,1 @@
+"""The config file: its models, the chemistry profiles, and loading."""

@@ -1,0 +1,55 @@
+"""How cells are chosen for bleeding, and the circuit that bleeds them."""
+
+from itertools import pairwise
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from bmsd.config.base import Table, require
+
+
+class GatePoint(Table):
+    gate_v: Annotated[float, Field(ge=-20, lt=0)]
+    current_a: Annotated[float, Field(ge=0, le=100)]
+
+
+# An NDP6020P in series with 5 ohms across 3.6 V, measured by Kivrak, Özer and Oğuz, 2020.
+MEASURED_GATE_TABLE = [
+    GatePoint(gate_v=gate_v, current_a=current_a)
+    for gate_v, current_a in [(-2.2, 0.02), (-2.4, 0.06), (-2.7, 0.21), (-3.0, 0.36), (-3.5, 0.65), (-3.6, 0.70)]
+]
+
+
+class Balancing(Table):
+    strategy: Literal["difference", "off"] = "difference"
+    threshold_mv: Annotated[float, Field(ge=2, le=2000)] = 50
+    hysteresis_mv: Annotated[float, Field(gt=0)] | None = None
+    at_rest: bool = False
+    balancer: Literal["mosfet", "resistor"] = "mosfet"
+    resistor_ohm: Annotated[float, Field(ge=0.1, le=10_000)] = 5.0
+    max_current_a: Annotated[float, Field(gt=0, le=100)] = 0.7
+    mosfet_max_w: Annotated[float, Field(gt=0, le=100)] = 0.75
+    gate_table: Annotated[list[GatePoint], Field(min_length=2, max_length=100)] = MEASURED_GATE_TABLE
+    gate_table_cell_v: Annotated[float, Field(gt=0, le=20)] = 3.6
+
+    @property
+    def stop_mv(self) -> float:
+        return self.threshold_mv - (self.hysteresis_mv or self.threshold_mv / 5)
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        require(self.stop_mv > 0, "hysteresis_mv", f"use less than threshold_mv ({self.threshold_mv:g})")
+        if self.balancer == "mosfet":
+            points = sorted(self.gate_table, key=lambda point: -point.gate_v)
+            rises = all(a.current_a < b.current_a and a.gate_v > b.gate_v for a, b in pairwise(points))
+            require(rises, "gate_table", "current_a must rise as gate_v grows more negative")
+            own_table = "gate_table" in self.model_fields_set
+            require(
+                own_table or self.resistor_ohm == 5,
+                "resistor_ohm",
+                'the built-in gate_table was measured with 5 ohms; give your own, or set balancer = "resistor"',
+            )
+            most_a = self.gate_table_cell_v / self.resistor_ohm
+            remedy = f"{self.resistor_ohm:g} ohms pass at most {most_a:.3g} A at gate_table_cell_v; check the table"
+            require(points[-1].current_a <= most_a, "gate_table", remedy)
+        return self

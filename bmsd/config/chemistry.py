@@ -1,0 +1,64 @@
+"""Chemistry profiles: one TOML file each in chemistries/."""
+
+import tomllib
+from functools import cache
+from pathlib import Path
+
+from bmsd.config.base import Table
+
+_FOLDER = Path(__file__).with_name("chemistries")
+CHEMISTRIES = sorted(path.stem for path in _FOLDER.glob("*.toml"))
+
+
+class Defaults(Table):
+    cell_max_v: float
+    cell_min_v: float
+    max_temperature_c: float
+    min_temperature_c: float
+    charge_max_temperature_c: float
+    charge_min_temperature_c: float
+    charge_max_c_rate: float
+    discharge_max_c_rate: float
+
+
+class Margins(Table):
+    """Distances inside the voltage limits, so that they follow a limit that the user moves."""
+
+    target_v: float
+    high_warning_v: float
+    high_release_v: float
+    low_warning_v: float
+    low_release_v: float
+
+
+class Survives(Table):
+    """No config may set a limit beyond these."""
+
+    max_v: float
+    too_deep_v: float
+    max_temperature_c: float
+    min_temperature_c: float
+    charge_min_temperature_c: float
+
+
+class Plateau(Table):
+    """The flat part of the curve, where voltage says nothing of charge."""
+
+    top_v: float
+    rise_v_per_c_rate: float
+
+
+class Chemistry(Table):
+    source: str
+    nominal_v: float
+    plausible_min_v: float
+    plausible_max_v: float
+    defaults: Defaults
+    margins: Margins
+    survives: Survives
+    plateau: Plateau | None = None
+
+
+@cache
+def chemistry_named(name: str) -> Chemistry:
+    return Chemistry.model_validate(tomllib.loads((_FOLDER / f"{name}.toml").read_text("utf-8")))

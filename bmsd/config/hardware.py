@@ -1,0 +1,97 @@
+"""What is wired to a pack: nodes, sensors, relays and GPIO lines."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from bmsd.config.base import Table, require
+
+MAX_NODE_ID = 250
+MAX_PACK_NODE_ID = 15
+RELAYS = ("charge", "discharge", "main", "precharge")
+OUTPUTS = (*RELAYS, "fan", "alarm")
+
+
+class Node(Table):
+    """A cell node, or `count` alike with consecutive IDs."""
+
+    id: Annotated[int, Field(ge=1, le=MAX_NODE_ID)]
+    count: Annotated[int, Field(ge=1, le=MAX_NODE_ID)] = 1
+    cells: Annotated[int, Field(ge=1, le=24)] = 1
+    temperatures: Annotated[int, Field(ge=0, le=12)] = 1
+
+    @model_validator(mode="after")
+    def _ids_fit(self) -> Self:
+        remedy = f"node IDs end at {MAX_NODE_ID}; lower id or count"
+        require(self.id + self.count - 1 <= MAX_NODE_ID, "count", remedy)
+        return self
+
+
+class Sensors(Table):
+    """A sensor declared here must deliver readings. One that is not declared is ignored."""
+
+    current: Literal["pack-node", "cell-node", "none"] = "pack-node"
+    current_node: Annotated[int, Field(ge=1, le=MAX_NODE_ID)] | None = None
+    current_deadband_a: Annotated[float, Field(gt=0, le=100)] | None = None
+    pack_voltage: bool = False
+    load_voltage: bool = False
+    isolation: bool = False
+    interlock: bool = False
+    relay_feedback: bool = False
+
+
+class Relays(Table):
+    wiring: Literal["separate", "main"] = "separate"
+    precharge_s: Annotated[float, Field(ge=0.2, le=60)] | None = None
+    precharge_pct: Annotated[float, Field(ge=50, le=99)] = 95
+    precharge_tries: Annotated[int, Field(ge=1, le=10)] = 3
+
+    @property
+    def carrying(self) -> tuple[str, ...]:
+        """The relays that carry the pack's current; the last feeds the load."""
+        return ("main",) if self.wiring == "main" else ("charge", "discharge")
+
+    @property
+    def fitted(self) -> tuple[str, ...]:
+        return (*self.carrying, "precharge") if self.precharge_s else self.carrying
+
+
+Line = Annotated[int, Field(ge=0, le=1023)] | None
+
+
+class Gpio(Table):
+    """Line offsets on one chip. What is not given here is left to the pack node."""
+
+    chip: str = "/dev/gpiochip0"
+    active_low: list[str] = Field(default=[])
+    heartbeat: Line = None
+    charge: Line = None
+    discharge: Line = None
+    main: Line = None
+    precharge: Line = None
+    fan: Line = None
+    alarm: Line = None
+    interlock: Line = None
+    charge_feedback: Line = None
+    discharge_feedback: Line = None
+    main_feedback: Line = None
+    precharge_feedback: Line = None
+
+    @property
+    def lines(self) -> dict[str, int]:
+        return self.model_dump(exclude={"chip", "active_low"}, exclude_none=True)
+
+    @model_validator(mode="after")
+    def _lines_are_sound(self) -> Self:
+        names: dict[int, str] = {}
+        for name, line in self.lines.items():
+            require(line not in names, name, f"line {line} is already {names.get(line)}; give each its own")
+            names[line] = name
+        remedy = f"name only lines that this table gives: {', '.join(self.lines)}"
+        require(set(self.active_low) <= self.lines.keys(), "active_low", remedy)
+        require(
+            self.heartbeat is not None or not self.lines.keys() & set(RELAYS),
+            "heartbeat",
+            "a hung computer holds its GPIO relays closed; add a heartbeat line for an external watchdog",
+        )
+        return self

@@ -1,0 +1,96 @@
+"""A pack's limits and delays: the chemistry's defaults under the user's overrides."""
+
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from bmsd.config.base import Table, require
+from bmsd.config.chemistry import Chemistry, Margins
+
+MAX_CURRENT_A = 10_000
+FAN_ON_C = 40
+TEMPERATURE_MARGIN_C = 5.0
+MIN_VOLTAGE_WINDOW = 0.02  # of nominal: a narrower window leaves no room for release margins
+
+Current = Annotated[float, Field(gt=0, le=MAX_CURRENT_A)]
+Delay = Annotated[float, Field(ge=0, le=60)]
+
+
+class Limits(Table):
+    cell_max_v: float
+    cell_min_v: float
+    max_temperature_c: float
+    min_temperature_c: float
+    charge_max_temperature_c: float
+    charge_min_temperature_c: float
+    fan_on_c: float
+    charge_max_a: Current
+    discharge_max_a: Current
+
+
+class Delays(Table):
+    over_voltage_s: Delay = 0.2
+    under_voltage_s: Delay = 3.0
+    over_current_s: Delay = 0.1
+    temperature_s: Delay = 1.0
+    missing_s: Annotated[float, Field(ge=0, le=10)] = 0.5
+    relay_s: Annotated[float, Field(ge=0.2, le=60)] = 1.0
+    release_s: Annotated[float, Field(ge=1, le=3600)] = 5.0
+
+
+def with_defaults(given: dict[str, Any], chemistry: Chemistry, capacity_ah: float) -> dict[str, Any]:
+    """Fill in the limits that are not given. Those that depend on a given one follow it."""
+    base = chemistry.defaults
+    numbers = base.model_dump() | {key: value for key, value in given.items() if type(value) in (int, float)}
+    hottest_c, coldest_c = numbers["max_temperature_c"], numbers["min_temperature_c"]
+    return {
+        "cell_max_v": base.cell_max_v,
+        "cell_min_v": base.cell_min_v,
+        "max_temperature_c": base.max_temperature_c,
+        "min_temperature_c": base.min_temperature_c,
+        "charge_max_temperature_c": min(base.charge_max_temperature_c, hottest_c),
+        "charge_min_temperature_c": max(base.charge_min_temperature_c, coldest_c),
+        "fan_on_c": min(FAN_ON_C, hottest_c - TEMPERATURE_MARGIN_C),
+        "charge_max_a": min(base.charge_max_c_rate * capacity_ah, MAX_CURRENT_A),
+        "discharge_max_a": min(base.discharge_max_c_rate * capacity_ah, MAX_CURRENT_A),
+    } | given
+
+
+def check_limits(limits: Limits, given: dict[str, Any], chemistry: Chemistry, name: str) -> None:
+    """Refuse limits that the chemistry does not survive, or that contradict each other."""
+    safe = chemistry.survives
+    ranges = {
+        "cell_max_v": (safe.too_deep_v, safe.max_v, "V"),
+        "cell_min_v": (safe.too_deep_v, safe.max_v, "V"),
+        "max_temperature_c": (safe.min_temperature_c, safe.max_temperature_c, "°C"),
+        "min_temperature_c": (safe.min_temperature_c, safe.max_temperature_c, "°C"),
+        "charge_max_temperature_c": (safe.charge_min_temperature_c, safe.max_temperature_c, "°C"),
+        "charge_min_temperature_c": (safe.charge_min_temperature_c, safe.max_temperature_c, "°C"),
+    }
+    for key, (low, high, unit) in ranges.items():
+        usual = getattr(chemistry.defaults, key)
+        remedy = f"{name} cells do not survive this; use {low:g} to {high:g} {unit} (the default is {usual:g})"
+        require(key not in given or low <= getattr(limits, key) <= high, key, remedy)
+
+    temperature_window_c = 2 * TEMPERATURE_MARGIN_C
+    orders = [
+        ("cell_min_v", "cell_max_v", round(MIN_VOLTAGE_WINDOW * chemistry.nominal_v, 2)),
+        ("min_temperature_c", "max_temperature_c", temperature_window_c),
+        ("charge_max_temperature_c", "max_temperature_c", 0),
+        ("min_temperature_c", "charge_min_temperature_c", 0),
+        ("charge_min_temperature_c", "charge_max_temperature_c", temperature_window_c),
+        ("fan_on_c", "max_temperature_c", 0),
+    ]
+    for lower, upper, gap in orders:
+        low, high = getattr(limits, lower), getattr(limits, upper)
+        relation = f"be at least {gap:g} below" if gap else "not be above"
+        remedy = f"{lower} ({low:g}) must {relation} {upper} ({high:g}); change one of them"
+        require(round(high - low, 6) >= gap, lower if lower in given else upper, remedy)
+
+
+def margins_within(limits: Limits, chemistry: Chemistry) -> Margins:
+    """The chemistry's margins, shrunk if need be so that the two release levels never cross."""
+    margins = chemistry.margins
+    room_v = 0.8 * (limits.cell_max_v - limits.cell_min_v)
+    scale = min(1.0, room_v / (margins.high_release_v + margins.low_release_v))
+    return Margins(**{key: scale * value for key, value in margins.model_dump().items()})

@@ -1,0 +1,118 @@
+"""One series string."""
+
+from functools import cached_property
+from typing import Annotated, Any, Self
+
+from pydantic import Field, ValidationInfo, ValidatorFunctionWrapHandler, field_validator, model_validator
+
+from bmsd.config.balancing import Balancing
+from bmsd.config.base import Table, require
+from bmsd.config.chemistry import CHEMISTRIES, Chemistry, Margins, chemistry_named
+from bmsd.config.hardware import MAX_NODE_ID, MAX_PACK_NODE_ID, Gpio, Node, Relays, Sensors
+from bmsd.config.limits import Delays, Limits, check_limits, margins_within, with_defaults
+from bmsd.config.sim import Sim
+
+MAX_CELLS = 1024
+
+
+class Pack(Table):
+    chemistry: str
+    cells: Annotated[int, Field(ge=1, le=MAX_CELLS)]
+    capacity_ah: Annotated[float, Field(ge=0.001, le=100_000)]
+    nodes: Annotated[list[Node], Field(min_length=1, max_length=MAX_NODE_ID)] | None = None
+    pack_node: Annotated[int, Field(ge=1, le=MAX_PACK_NODE_ID)] = 1
+    limits: Limits = Field(default={}, validate_default=True)
+    delays: Delays = Delays()
+    balancing: Balancing = Balancing()
+    sensors: Sensors = Sensors()
+    relays: Relays = Relays()
+    gpio: Gpio = Gpio()
+    sim: Sim = Sim()
+
+    @cached_property
+    def profile(self) -> Chemistry:
+        return chemistry_named(self.chemistry)
+
+    @cached_property
+    def margins(self) -> Margins:
+        return margins_within(self.limits, self.profile)
+
+    @cached_property
+    def cell_nodes(self) -> list[Node]:
+        """Every cell node singly, from the negative end of the string."""
+        return [
+            Node(id=group.id + offset, cells=group.cells, temperatures=group.temperatures)
+            for group in self.nodes or [Node(id=1, count=self.cells)]
+            for offset in range(group.count)
+        ]
+
+    @cached_property
+    def current_node(self) -> int | None:
+        """The ID of the cell node that measures the current, if one does."""
+        return (self.sensors.current_node or self.cell_nodes[0].id) if self.sensors.current == "cell-node" else None
+
+    @cached_property
+    def measures_voltages(self) -> bool:
+        return self.sensors.pack_voltage or self.sensors.load_voltage or self.sensors.isolation
+
+    @cached_property
+    def has_pack_node(self) -> bool:
+        sensors, lines = self.sensors, set(self.relays.fitted)
+        lines |= {"interlock"} if sensors.interlock else set()
+        lines |= {f"{relay}_feedback" for relay in self.relays.carrying if sensors.relay_feedback}
+        return sensors.current == "pack-node" or self.measures_voltages or not lines <= self.gpio.lines.keys()
+
+    @cached_property
+    def deadband_a(self) -> float:
+        """A current within this of zero counts as rest."""
+        return self.sensors.current_deadband_a or max(0.02, self.capacity_ah / 200)
+
+    @field_validator("chemistry")
+    @classmethod
+    def _is_known(cls, name: str) -> str:
+        require(name in CHEMISTRIES, "", f"use one of {', '.join(CHEMISTRIES)}")
+        return name
+
+    @field_validator("limits", mode="wrap")
+    @classmethod
+    def _complete(cls, given: Any, validate: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Any:
+        if not {"chemistry", "capacity_ah"} <= info.data.keys():
+            return None  # The pack is refused already, and its limits have no defaults to stand on.
+        require(isinstance(given, dict), "", "write this as a table")
+        name = info.data["chemistry"]
+        limits = validate(with_defaults(given, chemistry_named(name), info.data["capacity_ah"]))
+        check_limits(limits, given, chemistry_named(name), name)
+        return limits
+
+    @model_validator(mode="after")
+    def _hardware_fits(self) -> Self:
+        require(
+            self.nodes or self.cells <= MAX_NODE_ID,
+            "cells",
+            f"a bus has at most {MAX_NODE_ID} nodes; list larger ones: nodes = [{{ id = 1, count = 32, cells = 16 }}]",
+        )
+        measured = sum(node.cells for node in self.cell_nodes)
+        require(measured == self.cells, "cells", f"the nodes listed measure {measured} cells; make the two agree")
+        require(any(node.temperatures for node in self.cell_nodes), "nodes", "give at least one node a temperature")
+        require(
+            self.relays.wiring != "main" or self.sensors.current != "none",
+            "relays.wiring",
+            'one contactor needs a current sensor to tell the directions apart; add one, or use "separate"',
+        )
+        require(
+            self.sensors.current_node in (None, self.current_node)
+            and self.current_node in (None, *(node.id for node in self.cell_nodes)),
+            "sensors.current_node",
+            'name one of the cell nodes of this pack, and set current = "cell-node"',
+        )
+        for line in self.gpio.lines:
+            sensor = "relay_feedback" if line.endswith("_feedback") else line
+            remedy = f"this input would be ignored; set {sensor} = true under sensors"
+            require(getattr(self.sensors, sensor, True), f"gpio.{line}", remedy)
+        smaller_limit_a = min(self.limits.charge_max_a, self.limits.discharge_max_a)
+        require(
+            (self.sensors.current_deadband_a or 0) < smaller_limit_a,
+            "sensors.current_deadband_a",
+            f"use less than the current limits ({smaller_limit_a:g} A)",
+        )
+        return self

@@ -1,0 +1,96 @@
+"""The whole file: the packs, and the bus that they share."""
+
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import ConfigDict, Field, ValidationInfo, field_validator, model_validator
+
+from bmsd.config.base import Table, require
+from bmsd.config.hardware import MAX_PACK_NODE_ID
+from bmsd.config.pack import MAX_CELLS, Pack
+from bmsd.paths import DEFAULT_DBC
+
+MAX_NAME_LENGTH = 64
+MAX_PERIOD_MS = 2000  # five periods make a lease, and nodes cap that at 10 s
+
+
+class Can(Table):
+    """Keys other than `dbc` go to python-can."""
+
+    model_config = ConfigDict(extra="allow")
+
+    interface: str = "socketcan"
+    channel: str | int = "can0"
+    bitrate: Annotated[int, Field(ge=10_000, le=1_000_000)] = 500_000
+    dbc: Annotated[Path, Field(strict=False)] = DEFAULT_DBC
+
+    @property
+    def bus_arguments(self) -> dict[str, Any]:
+        # Without ignore_config, python-can merges in whatever can.conf it finds on the machine.
+        return self.model_dump(exclude={"dbc"}) | {"ignore_config": True}
+
+    @field_validator("dbc")
+    @classmethod
+    def _beside_the_config(cls, path: Path, info: ValidationInfo) -> Path:
+        return Path((info.context or {}).get("folder", ""), path)
+
+
+class Poll(Table):
+    period_ms: Annotated[int, Field(ge=20, le=MAX_PERIOD_MS)] = 100
+    reply_timeout_ms: Annotated[int, Field(ge=1)] | None = None
+
+    @property
+    def period_s(self) -> float:
+        return self.period_ms / 1000
+
+    @property
+    def reply_timeout_s(self) -> float:
+        return (self.reply_timeout_ms or self.period_ms / 10) / 1000
+
+    @property
+    def lease_s(self) -> float:
+        return max(1.0, 5 * self.period_s)
+
+    @model_validator(mode="after")
+    def _leaves_time_to_retry(self) -> Self:
+        remedy = f"leave time for a retry: use at most a third of period_ms ({self.period_ms // 3})"
+        require(self.reply_timeout_s <= self.period_s / 3, "reply_timeout_ms", remedy)
+        return self
+
+
+class Config(Table):
+    packs: Annotated[dict[str, Pack], Field(min_length=1, max_length=MAX_PACK_NODE_ID)]
+    can: Can = Can()
+    poll: Poll = Poll()
+
+    @model_validator(mode="after")
+    def _packs_share_the_bus(self) -> Self:
+        cells = sum(pack.cells for pack in self.packs.values())
+        require(cells <= MAX_CELLS, "packs", f"{cells} cells in all; one daemon manages at most {MAX_CELLS}")
+        node_owners: dict[int, str] = {}
+        pack_node_owners: dict[int, str] = {}
+        line_owners: dict[tuple[str, int], str] = {}
+        for name, pack in self.packs.items():
+            remedy = f"name a pack with 1 to {MAX_NAME_LENGTH} printable characters, not {name[:80]!r}"
+            require(name.isprintable() and 0 < len(name) <= MAX_NAME_LENGTH, "packs", remedy)
+            for node in pack.cell_nodes:
+                require(
+                    node.id not in node_owners,
+                    f"packs.{name}.nodes",
+                    f"node {node.id} is already in pack {node_owners.get(node.id)}; give each node its own ID, "
+                    f"as in nodes = [{{ id = {max(node_owners, default=0) + 1}, count = {pack.cells} }}]",
+                )
+                node_owners[node.id] = name
+            for role, line in pack.gpio.lines.items():
+                owner = line_owners.setdefault((pack.gpio.chip, line), name)
+                require(owner == name, f"packs.{name}.gpio.{role}", f"pack {owner} has this line; use another")
+            if not pack.has_pack_node:
+                continue
+            require(
+                pack.pack_node not in pack_node_owners,
+                f"packs.{name}.pack_node",
+                f"pack node {pack.pack_node} already serves pack {pack_node_owners.get(pack.pack_node)}; "
+                f"give each pack its own, as in pack_node = {max(pack_node_owners, default=0) + 1}",
+            )
+            pack_node_owners[pack.pack_node] = name
+        return self

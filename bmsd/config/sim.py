@@ -1,0 +1,58 @@
+"""The simulated pack. `bmsd sim` and `bmsd demo` read this table; the daemon ignores it."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from bmsd.config.base import Table
+
+Number = Annotated[int, Field(ge=1, strict=False)]  # TOML keys are strings
+Amount = Annotated[float, Field(ge=0, le=1e6)]
+Scale = Annotated[float, Field(ge=0.1, le=100)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Relay = Literal["charge", "discharge", "main", "precharge"]
+
+
+class Conditions(Table):
+    """The surroundings and the injected faults, all of which can change during a run."""
+
+    charger_a: Amount = 0
+    charger_cell_v: Amount | None = None
+    load_a: Amount = 0
+    ambient_c: Annotated[float, Field(ge=-60, le=150)] = 25
+    frame_loss: Share = 0
+    silent_nodes: list[int] = Field(default=[])
+    silent_pack_node: bool = False
+    twin_nodes: list[int] = Field(default=[])
+    node_versions: dict[Number, Annotated[int, Field(ge=0, le=255)]] = Field(default={})
+    cell_reads_v: dict[Number, float | Literal["nothing"]] = Field(default={})
+    sensor_reads_c: dict[Number, float | Literal["nothing"]] = Field(default={})
+    loose_wire_above_cell: Number | None = None
+    welded: list[Relay] = Field(default=[])
+    stuck_open: list[Relay] = Field(default=[])
+    load_shorted: bool = False
+    interlock_open: bool = False
+    isolation_kohm: Amount = 10_000
+
+
+class Step(Conditions):
+    """Changes the conditions that it names, and leaves the others."""
+
+    at_s: Annotated[float, Field(ge=0)]
+    say: str = ""
+
+
+class Sim(Conditions):
+    """Per-cell lists repeat if they are shorter than the pack."""
+
+    seed: int = 1
+    soc_pct: Annotated[list[Annotated[float, Field(ge=-5, le=110)]], Field(min_length=1)] = Field(default=[50])
+    capacity_scale: Annotated[list[Scale], Field(min_length=1)] = Field(default=[1])
+    resistance_scale: Annotated[list[Scale], Field(min_length=1)] = Field(default=[1])
+    lead_ohm: Amount = 0.02
+    noise_mv: Amount = 0.5
+    current_offset_a: float = 0
+    load_capacitance_f: Amount = 0.005
+    precharge_ohm: Annotated[float, Field(gt=0)] = 20
+    demo_speed: Annotated[float, Field(gt=0, le=10_000)] = 60
+    steps: list[Step] = Field(default=[])

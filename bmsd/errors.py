@@ -1,0 +1,8 @@
+class UserError(Exception):
+    """Something the user can put right. It is shown as a message, never as a traceback."""
+
+    exit_status = 1
+
+
+class UnreachableError(UserError):
+    exit_status = 3
