@@ -1,0 +1,74 @@
+"""What goes into the core, and what comes out."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+# Sets of directions in which current may, or may not, flow.
+Directions = frozenset[str]
+NEITHER: Directions = frozenset()
+CHARGE: Directions = frozenset({"charge"})
+DISCHARGE: Directions = frozenset({"discharge"})
+BOTH = CHARGE | DISCHARGE
+
+# For each fault's name, the subjects that show it in this cycle ("node 3"), with a value if there is one.
+Findings = dict[str, dict[str, float | None]]
+
+
+@dataclass(slots=True)
+class Readings:
+    """One cycle's measurements. None means no fresh value; nothing is carried over."""
+
+    cell_v: Sequence[float | None]
+    temperature_c: Sequence[float | None]
+    current_a: float | None
+    bleed_pct: Sequence[float] = ()  # what the nodes applied while they measured
+    pack_v: float | None = None
+    load_v: float | None = None
+    isolation_ohm: float | None = None
+    interlock_closed: bool | None = None
+    contacts_closed: Mapping[str, bool | None] = field(default_factory=dict)
+    outputs_armed: bool | None = None
+    late_s: float = 0.0
+    findings: Findings = field(default_factory=dict)  # what only the bus can see, such as a silent node
+    unreachable: frozenset[str] = frozenset()  # the subjects whose absence those findings explain
+
+
+@dataclass(frozen=True, slots=True)
+class Cause:
+    """Why a fault or a warning stands: which part, what value, which limit."""
+
+    name: str
+    subject: str
+    value: float | None
+    limit: float | None
+    text: str
+
+
+@dataclass(frozen=True, slots=True)
+class Fault:
+    cause: Cause
+    blocks: Directions
+    latched: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    kind: Literal["trip", "latch", "release", "reset", "warning", "clear", "open", "close", "start", "stop"]
+    name: str  # of the fault, or of the relay
+    text: str
+    cause: Cause | None = None
+
+
+@dataclass(slots=True)
+class Decision:
+    allowed: Directions
+    outputs: frozenset[str]  # those that are on
+    bleed_pct: list[int]
+    balancing: Sequence[int]  # cell numbers, measurement pauses included
+    cell_v: Sequence[float | None]  # as protection saw them
+    faults: Sequence[Fault]
+    warnings: Sequence[Cause]
+    waiting_for: Sequence[str]
+    why_open: Mapping[str, str]  # for each open relay that carries current
+    events: Sequence[Event]
