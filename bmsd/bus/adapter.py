@@ -1,0 +1,100 @@
+"""Every other python-can interface. Their calls can block, so they are made from two threads."""
+
+import asyncio
+import contextlib
+import queue
+import threading
+import time
+from collections import deque
+
+import can
+
+from bmsd.bus.link import EXTENDED_ID, Link
+from bmsd.config.root import Can
+
+MAX_WAITING_FRAMES = 256
+STALE_AFTER_S = 0.05
+WAIT_S = 0.1
+REOPEN_AFTER_S = 1.0
+
+
+class AdapterLink(Link):
+    def __init__(self, settings: Can) -> None:
+        super().__init__(f"{settings.interface} {settings.channel}")
+        self._settings = settings
+        self._outbox: queue.Queue[tuple[float, can.Message] | None] = queue.Queue(MAX_WAITING_FRAMES)
+        self._inbox: deque[can.Message] = deque(maxlen=MAX_WAITING_FRAMES)
+        self._bus: can.BusABC | None = None
+        self._closed = threading.Event()
+        self._threads: list[threading.Thread] = []
+        self._delivery_due = False
+
+    def maintain(self) -> None:
+        if not self._threads:
+            self._threads = [
+                threading.Thread(target=self._transmit, daemon=True),
+                threading.Thread(target=self._stay_open, args=[asyncio.get_running_loop()], daemon=True),
+            ]
+            for thread in self._threads:
+                thread.start()
+
+    def send(self, frame_id: int, data: bytes) -> bool:
+        extended = bool(frame_id & EXTENDED_ID)
+        message = can.Message(arbitration_id=frame_id & ~EXTENDED_ID, is_extended_id=extended, data=data)
+        if self._bus is None or self._outbox.full():
+            self.unsent_frames += 1
+            return False
+        self._outbox.put_nowait((time.monotonic() + STALE_AFTER_S, message))
+        return True
+
+    def close(self) -> None:
+        if self._threads:
+            with contextlib.suppress(queue.Full):
+                self._outbox.put(None, timeout=WAIT_S)
+            self._threads[0].join(2 * WAIT_S)  # The last frames open the relays; let them out.
+            self._closed.set()
+            self._threads[1].join(2 * WAIT_S)
+
+    def _transmit(self) -> None:
+        while item := self._outbox.get():
+            stale_at_s, message = item
+            if (bus := self._bus) is None or time.monotonic() > stale_at_s:
+                self.unsent_frames += 1
+                continue
+            try:
+                bus.send(message, timeout=STALE_AFTER_S)
+            except Exception as error:  # Drivers raise whatever their own libraries do.
+                self.unsent_frames += 1
+                self.problem = f"{self.name} cannot send: {error}"
+
+    def _stay_open(self, loop: asyncio.AbstractEventLoop) -> None:
+        while not self._closed.is_set():
+            try:
+                with can.Bus(**self._settings.bus_arguments) as self._bus:
+                    self._receive(self._bus, loop)
+            except Exception as error:
+                self.problem = f"{self.name} is not working: {error}. Check the adapter and the [can] table"
+            self._bus = None
+            self._closed.wait(REOPEN_AFTER_S)
+
+    def _receive(self, bus: can.BusABC, loop: asyncio.AbstractEventLoop) -> None:
+        while not self._closed.is_set():
+            if (message := bus.recv(WAIT_S)) is not None:
+                self._inbox.append(message)
+                if not self._delivery_due:
+                    self._delivery_due = True
+                    loop.call_soon_threadsafe(self._deliver)
+
+    def _deliver(self) -> None:
+        self._delivery_due = False
+        for _ in range(len(self._inbox)):
+            message = self._inbox.popleft()
+            if message.is_error_frame:
+                self.error_frames += 1
+            elif not (message.is_remote_frame or message.is_fd):
+                self.problem = None
+                self.on_frame(frame_id_of(message), bytes(message.data))
+
+
+def frame_id_of(message: can.Message) -> int:
+    return message.arbitration_id | (EXTENDED_ID if message.is_extended_id else 0)

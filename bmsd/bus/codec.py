@@ -1,0 +1,109 @@
+"""The DBC as Python: physical values in and out, and None for "no reading"."""
+
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import cantools
+from cantools.database import can as dbc
+
+from bmsd.bus.link import EXTENDED_ID
+from bmsd.errors import UserError
+from bmsd.paths import DEFAULT_DBC
+
+PROTOCOL_VERSION = 1
+NO_READING = "NoReading"
+
+Values = dict[str, Any]
+
+
+class Field:
+    def __init__(self, signal: dbc.Signal) -> None:
+        self.choices = {str(name): raw for raw, name in (signal.choices or {}).items()}
+        self.no_reading = self.choices.get(NO_READING)
+        # Dividing by 1000 gives the float that 3.65 is written as; multiplying by 0.001 does not.
+        self.steps_per_unit = 1 / signal.scale
+        self.offset_steps = round(signal.offset / signal.scale, 6)
+        half = 1 << (signal.length - 1)
+        low, high = (-half, half - 1) if signal.is_signed else (0, 2 * half - 1)
+        self.low, self.high = low + (low == self.no_reading), high - (high == self.no_reading)
+
+    @property
+    def span(self) -> tuple[float, float]:
+        low, high = sorted((raw + self.offset_steps) / self.steps_per_unit for raw in (self.low, self.high))
+        return low, high
+
+    def raw(self, value: float | None) -> int:
+        """Out-of-range values saturate; they never wrap, or pass for "no reading"."""
+        if value is None:
+            return self.no_reading or 0
+        return max(self.low, min(self.high, round(value * self.steps_per_unit - self.offset_steps)))
+
+
+class Message:
+    def __init__(self, message: dbc.Message) -> None:
+        self._message = message
+        self.name = message.name
+        self.length = message.length
+        self.base_id = message.frame_id | (EXTENDED_ID if message.is_extended_frame else 0)
+        self.fields = {signal.name: Field(signal) for signal in message.signals}
+        self._scaled = [
+            (name, field.no_reading, field.offset_steps, field.steps_per_unit)
+            for name, field in self.fields.items()
+            if (field.no_reading, field.offset_steps, field.steps_per_unit) != (None, 0, 1)
+        ]
+
+    @property
+    def worst_case_bits(self) -> int:
+        """On the wire, with every possible stuff bit and the gap before the next frame."""
+        return (80 if self.base_id & EXTENDED_ID else 55) + 10 * self.length
+
+    def encode(self, values: Mapping[str, float | None]) -> bytes:
+        """A signal that is not given is sent as "no reading", or else as zero bits."""
+        raw = {name: field.raw(values.get(name)) for name, field in self.fields.items()}
+        return self._message.encode(raw, scaling=False, strict=False)
+
+    def decode(self, data: bytes) -> Values | None:
+        """None for a frame that is too short. A longer one is a later version's, or padded."""
+        if len(data) < self.length:
+            return None
+        values: Values = self._message.decode_simple(data, decode_choices=False, scaling=False)
+        for name, no_reading, offset_steps, steps_per_unit in self._scaled:
+            raw = values[name]
+            values[name] = None if raw == no_reading else (raw + offset_steps) / steps_per_unit
+        return values
+
+
+class Codec:
+    """The messages of a DBC. A user's own is checked against the names in ours as each is first used."""
+
+    def __init__(self, path: Path = DEFAULT_DBC) -> None:
+        self.path = path
+        self._messages = read_dbc(path)
+
+    def __getitem__(self, name: str) -> Message:
+        if name not in self._messages:
+            raise UserError(f"{self.path}: no message is named {name}; keep the names in bms.dbc")
+        message = self._messages[name]
+        if message.length > 8:
+            raise UserError(f"{self.path}: {name} is {message.length} bytes long; classic CAN carries 8")
+        for signal, ours in read_dbc(DEFAULT_DBC)[name].fields.items():
+            if signal not in message.fields:
+                raise UserError(f"{self.path}: {name} has no signal {signal}; keep the names in bms.dbc")
+            if missing := ours.choices.keys() - message.fields[signal].choices.keys():
+                raise UserError(f"{self.path}: {name}.{signal} needs a VAL_ entry named {min(missing)}")
+        return message
+
+
+@cache
+def read_dbc(path: Path) -> dict[str, Message]:
+    try:
+        database = cantools.database.load_file(path, database_format="dbc")
+        assert isinstance(database, dbc.Database)
+        messages = {message.name: Message(message) for message in database.messages}
+    except OSError as error:
+        raise UserError(f"{path}: the DBC cannot be read: {error.strerror}; check can.dbc") from None
+    except (cantools.database.errors.Error, ValueError, ZeroDivisionError) as error:
+        raise UserError(f"{path}: not a usable DBC file: {error}") from None
+    return {message.name: messages[message.name] for message in database.messages if not message.is_multiplexed()}

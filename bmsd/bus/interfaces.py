@@ -1,0 +1,21 @@
+"""Picks the link for a `[can]` table."""
+
+import logging
+
+import can
+
+from bmsd.bus.adapter import AdapterLink
+from bmsd.bus.link import Link
+from bmsd.bus.socketcan import SocketCanLink
+from bmsd.config.root import Can
+from bmsd.errors import UserError
+
+
+def link_for(settings: Can, key: str = "can") -> Link:
+    """Nothing is opened until the link's first `maintain`."""
+    if settings.interface not in can.VALID_INTERFACES:
+        known = ", ".join(sorted(can.VALID_INTERFACES))
+        raise UserError(f'{key}.interface = "{settings.interface}": python-can has no such interface; use {known}')
+    # Links report their own problems, once; python-can would write to stderr at every attempt.
+    logging.getLogger("can").setLevel(logging.CRITICAL + 1)
+    return SocketCanLink(settings) if settings.interface == "socketcan" else AdapterLink(settings)

@@ -1,0 +1,30 @@
+"""What the rest of the program knows of a CAN interface."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+EXTENDED_ID = 0x8000_0000  # set in a frame ID that has 29 bits, as SocketCAN does
+
+Receiver = Callable[[int, bytes], None]
+
+
+class Link(ABC):
+    """A link never blocks and never holds a frame back for later: a late command is a wrong one."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.on_frame: Receiver = lambda frame_id, data: None
+        self.problem: str | None = None  # what is wrong now, and the remedy
+        self.error_frames = 0
+        self.unsent_frames = 0
+
+    @abstractmethod
+    def send(self, frame_id: int, data: bytes) -> bool:
+        """False if the frame was dropped."""
+
+    @abstractmethod
+    def maintain(self) -> None:
+        """Open the interface if it is not open. Called once a cycle."""
+
+    @abstractmethod
+    def close(self) -> None: ...

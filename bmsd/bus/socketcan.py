@@ -1,0 +1,102 @@
+"""SocketCAN, read and written straight from the event loop."""
+
+import asyncio
+import errno
+import socket
+import struct
+from collections.abc import Callable
+
+import can
+from can.interfaces.socketcan import SocketcanBus
+
+from bmsd.bus.link import Link
+from bmsd.config.root import Can
+
+FRAME = struct.Struct("=IB3x8s")  # struct can_frame
+ERROR_FLAG, REMOTE_FLAG, BUS_OFF = 0x2000_0000, 0x4000_0000, 0x40
+MAX_FRAMES_PER_WAKE = 64  # so that a flood cannot keep the loop from its timers
+
+
+def open_socket(settings: Can) -> socket.socket:
+    bus = can.Bus(**settings.bus_arguments)
+    assert isinstance(bus, SocketcanBus)
+    with bus:
+        return bus.socket.dup()
+
+
+class SocketCanLink(Link):
+    def __init__(self, settings: Can, opener: Callable[[Can], socket.socket] = open_socket) -> None:
+        super().__init__(str(settings.channel))
+        self._settings = settings
+        self._opener = opener
+        self._socket: socket.socket | None = None
+
+    def maintain(self) -> None:
+        if self._socket:
+            return
+        try:
+            self._socket = self._opener(self._settings)
+        except (OSError, can.CanError) as error:
+            self._fail(error)
+            return
+        self._socket.setblocking(False)
+        asyncio.get_running_loop().add_reader(self._socket, self._read, self._socket)
+
+    def send(self, frame_id: int, data: bytes) -> bool:
+        try:
+            if self._socket:
+                self._socket.send(FRAME.pack(frame_id, len(data), data))
+                return True
+        except OSError as error:
+            self._fail(error)
+        self.unsent_frames += 1
+        return False
+
+    def close(self) -> None:
+        if self._socket:
+            asyncio.get_running_loop().remove_reader(self._socket)
+            self._socket.close()
+            self._socket = None
+
+    def _read(self, source: socket.socket) -> None:
+        for _ in range(MAX_FRAMES_PER_WAKE):
+            if source is not self._socket:
+                return
+            try:
+                frame = source.recv(FRAME.size + 1)
+            except BlockingIOError:
+                return
+            except OSError as error:
+                self._fail(error)
+                return
+            if len(frame) != FRAME.size:
+                continue  # CAN FD
+            frame_id, length, data = FRAME.unpack(frame)
+            if frame_id & ERROR_FLAG:
+                self.error_frames += 1
+                if frame_id & BUS_OFF:
+                    self.problem = f"{self.name} is bus-off; check wiring and bit rate, and that restart-ms is set"
+            elif not frame_id & REMOTE_FLAG:
+                self.problem = None
+                self.on_frame(frame_id, data[:length])
+
+    def _fail(self, error: Exception) -> None:
+        name, number = self.name, getattr(error, "errno", None)
+        if number in (errno.ENOBUFS, errno.EAGAIN):
+            self.problem = f"{name} is not getting frames out; check wiring, termination, bit rate and node power"
+            return
+        # After any other error uvloop stops watching the socket, and a removed device needs a new one.
+        self.close()
+        bring_up = f"sudo ip link set {name} up type can bitrate {self._settings.bitrate} restart-ms 100"
+        if name.startswith("vcan"):
+            bring_up = f"sudo ip link add {name} type vcan; sudo ip link set {name} up"
+        no_can = f"{name} cannot exist: this kernel has no CAN support loaded (sudo modprobe can_raw)"
+        missing = f"{name} does not exist; check the adapter and its driver"
+        causes = {
+            errno.ENETDOWN: f"{name} is down",
+            errno.ENODEV: missing,
+            errno.ENXIO: missing,
+            errno.EAFNOSUPPORT: no_can,
+            errno.EPROTONOSUPPORT: no_can,
+        }
+        self.problem = f"{causes.get(number or 0, f'{name}: {error}')}. Bring it up with: {bring_up}"

@@ -1,0 +1,134 @@
+"""Node firmware, as docs/protocol.md describes it."""
+
+import math
+from collections.abc import Callable
+
+from bmsd.bus.codec import PROTOCOL_VERSION, Codec, Message, Values
+from bmsd.config.hardware import OUTPUTS, RELAYS, Node
+from bmsd.sim.plant import Plant
+
+MAX_LEASE_S = 10.0
+
+Reply = tuple[Message, Values]
+Handler = Callable[[Values, float], Reply | None]
+
+
+class SimNode:
+    def __init__(self, node_id: int, plant: Plant) -> None:
+        self.id, self.plant = node_id, plant
+        self.restarted = True
+        self.handlers: dict[Message, Handler] = {}
+
+    @property
+    def is_silent(self) -> bool:
+        return False
+
+    def expire(self, now_s: float) -> bool:
+        """Drop whatever has outlived its lease. True if there was something."""
+        raise NotImplementedError
+
+    def restart(self) -> None:
+        self.restarted = True
+        self.expire(math.inf)
+
+
+class CellNode(SimNode):
+    def __init__(self, settings: Node, first_cell: int, first_sensor: int, plant: Plant, codec: Codec) -> None:
+        super().__init__(settings.id, plant)
+        self._settings, self._first_cell, self._first_sensor = settings, first_cell, first_sensor
+        self._reply, self._identity = codec["CellReply"], codec["CellIdentity"]
+        self._current = codec["CellCurrent"] if plant.pack.current_node else None
+        self._pages = codec["CellPoll"].fields["Page"].choices
+        self._lease_ends_s: dict[int, float] = {}  # by cell, while it bleeds
+        self.handlers = {codec["CellPoll"]: self._on_poll}
+
+    @property
+    def is_silent(self) -> bool:
+        return self.id in self.plant.conditions.silent_nodes
+
+    def _on_poll(self, poll: Values, now_s: float) -> Reply | None:
+        plant, settings, page = self.plant, self._settings, poll["Page"]
+        reply: Values = {"Sequence": poll["Sequence"], "Page": page, "Restarted": self.restarted}
+        if page == self._pages["CellIdentity"]:
+            self.restarted = False
+            version = plant.conditions.node_versions.get(self.id, PROTOCOL_VERSION)
+            shape = {"CellCount": settings.cells, "TemperatureCount": settings.temperatures}
+            return self._identity, reply | shape | {"ProtocolVersion": version, "Serial": 1000 + self.id}
+        if page == self._pages["CellCurrent"]:
+            return (self._current, reply | {"Current": plant.sensed_a()}) if self._current else None
+
+        if page < settings.temperatures:
+            beside = self._first_cell + page * settings.cells // settings.temperatures
+            reply["Temperature"] = plant.sensed_c(self._first_sensor + page, beside)
+        for slot, offset in zip("AB", range(2 * page, settings.cells), strict=False):
+            cell = self._first_cell + offset
+            reply[f"Voltage{slot}"], reply[f"Applied{slot}"] = plant.sensed_v(cell), plant.bleed_pct[cell]
+            level_pct = min(poll[f"Level{slot}"], 100) if poll["Lease"] else 0
+            if level_pct and plant.pack.balancing.balancer == "resistor":
+                level_pct = 100
+            # The circuit follows at the plant's next step, as a filtered PWM would.
+            plant.bleed_pct[cell] = level_pct
+            if level_pct:
+                self._lease_ends_s[cell] = now_s + min(poll["Lease"], MAX_LEASE_S)
+            else:
+                self._lease_ends_s.pop(cell, None)
+        return self._reply, reply
+
+    def expire(self, now_s: float) -> bool:
+        lapsed = [cell for cell, ends_s in self._lease_ends_s.items() if now_s >= ends_s]
+        for cell in lapsed:
+            self.plant.bleed_pct[cell] = 0
+            del self._lease_ends_s[cell]
+        return bool(lapsed)
+
+
+class PackNode(SimNode):
+    def __init__(self, plant: Plant, codec: Codec) -> None:
+        super().__init__(plant.pack.pack_node, plant)
+        names = codec["PackPoll"].fields["Page"].choices
+        used = ["PackReply", "PackIdentity", *(["PackVoltages"] if plant.pack.measures_voltages else [])]
+        self._replies = {names[name]: codec[name] for name in used}
+        self._armed = False
+        self._lease_ends_s = math.inf
+        self.handlers = {codec["PackPoll"]: self._on_poll, codec["RelayCommand"]: self._on_command}
+
+    @property
+    def is_silent(self) -> bool:
+        return self.plant.conditions.silent_pack_node
+
+    def _on_command(self, command: Values, now_s: float) -> None:
+        wanted = frozenset(output for output in OUTPUTS if command[output.capitalize()] and command["Lease"])
+        self._armed = self._armed or wanted.isdisjoint(RELAYS)
+        self._lease_ends_s = now_s + min(command["Lease"], MAX_LEASE_S)
+        self._drive(wanted if self._armed else wanted.difference(RELAYS))
+
+    def _drive(self, outputs: frozenset[str]) -> None:
+        if outputs != self.plant.outputs:
+            self.plant.outputs = outputs
+            self.plant.solve()
+
+    def _on_poll(self, poll: Values, now_s: float) -> Reply | None:
+        plant, message = self.plant, self._replies.get(poll["Page"])
+        if message is None:
+            return None
+        reply: Values = {"Sequence": poll["Sequence"], "Restarted": self.restarted}
+        if message.name == "PackIdentity":
+            self.restarted = False
+            reply |= {"ProtocolVersion": PROTOCOL_VERSION, "Serial": 2000 + self.id}
+        elif message.name == "PackVoltages":
+            reply |= {"PackVoltage": plant.voltage_v, "LoadVoltage": plant.load_v}
+            reply["Isolation"] = plant.conditions.isolation_kohm
+        else:
+            reply |= {"Armed": self._armed, "Current": plant.sensed_a()}
+            reply["Interlock"] = not plant.conditions.interlock_open
+            reply |= {f"{output.capitalize()}Applied": True for output in plant.outputs}
+            reply |= {f"{relay.capitalize()}Feedback": plant.is_closed(relay) for relay in plant.pack.relays.fitted}
+        return message, reply
+
+    def expire(self, now_s: float) -> bool:
+        if now_s < self._lease_ends_s:
+            return False
+        had_outputs = bool(self.plant.outputs)
+        self._armed, self._lease_ends_s = False, math.inf
+        self._drive(frozenset())
+        return had_outputs

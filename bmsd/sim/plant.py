@@ -1,0 +1,132 @@
+"""The pack's physics: cells, bleed circuits, relays, a CC/CV charger and a load with a capacitor."""
+
+import math
+import random
+
+from bmsd.config.pack import Pack
+from bmsd.config.sim import Conditions
+from bmsd.sim.cell import KINDS, Cell, along
+
+# The NDP6020P's channel by gate drive: 1 / R_ds, from Kivrak, Özer and Oğuz, 2020.
+CHANNEL_SIEMENS = (
+    (2.15, 0),
+    (2.2, 1 / 175),
+    (2.4, 1 / 55),
+    (2.7, 1 / 12.1),
+    (3.0, 1 / 5),
+    (3.5, 1 / 0.53),
+    (3.6, 1 / 0.08),
+)
+LOAD_LEAK_S = 300.0
+SHORT_CIRCUIT_C_RATE = 20
+LOOSE_WIRE_SHIFT = 0.1
+
+
+class Plant:
+    def __init__(self, pack: Pack) -> None:
+        sim, kind = pack.sim, KINDS[pack.chemistry]
+        self.pack = pack
+        self.conditions: Conditions = sim
+        self.random = random.Random(sim.seed)
+        self.cells = [
+            Cell(
+                kind,
+                capacity_ah=pack.capacity_ah * _nth(sim.capacity_scale, index),
+                resistance_ohm=kind.ohm_ah / pack.capacity_ah * _nth(sim.resistance_scale, index),
+                soc=_nth(sim.soc_pct, index) / 100,
+                temperature_c=sim.ambient_c,
+            )
+            for index in range(pack.cells)
+        ]
+        self.outputs: frozenset[str] = frozenset()  # the coils that are driven
+        self.bleed_pct = [0.0] * pack.cells
+        self.bleed_a = [0.0] * pack.cells
+        self.current_a = 0.0
+        self.load_v = 0.0
+        self.worst_inrush_v = 0.0  # the most that a contactor has closed onto
+        self._feeding = False
+
+    @property
+    def voltage_v(self) -> float:
+        return sum(cell.voltage_v for cell in self.cells)
+
+    def is_closed(self, relay: str) -> bool:
+        return relay in self.conditions.welded or (relay in self.outputs and relay not in self.conditions.stuck_open)
+
+    def advance(self, elapsed_s: float) -> None:
+        for cell in self.cells:
+            cell.advance(elapsed_s, self.conditions.ambient_c)
+        self._charge_load_side(elapsed_s)
+        self.solve()
+
+    def solve(self) -> None:
+        """Find the currents, after anything has changed."""
+        conditions, cells = self.conditions, self.cells
+        charge_relay, load_relay = self.pack.relays.carrying[0], self.pack.relays.carrying[-1]
+        self.bleed_a = [
+            self._bleed_a(cell, pct) if pct else 0.0 for cell, pct in zip(cells, self.bleed_pct, strict=True)
+        ]
+        emf_v = sum(cell.emf_v - a * cell.resistance_ohm for cell, a in zip(cells, self.bleed_a, strict=True))
+        resistance_ohm = sum(cell.resistance_ohm for cell in cells)
+
+        current_a, feeding = 0.0, self.is_closed(load_relay)
+        if feeding:
+            shorted_a = SHORT_CIRCUIT_C_RATE * self.pack.capacity_ah * conditions.load_shorted
+            current_a -= max(0.0, min(conditions.load_a + shorted_a, emf_v / resistance_ohm / 2))
+            if not self._feeding:
+                self.worst_inrush_v = max(self.worst_inrush_v, emf_v - self.load_v)
+        elif self.is_closed("precharge"):
+            current_a -= (emf_v - self.load_v) / self.pack.sim.precharge_ohm
+        if self.is_closed(charge_relay):
+            set_v = (conditions.charger_cell_v or cells[0].kind.full_v) * len(cells)
+            current_a += max(0.0, min(conditions.charger_a, (set_v - emf_v) / resistance_ohm - current_a))
+
+        self.current_a, self._feeding = current_a, feeding
+        for cell, bleed_a in zip(cells, self.bleed_a, strict=True):
+            cell.current_a = current_a - bleed_a
+        if feeding:
+            self.load_v = emf_v + current_a * resistance_ohm
+
+    def _bleed_a(self, cell: Cell, level_pct: float) -> float:
+        balancing = self.pack.balancing
+        if balancing.balancer == "resistor":
+            return cell.emf_v / balancing.resistor_ohm
+        siemens = along(CHANNEL_SIEMENS, cell.emf_v * level_pct / 100)
+        return cell.emf_v * siemens / (1 + siemens * balancing.resistor_ohm)
+
+    def _charge_load_side(self, elapsed_s: float) -> None:
+        sim = self.pack.sim
+        if self._feeding:
+            return
+        if self.conditions.load_shorted:
+            self.load_v = 0.0
+        elif self.is_closed("precharge"):
+            time_constant_s = max(1e-9, sim.precharge_ohm * sim.load_capacitance_f)
+            self.load_v += (self.voltage_v - self.load_v) * -math.expm1(-elapsed_s / time_constant_s)
+        else:
+            self.load_v *= math.exp(-elapsed_s / LOAD_LEAK_S)
+
+    def sensed_v(self, index: int) -> float | None:
+        """What a node's ADC sees at the end of the cell's leads."""
+        conditions, sim, bleed_a = self.conditions, self.pack.sim, self.bleed_a
+        if (forced := conditions.cell_reads_v.get(index + 1)) is not None:
+            return None if isinstance(forced, str) else forced
+        # A lead is shared with the neighbour, whose bleed flows through it the other way.
+        neighbours_a = sum(bleed_a[max(0, index - 1) : index + 2]) - bleed_a[index]
+        value = self.cells[index].voltage_v - sim.lead_ohm * (2 * bleed_a[index] - neighbours_a)
+        if (loose := conditions.loose_wire_above_cell) in (index, index + 1):
+            value *= 1 + (LOOSE_WIRE_SHIFT if loose == index + 1 else -LOOSE_WIRE_SHIFT)
+        return value + self.random.gauss(0, sim.noise_mv / 1000)
+
+    def sensed_c(self, sensor: int, cell: int) -> float | None:
+        if (forced := self.conditions.sensor_reads_c.get(sensor + 1)) is not None:
+            return None if isinstance(forced, str) else forced
+        return self.cells[cell].temperature_c + self.random.gauss(0, self.pack.sim.noise_mv / 10)
+
+    def sensed_a(self) -> float:
+        noise_a = self.pack.sim.noise_mv / 1000 * self.pack.capacity_ah
+        return self.current_a + self.pack.sim.current_offset_a + self.random.gauss(0, noise_a)
+
+
+def _nth(values: list[float], index: int) -> float:
+    return values[index % len(values)]

@@ -1,0 +1,94 @@
+"""Puts the plants and their nodes on a link, and runs their scripts."""
+
+import asyncio
+import random
+from collections import deque
+from collections.abc import Callable
+
+from bmsd.bus.codec import Codec, Message
+from bmsd.bus.link import Link
+from bmsd.config.root import Config
+from bmsd.config.sim import Conditions
+from bmsd.sim.nodes import CellNode, Handler, PackNode, SimNode
+from bmsd.sim.plant import Plant
+
+
+class Simulator:
+    def __init__(self, config: Config, link: Link, say: Callable[[str], None] = lambda text: None) -> None:
+        self.plants = {name: Plant(pack) for name, pack in config.packs.items()}
+        self.nodes: dict[str, SimNode] = {}
+        self.script_ended = asyncio.Event()
+        self._link, self._say = link, say
+        self._tick_s = config.poll.period_s
+        self._loop = asyncio.get_running_loop()
+        self._started_s = self._advanced_s = self._loop.time()
+        self._random = random.Random(0)
+        steps = [(step, name) for name, pack in config.packs.items() for step in pack.sim.steps]
+        self._steps = deque(sorted(steps, key=lambda item: item[0].at_s))
+
+        codec = Codec(config.can.dbc)
+        for plant in self.plants.values():
+            self._add_nodes(plant, codec)
+        self._routes: dict[int, tuple[SimNode, Message, Handler]] = {
+            message.base_id + node.id: (node, message, handler)
+            for node in self.nodes.values()
+            for message, handler in node.handlers.items()
+        }
+        link.on_frame = self._on_frame
+
+    def _add_nodes(self, plant: Plant, codec: Codec) -> None:
+        cells = sensors = 0
+        for settings in plant.pack.cell_nodes:
+            self.nodes[f"node {settings.id}"] = CellNode(settings, cells, sensors, plant, codec)
+            cells, sensors = cells + settings.cells, sensors + settings.temperatures
+        if plant.pack.has_pack_node:
+            self.nodes[f"pack node {plant.pack.pack_node}"] = PackNode(plant, codec)
+
+    def change(self, pack: str, changes: Conditions) -> None:
+        """Apply the conditions that `changes` names."""
+        plant, names = self.plants[pack], changes.model_fields_set & Conditions.model_fields.keys()
+        self._advance()
+        plant.conditions = plant.conditions.model_copy(update={name: getattr(changes, name) for name in names})
+        plant.solve()
+
+    async def run(self) -> None:
+        while True:
+            self._link.maintain()
+            self._advance()
+            while self._steps and self._steps[0][0].at_s <= self._loop.time() - self._started_s:
+                step, pack = self._steps.popleft()
+                self.change(pack, step)
+                if step.say:
+                    self._say(step.say)
+                if not self._steps:
+                    self.script_ended.set()
+            await asyncio.sleep(self._tick_s)
+
+    def _advance(self) -> None:
+        now_s = self._loop.time()
+        for name, node in self.nodes.items():
+            if node.expire(now_s):
+                self._say(f"{name}: the lease ran out, outputs dropped")
+        for plant in self.plants.values():
+            plant.advance(now_s - self._advanced_s)
+        self._advanced_s = now_s
+
+    def _on_frame(self, frame_id: int, data: bytes) -> None:
+        if frame_id not in self._routes:
+            return
+        node, message, handler = self._routes[frame_id]
+        values, conditions = message.decode(data), node.plant.conditions
+        if values is None or node.is_silent or self._is_lost(conditions):
+            return
+        now_s = self._loop.time()
+        if now_s - self._advanced_s > self._tick_s / 4:
+            self._advance()
+        if reply := handler(values, now_s):
+            message, values = reply
+            if not self._is_lost(conditions):
+                self._link.send(message.base_id + node.id, message.encode(values))
+            if isinstance(node, CellNode) and node.id in conditions.twin_nodes:
+                self._link.send(message.base_id + node.id, message.encode(values | {"Serial": 1}))
+
+    def _is_lost(self, conditions: Conditions) -> bool:
+        return conditions.frame_loss > 0 and self._random.random() < conditions.frame_loss
