@@ -1,0 +1,55 @@
+"""The `bmsd` command. Only the chosen command's module is imported, which keeps `status` quick."""
+
+import argparse
+import importlib
+import io
+import os
+import sys
+
+from bmsd import __version__
+from bmsd.errors import UserError
+
+COMMANDS = {
+    "demo": "watch the daemon manage a simulated pack",
+    "init": "write a commented config",
+    "check": "validate a config; print its effective limits and bus load",
+    "run": "run the daemon",
+    "install": "install and start the systemd service",
+    "status": "ask the running daemon how the packs are",
+    "events": "list trips and other events, with their causes",
+    "reset": "end latched faults whose cause is gone",
+    "replay": "show what the daemon would decide on a recorded log",
+    "sim": "run the simulated pack alone, on any bus",
+    "gpio-off": "turn the GPIO outputs off after a crash",
+}
+
+
+def main(argv: list[str] | None = None) -> int:
+    argv = sys.argv[1:] if argv is None else argv
+    parser = argparse.ArgumentParser(
+        prog="bmsd", description="A battery management daemon.", epilog="example: bmsd demo"
+    )
+    parser.add_argument("--version", action="version", version=f"bmsd {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, job in COMMANDS.items():
+        command = commands.add_parser(name, help=job, formatter_class=argparse.RawDescriptionHelpFormatter)
+        if argv[:1] == [name]:
+            module = importlib.import_module(f"bmsd.cli.{name.replace('-', '_')}")
+            command.description, command.epilog = module.__doc__, f"example:\n  {module.EXAMPLE}"
+            command.set_defaults(run=module.run)
+            module.add_arguments(command)
+    args = parser.parse_args(argv or ["--help"])
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    try:
+        exit_status: int = args.run(args) or 0
+        sys.stdout.flush()
+    except UserError as error:
+        print(f"bmsd: {error}".replace("\n", "\nbmsd: "), file=sys.stderr)
+        return error.exit_status
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again at exit
+        return 141
+    return exit_status

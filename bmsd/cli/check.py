@@ -1,0 +1,87 @@
+"""Validate a config, and print the limits that will apply and the load on the bus."""
+
+import argparse
+from pathlib import Path
+
+from bmsd.bus.interfaces import link_for
+from bmsd.bus.plan import BusPlan
+from bmsd.cli.options import add_config
+from bmsd.config.load import load_config
+from bmsd.config.pack import Pack
+from bmsd.config.root import Poll
+from bmsd.core.faults import Rule, fault_table
+from bmsd.core.monitor import reaction_s
+from bmsd.errors import UserError
+
+EXAMPLE = "bmsd check --config /etc/bmsd/bmsd.toml"
+UNITS = {
+    "cell_v": "V",
+    "temperature_c": "°C",
+    "current_a": "A",
+    "sum_error_v": "V",
+    "isolation_ohm_per_v": "ohm/V",
+    "late_s": "s",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config(parser)
+
+
+def checked_plan(path: Path) -> BusPlan:
+    config = load_config(path)
+    try:
+        link_for(config.can)
+        plan = BusPlan(config)
+        plan.check_load()
+    except UserError as error:
+        raise UserError(f"{path}: {error}") from None
+    return plan
+
+
+def run(args: argparse.Namespace) -> None:
+    plan = checked_plan(args.config)
+    config = plan.config
+    for name, pack in config.packs.items():
+        print(_pack_text(name, pack, config.poll), end="\n\n")
+    print(
+        f"bus load {plan.load:.1%} of {config.can.bitrate / 1000:g} kbit/s on {config.can.channel}: "
+        f"{len(plan.nodes)} nodes every {config.poll.period_ms} ms, with a lease of {config.poll.lease_s:g} s"
+    )
+    print(f"{args.config} is valid")
+
+
+def _pack_text(name: str, pack: Pack, poll: Poll) -> str:
+    balancing, sensors = pack.balancing, pack.sensors
+    unmeasured = {
+        "current_a": sensors.current == "none",
+        "sum_error_v": not sensors.pack_voltage,
+        "isolation_ohm_per_v": not sensors.isolation,
+    }
+    rules = [
+        rule
+        for rule in fault_table(pack, poll)
+        if (not unmeasured.get(rule.level.signal) if rule.level else rule.warns)
+    ]
+    bleeding = f"from {balancing.threshold_mv:g} mV above the lowest cell down to {balancing.stop_mv:g} mV"
+    return "\n".join(
+        [
+            f"{name}: {pack.cells} {pack.chemistry} cells of {pack.capacity_ah:g} Ah on {len(pack.cell_nodes)} nodes",
+            f"  {'fault':25}{'stops':11}{'warning':>12}{'trip':>12}{'release':>12}{'within':>9}",
+            *(_rule_text(rule, poll) for rule in rules),
+            f"  fan above {pack.limits.fan_on_c:g} °C",
+            f"  balancing {'off' if balancing.strategy == 'off' else bleeding}",
+            *(["  no current sensor, so no over-current protection"] if sensors.current == "none" else []),
+        ]
+    )
+
+
+def _rule_text(rule: Rule, poll: Poll) -> str:
+    level = rule.level
+    values = (level.warning, level.trip, level.release) if level else (None, None, None)
+    cells = ["" if value is None or level is None else f"{value:.5g} {UNITS[level.signal]}" for value in values]
+    if rule.latch_after == 1:
+        cells[2] = "latches"
+    stops = "both" if len(rule.blocks) == 2 else min(rule.blocks)
+    levels = "".join(cell.rjust(12) for cell in cells)
+    return f"  {rule.name:25}{stops:11}{levels}{reaction_s(rule, poll.period_s):7.2g} s"

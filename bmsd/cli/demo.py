@@ -1,0 +1,106 @@
+"""Run the real daemon against a simulated pack, faster than life. It needs no root, CAN or config."""
+
+import argparse
+import asyncio
+import sys
+import tempfile
+import time
+from collections import deque
+from pathlib import Path
+
+from bmsd.bus.plan import BusPlan
+from bmsd.cli.check import checked_plan
+from bmsd.cli.options import positive
+from bmsd.cli.view import redraw, status_text
+from bmsd.config.hardware import Gpio
+from bmsd.daemon.log import log_to
+from bmsd.daemon.loop import run_until_stopped
+from bmsd.daemon.service import Service
+from bmsd.errors import UserError
+from bmsd.paths import SHIPPED
+from bmsd.sim.clock import VirtualTimeLoop
+from bmsd.sim.simulator import Simulator
+from bmsd.sim.wire import Wire
+
+EXAMPLE = "bmsd demo four-cell --duration 30"
+SCENARIOS = {path.stem: path for path in sorted((SHIPPED / "config").glob("*.toml"))}
+REDRAW_EVERY_S = 0.1
+LOG_LINES_SHOWN = 6
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    text = f"{', '.join(SCENARIOS)}, or a config file (default: %(default)s)"
+    parser.add_argument("scenario", nargs="?", default="four-cell", metavar="SCENARIO", help=text)
+    text = "stop after this much wall time (default: when the scenario ends)"
+    parser.add_argument("--duration", type=positive, metavar="SECONDS", help=text)
+    parser.add_argument("--socket", type=Path, metavar="PATH", help="the control socket (default: temporary)")
+    parser.add_argument("--state-dir", type=Path, metavar="DIR", help="where events are kept (default: temporary)")
+
+
+def run(args: argparse.Namespace) -> None:
+    path = SCENARIOS.get(args.scenario, Path(args.scenario))
+    if not path.is_file():
+        raise UserError(f"no scenario or file is named {args.scenario}; the scenarios are {', '.join(SCENARIOS)}")
+    config = checked_plan(path).config
+    if any(pack.gpio != Gpio() for pack in config.packs.values()):
+        raise UserError(f"{path}: a simulated pack must not drive real GPIO lines; remove the gpio table")
+    speed = min(pack.sim.demo_speed for pack in config.packs.values())
+    with tempfile.TemporaryDirectory(prefix="bmsd-") as folder:
+        args.socket = args.socket or Path(folder, "bmsd.sock")
+        args.state_dir = args.state_dir or Path(folder)
+        run_until_stopped(_demonstrate(BusPlan(config), args), lambda: VirtualTimeLoop(speed))
+
+
+async def _demonstrate(plan: BusPlan, args: argparse.Namespace) -> None:
+    screen, wire = _Screen(args.socket), Wire()
+    simulator = Simulator(plan.config, wire.attach(), screen.say)
+    service = Service(plan, wire.attach(), args.socket, args.state_dir)
+    ends_s = time.monotonic() + (args.duration or float("inf"))
+    try:
+        async with asyncio.TaskGroup() as group:
+            tasks = [group.create_task(simulator.run()), group.create_task(service.run())]
+            while not service.master.latest or (
+                time.monotonic() < ends_s and (args.duration or not simulator.script_ended.is_set())
+            ):
+                await asyncio.sleep(plan.config.poll.period_s)
+                screen.update(service)
+            screen.show(service)
+            for task in tasks:
+                task.cancel()
+    except* BrokenPipeError:
+        raise BrokenPipeError from None
+
+
+class _Screen:
+    """A terminal is redrawn in place. Anything else gets a new block whenever the story moves on."""
+
+    def __init__(self, socket_path: Path) -> None:
+        self._socket_path = socket_path
+        self._story = ""
+        self._log: deque[str] = deque(maxlen=LOG_LINES_SHOWN)
+        self._shown: object = None
+        self._is_terminal = sys.stdout.isatty()
+        if self._is_terminal:
+            print("\x1b[2J", end="")
+            log_to(self._log.append, for_people=True)
+        else:
+            log_to(lambda line: print(line, file=sys.stderr), for_people=sys.stderr.isatty())
+
+    def say(self, text: str) -> None:
+        self._story = text
+
+    def update(self, service: Service) -> None:
+        if cycle := service.master.latest:
+            scene = self._story, [(d.outputs, bool(d.balancing)) for d in cycle.decisions.values()]
+            moment = int(time.monotonic() / REDRAW_EVERY_S) if self._is_terminal else scene
+            if moment != self._shown:
+                self._shown = moment
+                self.show(service)
+
+    def show(self, service: Service) -> None:
+        minutes, seconds = divmod(int(asyncio.get_running_loop().time()), 60)
+        clock = f"[simulated {minutes // 60}:{minutes % 60:02}:{seconds:02}]"
+        parts = [f"{clock} {self._story}", status_text(service.status())]
+        if self._is_terminal:
+            parts += ["\n".join(self._log), f"In another terminal: bmsd status --socket {self._socket_path}"]
+        redraw("\n\n".join(parts) + "\n")

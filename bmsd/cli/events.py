@@ -1,0 +1,51 @@
+"""List trips, relay changes and warnings, with their causes. It works while the daemon is down, too."""
+
+import argparse
+import contextlib
+import json
+import sqlite3
+import zlib
+from datetime import datetime
+
+from bmsd.cli.options import add_socket, add_state_dir, counting, state_dir_of
+from bmsd.errors import UserError
+from bmsd.store.database import open_for_user
+from bmsd.store.events import latest_events, lead_up_log
+
+EXAMPLE = "bmsd events --last 20\n  bmsd events --lead-up 17 > trip.csv"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--last", type=counting, default=50, metavar="N", help="how many (default: %(default)s)")
+    parser.add_argument("--pack", metavar="NAME", help="only this pack's events, and the daemon's own")
+    parser.add_argument("--json", action="store_true", help="print JSON")
+    text = "print the 30 s of readings before this trip, as a measurement log"
+    parser.add_argument("--lead-up", type=counting, metavar="ID", help=text)
+    add_socket(parser)
+    add_state_dir(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    state_dir = state_dir_of(args)
+    try:
+        with contextlib.closing(open_for_user(state_dir)) as database:
+            lead_up = lead_up_log(database, args.lead_up) if args.lead_up else None
+            events = latest_events(database, args.last, args.pack)
+    except (sqlite3.Error, zlib.error) as error:
+        raise UserError(f"the database in {state_dir} cannot be read: {error}") from None
+
+    if args.lead_up:
+        if lead_up is None:
+            raise UserError(f"event {args.lead_up} has no readings stored; bmsd events marks those that do with *")
+        print(lead_up, end="")
+    elif args.json:
+        print(json.dumps({"events": events}))
+    else:
+        for event in events:
+            when = f"{datetime.fromtimestamp(event['unix_s']):%Y-%m-%d %H:%M:%S}"
+            pack = f"{event['pack']}: " if event["pack"] else ""
+            print(
+                f"{event['id']:5}{'*' if event['has_lead_up'] else ' '} {when}  {event['kind']:8}{pack}{event['text']}"
+            )
+        if not events:
+            print("no events")

@@ -1,0 +1,22 @@
+"""Turn every GPIO output in a config off.
+
+A Raspberry Pi keeps driving a line after its process has died, so the service
+runs this whenever the daemon ends. It cannot take lines from a running daemon."""
+
+import argparse
+
+from bmsd.cli.options import add_config
+from bmsd.config.load import load_config
+from bmsd.daemon.gpio import GpioLines
+
+EXAMPLE = "bmsd gpio-off --config /etc/bmsd/bmsd.toml"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    for pack in load_config(args.config).packs.values():
+        if pack.gpio.lines:
+            GpioLines(pack.gpio).close()

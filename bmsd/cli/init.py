@@ -1,0 +1,41 @@
+"""Write a commented config for a chemistry and a number of cells."""
+
+import argparse
+from pathlib import Path
+
+from bmsd.bus.plan import BusPlan
+from bmsd.cli.options import counting, positive
+from bmsd.config.chemistry import CHEMISTRIES
+from bmsd.config.load import parse
+from bmsd.config.root import Config
+from bmsd.config.starter import starter_config
+from bmsd.errors import UserError
+
+EXAMPLE = "bmsd init --chemistry lfp --cells 16 --capacity-ah 280 --output bmsd.toml"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--chemistry", required=True, choices=CHEMISTRIES)
+    parser.add_argument("--cells", required=True, type=counting, metavar="N", help="cells in series")
+    parser.add_argument(
+        "--capacity-ah", required=True, type=positive, metavar="AH", help="of one cell, or one parallel group"
+    )
+    text = "1 to 24 (default: 1, or 16 for more than 250 cells)"
+    parser.add_argument("--cells-per-node", type=counting, metavar="N", help=text)
+    parser.add_argument("--output", type=Path, metavar="FILE", help="a new file (default: standard output)")
+
+
+def run(args: argparse.Namespace) -> None:
+    shape = args.chemistry, args.cells, args.capacity_ah, args.cells_per_node
+    period_ms = BusPlan(parse(Config, starter_config(*shape), "init")).shortest_period_ms
+    text = starter_config(*shape, period_ms=max(100, period_ms))
+    if not args.output:
+        print(text, end="")
+        return
+    try:
+        args.output.parent.mkdir(parents=True, exist_ok=True)
+        with args.output.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except OSError as error:
+        raise UserError(f"{args.output}: {error.strerror}; nothing was written") from None
+    print(f"wrote {args.output}; compare it with your cell's datasheet, then: bmsd check --config {args.output}")

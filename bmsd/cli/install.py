@@ -1,0 +1,23 @@
+"""Install bmsd as a systemd service, and start it. Run it again after an upgrade.
+
+It creates the bmsd user, writes the unit, and has systemd-networkd bring the
+CAN interface up. The service runs this installation, on the config where it is."""
+
+import argparse
+from pathlib import Path
+
+from bmsd.cli.check import checked_plan
+from bmsd.daemon.install import install_service
+from bmsd.paths import DEFAULT_CONFIG
+
+EXAMPLE = "sudo /opt/bmsd/bin/bmsd install"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    text = "the TOML config (default: %(default)s)"
+    parser.add_argument("--config", type=Path, default=DEFAULT_CONFIG, metavar="FILE", help=text)
+
+
+def run(args: argparse.Namespace) -> None:
+    install_service(checked_plan(args.config).config, args.config.resolve())
+    print("bmsd is running, and will start at boot. To use it without sudo: sudo usermod -aG bmsd $USER")

@@ -1,0 +1,46 @@
+"""Options that several commands share."""
+
+import argparse
+from pathlib import Path
+
+from bmsd.client import ask
+from bmsd.errors import UnreachableError
+from bmsd.paths import DEFAULT_SOCKET, DEFAULT_STATE_DIR
+
+
+def add_config(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", type=Path, required=True, metavar="FILE", help="the TOML config")
+
+
+def add_socket(parser: argparse.ArgumentParser) -> None:
+    text = "the control socket (default: %(default)s)"
+    parser.add_argument("--socket", type=Path, default=DEFAULT_SOCKET, metavar="PATH", help=text)
+
+
+def positive(text: str) -> float:
+    try:
+        if 0 < float(text) < 1e9:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0 and below 1e9")
+
+
+def counting(text: str) -> int:
+    if not (text.isdecimal() and 0 < int(text) < 1e9):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0 and below 1e9")
+    return int(text)
+
+
+def add_state_dir(parser: argparse.ArgumentParser) -> None:
+    text = f"read the database in this folder (default: the running daemon's, or {DEFAULT_STATE_DIR})"
+    parser.add_argument("--state-dir", type=Path, metavar="DIR", help=text)
+
+
+def state_dir_of(args: argparse.Namespace) -> Path:
+    try:
+        return Path(args.state_dir or ask(args.socket, "status")["state_dir"])
+    except UnreachableError:
+        if args.socket != DEFAULT_SOCKET:
+            raise
+        return DEFAULT_STATE_DIR

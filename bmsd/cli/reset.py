@@ -1,0 +1,24 @@
+"""End the latched faults whose cause is gone. Exit status 2 means that one still stands."""
+
+import argparse
+
+from bmsd.cli.options import add_socket
+from bmsd.client import ask
+
+EXAMPLE = "bmsd reset --pack main"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--pack", metavar="NAME", help="only this pack (default: all)")
+    add_socket(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    result = ask(args.socket, "reset", pack=args.pack)
+    for fault in result["reset"]:
+        print(f"{fault['pack']}: reset {fault['name']}")
+    for fault in result["kept"]:
+        print(f"{fault['pack']}: {fault['name']} stays latched, as its cause is not seen to be gone: {fault['text']}")
+    if not result["reset"] and not result["kept"]:
+        print("nothing is latched")
+    return 2 if result["kept"] else 0

@@ -1,0 +1,32 @@
+"""Run the daemon. SIGTERM or Ctrl-C turns every output off and stops it."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from bmsd.bus.interfaces import link_for
+from bmsd.cli.check import checked_plan
+from bmsd.cli.options import add_config, add_socket
+from bmsd.daemon.log import logging_to_descriptor
+from bmsd.daemon.loop import run_until_stopped
+from bmsd.daemon.service import Service
+from bmsd.paths import DEFAULT_STATE_DIR
+
+EXAMPLE = "bmsd run --config bmsd.toml --socket ./bmsd.sock --state-dir ./state"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config(parser)
+    add_socket(parser)
+    text = "where events and latches are kept (default: %(default)s)"
+    parser.add_argument("--state-dir", type=Path, default=DEFAULT_STATE_DIR, metavar="DIR", help=text)
+
+
+def run(args: argparse.Namespace) -> None:
+    plan = checked_plan(args.config)
+
+    async def serve() -> None:
+        await Service(plan, link_for(plan.config.can), args.socket, args.state_dir).run()
+
+    with logging_to_descriptor(sys.stderr.fileno()):
+        run_until_stopped(serve())

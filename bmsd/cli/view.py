@@ -1,0 +1,74 @@
+"""The status document, drawn for a terminal."""
+
+import os
+import sys
+from typing import Any
+
+BAR_WIDTH = 24
+EIGHTHS = " ▏▎▍▌▋▊▉"
+COLOURS = {"ok": "1;32", "warning": "1;33", "fault": "1;31", "dim": "2"}
+
+
+def redraw(text: str) -> None:
+    if sys.stdout.isatty():
+        rows = os.get_terminal_size().lines or 1000
+        text = "\x1b[H" + "\x1b[K\n".join(text.splitlines()[: rows - 1]) + "\x1b[J"
+    print(text, flush=True)
+
+
+def status_text(status: dict[str, Any]) -> str:
+    blocks = [_pack_text(name, pack) for name, pack in status["packs"].items()]
+    blocks += [f"{_paint('WARNING', 'warning')}  {warning['text']}" for warning in status["warnings"]]
+    return "\n\n".join(blocks)
+
+
+def _pack_text(name: str, pack: dict[str, Any]) -> str:
+    known_c = [value for value in pack["temperatures_c"] if value is not None]
+    figures = [
+        _figure(pack["voltage_v"], "{:.2f} V"),
+        _figure(pack["current_a"], "{:+.2f} A"),
+        f"{min(known_c):.1f} to {max(known_c):.1f} °C" if known_c else "? °C",
+        _figure(pack["spread_mv"], "spread {:.0f} mV"),
+        *(f"{output} on" for output in ("fan", "alarm") if pack[output]),
+    ]
+    lines = [
+        f"{name}: {_paint(pack['health'].upper(), pack['health'])}  {pack['summary']}",
+        "  " + "   ".join(figures),
+        "",
+    ]
+    for relay, state in pack["relays"].items():
+        sensed = f", sensed {state['feedback']}" if state["feedback"] else ""
+        why = f": {state['why_open']}" if state["why_open"] else ""
+        lines.append(f"  {relay + ' relay':16} {state['command']}{sensed}{why}")
+    for fault in pack["faults"]:
+        latched = " (latched until bmsd reset)" if fault["latched"] else ""
+        lines.append(f"  {_paint('fault', 'fault')}            {fault['name']}: {fault['text']}{latched}")
+    lines += [f"  {_paint('warning', 'warning')}          {warning['text']}" for warning in pack["warnings"]]
+
+    low_v, high_v = pack["limits"]["cell_min_v"], pack["limits"]["cell_max_v"]
+    digits = len(str(len(pack["cells"])))
+    scale = f"{low_v:.2f} V".ljust(BAR_WIDTH - 6) + f"{high_v:.2f} V".rjust(8)
+    lines += ["", " " * (19 + digits) + _paint(scale, "dim")]
+    for cell in pack["cells"]:
+        value, note = cell["voltage_v"], ""
+        if cell["balancing"]:
+            note = f" bleeding at {cell['bleed_pct']:.0f} %" if cell["bleed_pct"] else " bleeding (measuring)"
+        bar = "no reading".ljust(BAR_WIDTH) if value is None else _bar((value - low_v) / (high_v - low_v))
+        lines.append(f"  cell {cell['cell']:{digits}}  {_figure(value, '{:.3f} V'):>8}  |{bar}|{note}")
+    return "\n".join(lines)
+
+
+def _figure(value: float | None, template: str) -> str:
+    before, _, rest = template.partition("{")
+    return f"{before}?{rest.partition('}')[2]}" if value is None else template.format(value)
+
+
+def _bar(share: float) -> str:
+    full, eighths = divmod(round(8 * BAR_WIDTH * max(0.0, min(1.0, share))), 8)
+    if "utf" not in (sys.stdout.encoding or "").lower():
+        return ("#" * full).ljust(BAR_WIDTH)
+    return ("█" * full + EIGHTHS[eighths].strip()).ljust(BAR_WIDTH)
+
+
+def _paint(text: str, style: str) -> str:
+    return f"\x1b[{COLOURS[style]}m{text}\x1b[0m" if sys.stdout.isatty() and not os.environ.get("NO_COLOR") else text

@@ -1,0 +1,1 @@
+"""The master coroutine, and everything that connects it to the operating system."""

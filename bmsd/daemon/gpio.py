@@ -1,0 +1,74 @@
+"""Relays and inputs on GPIO lines, and the heartbeat that lets an external watchdog guard them."""
+
+from typing import Any
+
+from bmsd.config.hardware import OUTPUTS, RELAYS, Gpio
+from bmsd.core.types import Readings
+from bmsd.errors import UserError
+
+
+class GpioLines:
+    def __init__(self, settings: Gpio) -> None:
+        """Takes the lines, with every output off."""
+        try:
+            import gpiod
+            from gpiod.line import Bias, Direction, Value
+        except ImportError:
+            raise UserError('GPIO needs the gpio extra: pip install ".[gpio]" from the bmsd folder') from None
+
+        self._on, self._off = Value.ACTIVE, Value.INACTIVE
+        self._chip, self._heartbeat = settings.chip, False
+        self._outputs = {name: line for name, line in settings.lines.items() if name in (*OUTPUTS, "heartbeat")}
+        self._inputs = {name: line for name, line in settings.lines.items() if name not in self._outputs}
+        self._failure: str | None = None
+        config: dict[Any, Any] = {}
+        for name, line in settings.lines.items():
+            active_low = name in settings.active_low
+            # An input is pulled to its inactive level, so that a broken wire reads as open.
+            pull = Bias.PULL_UP if active_low else Bias.PULL_DOWN
+            config[line] = (
+                gpiod.LineSettings(Direction.OUTPUT, active_low=active_low, output_value=Value.INACTIVE)
+                if name in self._outputs
+                else gpiod.LineSettings(Direction.INPUT, active_low=active_low, bias=pull)
+            )
+        try:
+            self._request = gpiod.request_lines(settings.chip, config, consumer="bmsd")
+        except (OSError, ValueError) as error:
+            raise UserError(
+                f"{settings.chip}: cannot take lines {', '.join(map(str, config))}: {error}. Check with gpioinfo "
+                "that they exist and are free, and that this user is in the chip's group"
+            ) from None
+
+    def read_into(self, readings: Readings) -> None:
+        levels: dict[str, bool | None] = dict.fromkeys(self._inputs)
+        try:
+            for name, line in self._inputs.items():
+                levels[name] = self._request.get_value(line) == self._on
+        except OSError as error:
+            self._failure = f"{self._chip} cannot be read: {error.strerror}"
+        readings.interlock_closed = levels.get("interlock", readings.interlock_closed)
+        readings.contacts_closed = {
+            relay: levels.get(f"{relay}_feedback", readings.contacts_closed.get(relay)) for relay in RELAYS
+        }
+        if self._failure:
+            readings.findings["gpio_failed"] = {self._failure: None}
+
+    def write(self, outputs: frozenset[str]) -> None:
+        """Each call toggles the heartbeat, so the heartbeat stops if the cycle does."""
+        self._heartbeat = not self._heartbeat
+        self._set(outputs | {"heartbeat"} if self._heartbeat else outputs)
+
+    def close(self) -> None:
+        self._set(frozenset())
+        self._request.release()
+
+    def _set(self, names: frozenset[str]) -> None:
+        levels: dict[Any, Any] = {
+            line: self._on if name in names else self._off for name, line in self._outputs.items()
+        }
+        try:
+            if levels:
+                self._request.set_values(levels)
+            self._failure = None
+        except OSError as error:
+            self._failure = f"{self._chip} cannot be driven: {error.strerror}"

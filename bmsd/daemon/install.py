@@ -1,0 +1,109 @@
+"""Fits the files in systemd/ to this installation, and starts the service."""
+
+import grp
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import bmsd
+from bmsd.config.root import Can, Config
+from bmsd.errors import UserError
+from bmsd.paths import DEFAULT_CONFIG, SHIPPED
+
+HIDDEN_FROM_THE_SERVICE = ("/home", "/root", "/tmp", "/var/tmp", "/run/user")
+PLAIN_PATH = re.compile(r"[\w./+-]+")  # Anything else means something in a unit file.
+
+
+def install_service(config: Config, config_path: Path) -> None:
+    if os.geteuid() != 0:
+        raise UserError("installing a service needs root; use sudo")
+    if not Path("/run/systemd/system").is_dir():
+        raise UserError("this machine is not running systemd; start `bmsd run` from your own supervisor")
+    for path in (
+        Path(sys.executable),
+        Path(sys.executable).resolve(),
+        Path(bmsd.__file__),
+        config_path,
+        config.can.dbc,
+    ):
+        check_reachable(path.absolute())
+
+    _write("/etc/sysusers.d/bmsd.conf", _shipped("bmsd.sysusers"))
+    _call("systemd-sysusers", "/etc/sysusers.d/bmsd.conf")
+    for chip in {pack.gpio.chip for pack in config.packs.values() if pack.gpio.lines}:
+        _grant_gpio(Path(chip))
+    _bring_up(config.can)
+    _write("/etc/systemd/system/bmsd.service", unit_text("bmsd.service", config_path))
+    link = Path("/usr/local/bin/bmsd")
+    if not os.path.lexists(link):
+        link.symlink_to(Path(sys.executable).with_name("bmsd"))
+    _call("systemctl", "daemon-reload")
+    _call("systemctl", "enable", "bmsd.service")
+    _call("systemctl", "restart", "bmsd.service")
+
+
+def check_reachable(path: Path) -> None:
+    if not PLAIN_PATH.fullmatch(str(path)):
+        raise UserError(f"{path}: a service needs a path of letters, digits and . / + - _ only; move it")
+    if any(path.is_relative_to(folder) for folder in HIDDEN_FROM_THE_SERVICE):
+        raise UserError(
+            f"{path}: the service's sandbox hides home and temporary folders. Install bmsd in /opt/bmsd "
+            f"with the system's python3, and keep the config in {DEFAULT_CONFIG.parent}"
+        )
+
+
+def unit_text(name: str, config_path: Path) -> str:
+    text = _shipped(name).replace("/opt/bmsd/bin/python", sys.executable)
+    return text.replace(str(DEFAULT_CONFIG), str(config_path))
+
+
+def network_text(settings: Can) -> str:
+    text = _shipped("80-bmsd-can0.network").replace("Name=can0", f"Name={settings.channel}")
+    return text.replace("BitRate=500000", f"BitRate={settings.bitrate}")
+
+
+def _bring_up(settings: Can) -> None:
+    if settings.interface != "socketcan" or not re.fullmatch(r"can\d+", str(settings.channel)):
+        return
+    _write(f"/etc/systemd/network/80-bmsd-{settings.channel}.network", network_text(settings))
+    if subprocess.run(["systemctl", "--quiet", "is-active", "systemd-networkd"]).returncode == 0:
+        _call("networkctl", "reload")
+    else:
+        _call("systemctl", "enable", "--now", "systemd-networkd")
+        # Enabling networkd enables this too, and it would hold up boot for links that networkd does not manage.
+        _call("systemctl", "disable", "systemd-networkd-wait-online")
+
+
+def _grant_gpio(chip: Path) -> None:
+    if not chip.is_char_device():
+        raise UserError(f"{chip} is not a GPIO chip; gpiodetect lists them")
+    if group_id := chip.stat().st_gid:  # gpio, on Raspberry Pi OS
+        _call("usermod", "--append", "--groups", grp.getgrgid(group_id).gr_name, "bmsd")
+        return
+    name = chip.resolve().name
+    _write(f"/etc/udev/rules.d/80-bmsd-{name}.rules", f'KERNEL=="{name}", GROUP="bmsd", MODE="0660"\n')
+    os.chown(chip, -1, grp.getgrnam("bmsd").gr_gid)
+    chip.chmod(0o660)
+
+
+def _shipped(name: str) -> str:
+    return (SHIPPED / "systemd" / name).read_text("utf-8")
+
+
+def _write(name: str, text: str) -> None:
+    path = Path(name)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text, "utf-8")
+        path.chmod(0o644)
+    except OSError as error:
+        raise UserError(f"{path}: {error.strerror}") from None
+    print(f"wrote {path}")
+
+
+def _call(*command: str) -> None:
+    done = subprocess.run(command, capture_output=True, text=True)
+    if done.returncode:
+        raise UserError(f"`{' '.join(command)}` failed: {done.stderr.strip()}\nSee also: journalctl -u bmsd")

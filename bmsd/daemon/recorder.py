@@ -1,0 +1,82 @@
+"""Logs and stores what changes, and keeps the latches across restarts."""
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import asdict
+
+import structlog
+
+from bmsd.core.types import Cause, Event, Readings
+from bmsd.daemon.master import Cycle, Master
+from bmsd.logs.write import log_lines
+from bmsd.store.events import NewEvent
+from bmsd.store.writer import Store
+
+LEAD_UP_S = 30.0
+PROBLEM_DWELL_S = 5.0
+LEVELS = {"trip": "error", "latch": "error", "warning": "warning", "open": "warning"}
+
+
+class Recorder:
+    def __init__(self, master: Master, store: Store) -> None:
+        self._master, self._store = master, store
+        self._recent: deque[tuple[float, dict[str, Readings]]] = deque()
+        self._activities: dict[tuple[str, str], str] = {}
+        self._problem_seen_s: dict[str, float] = {}
+        self.problems: dict[str, str] = {}  # of the daemon, not of a pack
+        for name, controller in master.controllers.items():
+            controller.protection.restore(Cause(**cause) for cause in store.recall(name, "latches") or [])
+            for cause in controller.protection.latches:
+                self.record(name, Event("latch", cause.name, f"still latched: {cause.text}", cause))
+
+    def observe(self, cycle: Cycle) -> None:
+        self._recent.append((cycle.now_s, cycle.readings))
+        while len(self._recent) > 1 and self._recent[1][0] <= cycle.now_s - LEAD_UP_S:
+            self._recent.popleft()
+        for name, decision in cycle.decisions.items():
+            for event in decision.events:
+                self.record(name, event)
+            if decision.balancing or self._activities.get((name, "balancing")):
+                self._log_change(name, "balancing", _listing("bleeding cells", decision.balancing), "stopped")
+            if decision.waiting_for or self._activities.get((name, "waiting")):
+                self._log_change(name, "waiting", _listing("waiting for", decision.waiting_for), "all present")
+        self._note_problem("bus", self._master.link.problem, cycle.now_s)
+        self._note_problem("store", self._store.problem, cycle.now_s)
+
+    def record(self, pack: str, event: Event) -> None:
+        """`pack` is empty for an event of the daemon's own."""
+        cause = event.cause
+        details = {"subject": cause.subject, "value": cause.value, "limit": cause.limit} if cause else {}
+        log = getattr(structlog.get_logger(), LEVELS.get(event.kind, "info"))
+        log(event.kind, pack=pack or None, name=event.name, text=event.text, **details)
+
+        if event.kind in ("latch", "reset") and pack:
+            latches = self._master.controllers[pack].protection.latches
+            self._store.remember(pack, "latches", [asdict(cause) for cause in latches])
+        lead_up = None
+        if event.kind in ("trip", "latch") and self._recent:
+            now_s = self._recent[-1][0]
+            lead_up = log_lines([(then_s - now_s, readings[pack]) for then_s, readings in self._recent])
+        numbers = (cause.subject, cause.value, cause.limit) if cause else (None, None, None)
+        self._store.submit(NewEvent(pack, event.kind, event.name, event.text, numbers, lead_up))
+
+    def _log_change(self, pack: str, topic: str, text: str, ended: str) -> None:
+        if text != self._activities.get((pack, topic), ""):
+            self._activities[pack, topic] = text
+            structlog.get_logger().info(topic, pack=pack, text=text or ended)
+
+    def _note_problem(self, name: str, text: str | None, now_s: float) -> None:
+        """A problem that comes and goes stands as one, until it has been gone for a while."""
+        if text:
+            self._problem_seen_s[name] = now_s
+            is_new, self.problems[name] = name not in self.problems, text
+            if is_new:
+                self.record("", Event("warning", name, text))
+        elif name in self.problems and now_s - self._problem_seen_s[name] >= PROBLEM_DWELL_S:
+            del self.problems[name]
+            self.record("", Event("clear", name, f"the {name} works again"))
+
+
+def _listing(prefix: str, items: Sequence[object]) -> str:
+    more = f" and {len(items) - 20} more" if len(items) > 20 else ""
+    return f"{prefix} {', '.join(map(str, items[:20]))}{more}" if items else ""

@@ -1,0 +1,88 @@
+"""The whole daemon: the master, with its store, its socket and systemd."""
+
+import contextlib
+import math
+from pathlib import Path
+
+from bmsd import __version__
+from bmsd.bus.link import Link
+from bmsd.bus.plan import BusPlan
+from bmsd.core.types import Event
+from bmsd.daemon.control import ControlSocket, Json
+from bmsd.daemon.locks import sole_use
+from bmsd.daemon.master import Cycle, Master
+from bmsd.daemon.notify import notify_systemd
+from bmsd.daemon.recorder import Recorder
+from bmsd.daemon.status import health_of, status_of, summary_of
+from bmsd.errors import UserError
+from bmsd.store.writer import Store
+
+NOTIFY_EVERY_S = 0.25
+
+
+class Service:
+    """Creating it takes the locks, the lines and the saved state; `run` gives them back as it ends."""
+
+    def __init__(self, plan: BusPlan, link: Link, socket_path: Path, state_dir: Path) -> None:
+        self._socket_path, self._state_dir = socket_path, state_dir
+        self._notified_s = -math.inf
+        self._status: tuple[Cycle, Json] | None = None
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(sole_use(socket_path, state_dir))
+            stack.callback(link.close)
+            self.master = Master(plan, link)
+            for lines in self.master.gpio.values():
+                stack.callback(lines.close)
+            self.store = Store(state_dir)
+            stack.callback(self.store.close)
+            self.recorder = Recorder(self.master, self.store)
+            stack.callback(ControlSocket(socket_path, {"status": self.status, "reset": self.reset}).close)
+            self._resources = stack.pop_all()
+        self.master.observers += [self.recorder.observe, self._feed_watchdog]
+
+    async def run(self) -> None:
+        with self._resources:
+            if self.store.recall("", "running"):
+                text = "the last run was killed or lost power, so its relays opened when their lease ran out"
+                self.recorder.record("", Event("warning", "unclean_stop", text))
+            self.store.remember("", "running", True)
+            self.recorder.record("", Event("start", "daemon", f"bmsd {__version__} started on {self.master.link.name}"))
+            reason = "it was asked to"
+            try:
+                await self.master.run()
+            except Exception as error:
+                reason = f"of an internal error, {error!r}"
+                raise
+            finally:
+                notify_systemd(STOPPING=1)
+                self.store.remember("", "running", False)
+                self.recorder.record("", Event("stop", "daemon", f"all outputs off: bmsd stopped because {reason}"))
+
+    def status(self, request: Json | None = None) -> Json:
+        if (cycle := self.master.latest) is None:
+            raise UserError("bmsd is starting; ask again")
+        if self._status is None or self._status[0] is not cycle:  # built once a cycle, however many ask
+            status = status_of(self.master, self.recorder.problems)
+            self._status = cycle, status | {"state_dir": str(self._state_dir.absolute())}
+        return self._status[1]
+
+    def reset(self, request: Json) -> Json:
+        controllers, only = self.master.controllers, request.get("pack")
+        if only is not None and only not in list(controllers):
+            raise UserError(f"no such pack; the packs are {', '.join(controllers)}")
+        result: Json = {"reset": [], "kept": []}
+        for name in controllers if only is None else [only]:
+            ended, kept = controllers[name].protection.reset()
+            for cause in ended:
+                self.recorder.record(name, Event("reset", cause.name, f"reset by an operator: {cause.text}", cause))
+            for key, causes in (("reset", ended), ("kept", kept)):
+                result[key] += [{"pack": name, "name": cause.name, "text": cause.text} for cause in causes]
+        self.store.acknowledge_corruption()
+        return result
+
+    def _feed_watchdog(self, cycle: Cycle) -> None:
+        if cycle.now_s - self._notified_s >= NOTIFY_EVERY_S:
+            packs = [f"{name}: {health_of(d)}, {summary_of(d)}" for name, d in cycle.decisions.items()]
+            status = " | ".join([*packs, *self.recorder.problems.values()])
+            if notify_systemd(READY=1, WATCHDOG=1, STATUS=status[:500]):
+                self._notified_s = cycle.now_s

@@ -1,0 +1,103 @@
+"""The status document: what `bmsd status --json` prints."""
+
+import time
+from dataclasses import asdict
+
+from bmsd import __version__
+from bmsd.config.pack import Pack
+from bmsd.core.types import Decision, Readings
+from bmsd.daemon.control import Json
+from bmsd.daemon.master import Master
+
+HEALTHS = ("ok", "warning", "fault")
+
+
+def status_of(master: Master, problems: dict[str, str]) -> Json:
+    cycle, link = master.latest, master.link
+    assert cycle
+    packs = {
+        name: _pack_status(pack, cycle.readings[name], cycle.decisions[name])
+        for name, pack in master.config.packs.items()
+    }
+    healths = [pack["health"] for pack in packs.values()] + ["warning"] * bool(problems)
+    return {
+        "version": __version__,
+        "unix_s": round(time.time(), 3),
+        "health": max(healths, key=HEALTHS.index),
+        "warnings": [{"name": name, "text": text} for name, text in problems.items()],
+        "packs": packs,
+        "cycle": {"number": cycle.number, "period_s": master.config.poll.period_s, "missed": master.missed_cycles},
+        "bus": {
+            "name": link.name,
+            "retries": master.poller.retries,
+            "error_frames": link.error_frames,
+            "unsent_frames": link.unsent_frames,
+        },
+    }
+
+
+def health_of(decision: Decision) -> str:
+    if decision.faults:
+        return "fault"
+    return "warning" if decision.warnings or decision.why_open else "ok"
+
+
+def summary_of(decision: Decision) -> str:
+    """One line: the worst thing that is wrong, or that nothing is."""
+    texts = [
+        *(fault.cause.text + (" (latched)" if fault.latched else "") for fault in decision.faults),
+        *decision.why_open.values(),
+        *(cause.text for cause in decision.warnings),
+    ]
+    return texts[0] if texts else "all cells and sensors are within limits"
+
+
+def _pack_status(pack: Pack, readings: Readings, decision: Decision) -> Json:
+    known_v = [value for value in decision.cell_v if value is not None]
+    complete = len(known_v) == pack.cells
+    balancing = set(decision.balancing)
+    applied_pct = readings.bleed_pct or [0] * pack.cells
+    return {
+        "health": health_of(decision),
+        "summary": summary_of(decision),
+        "chemistry": pack.chemistry,
+        "capacity_ah": pack.capacity_ah,
+        "charge_allowed": "charge" in decision.allowed,
+        "discharge_allowed": "discharge" in decision.allowed,
+        "fan": "fan" in decision.outputs,
+        "alarm": "alarm" in decision.outputs,
+        "voltage_v": round(sum(known_v), 3) if complete else None,
+        "current_a": readings.current_a if pack.sensors.current != "none" else None,
+        "load_voltage_v": readings.load_v if pack.sensors.load_voltage else None,
+        "isolation_ohm": readings.isolation_ohm if pack.sensors.isolation else None,
+        "spread_mv": round(1000 * (max(known_v) - min(known_v)), 1) if complete else None,
+        "cells": [
+            {
+                "cell": number,
+                "voltage_v": None if value is None else round(value, 4),
+                "balancing": number in balancing,
+                "bleed_pct": level_pct,
+            }
+            for number, (value, level_pct) in enumerate(zip(decision.cell_v, applied_pct, strict=True), 1)
+        ],
+        "temperatures_c": list(readings.temperature_c),
+        "relays": {
+            relay: {
+                "command": _position(relay in decision.outputs),
+                "feedback": _position(readings.contacts_closed.get(relay) if pack.sensors.relay_feedback else None),
+                "why_open": decision.why_open.get(relay),
+            }
+            for relay in pack.relays.fitted
+        },
+        "faults": [
+            asdict(fault.cause) | {"blocks": sorted(fault.blocks), "latched": fault.latched}
+            for fault in decision.faults
+        ],
+        "warnings": [asdict(cause) for cause in decision.warnings],
+        "waiting_for": list(decision.waiting_for),
+        "limits": pack.limits.model_dump(),
+    }
+
+
+def _position(closed: bool | None) -> str | None:
+    return None if closed is None else "closed" if closed else "open"

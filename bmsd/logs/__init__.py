@@ -1,0 +1,1 @@
+"""Measurement logs: reading, writing and replaying them."""

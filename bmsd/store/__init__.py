@@ -1,0 +1,1 @@
+"""SQLite: one writer, on its own thread, and any number of readers."""

@@ -1,0 +1,65 @@
+"""The events table: what happened, why, and the readings that led up to it."""
+
+import sqlite3
+import time
+import zlib
+from collections.abc import Iterable
+from datetime import UTC, datetime
+from typing import Any
+
+MAX_EVENTS = 100_000
+MAX_LEAD_UP_BYTES = 50_000_000
+
+_FIELDS = ("id", "unix_s", "pack", "kind", "name", "text", "subject", "value", "limit", "has_lead_up")
+
+
+class NewEvent:
+    """A job for the store's thread, which is also where the lead-up's lines get written out."""
+
+    def __init__(
+        self,
+        pack: str,
+        kind: str,
+        name: str,
+        text: str,
+        cause: tuple[str | None, float | None, float | None] = (None, None, None),
+        lead_up: Iterable[str] | None = None,
+    ) -> None:
+        self._row = (time.time(), pack, kind, name, text, *cause)
+        self._lines = lead_up
+        self._packed: bytes | None = None
+
+    def __call__(self, database: sqlite3.Connection) -> None:
+        if self._lines:
+            self._packed, self._lines = zlib.compress("".join(self._lines).encode()), None
+        event_id = database.execute("INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", self._row).lastrowid
+        database.execute("DELETE FROM events WHERE id <= ? - ?", (event_id, MAX_EVENTS))
+        if self._packed:
+            database.execute("INSERT INTO lead_ups VALUES (?, ?)", (event_id, self._packed))
+            database.execute(
+                """DELETE FROM lead_ups WHERE event_id IN (
+                       SELECT event_id FROM (
+                           SELECT event_id, sum(length(log_csv_zlib)) OVER (ORDER BY event_id DESC) AS bytes
+                           FROM lead_ups)
+                       WHERE bytes > ?)""",
+                (MAX_LEAD_UP_BYTES,),
+            )
+
+
+def latest_events(database: sqlite3.Connection, count: int, pack: str | None = None) -> list[dict[str, Any]]:
+    """Oldest first, in the order they happened, whatever the clock said."""
+    rows = database.execute(
+        """SELECT events.*, event_id IS NOT NULL FROM events LEFT JOIN lead_ups ON event_id = id
+           WHERE :pack IS NULL OR pack IN (:pack, '') ORDER BY id DESC LIMIT :count""",
+        {"pack": pack, "count": count},
+    ).fetchall()
+    events = [dict(zip(_FIELDS, row, strict=True)) for row in reversed(rows)]
+    for event in events:
+        event["time"] = datetime.fromtimestamp(event["unix_s"], UTC).isoformat(timespec="milliseconds")
+        event["pack"], event["has_lead_up"] = event["pack"] or None, bool(event["has_lead_up"])
+    return events
+
+
+def lead_up_log(database: sqlite3.Connection, event_id: int) -> str | None:
+    row = database.execute("SELECT log_csv_zlib FROM lead_ups WHERE event_id = ?", (event_id,)).fetchone()
+    return zlib.decompress(row[0]).decode() if row else None
