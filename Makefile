@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint test-vcan campaign clean
+.PHONY: demo test coverage lint test-vcan campaign clean
 
 demo: .venv/.run
 	$(BIN)/bmsd demo
 
 test: .venv/.dev
-	$(BIN)/pytest -n auto --cov --cov-report=term-missing:skip-covered
+	$(BIN)/pytest -n auto
+
+coverage: .venv/.dev
+	$(BIN)/pytest -n auto -q tests/core --cov --cov-report=term-missing
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

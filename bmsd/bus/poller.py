@@ -22,6 +22,7 @@ class Poller:
         self._in_flight: dict[Request, float] = {}  # and when each is given up
         self._idle = asyncio.Event()
         self._identity_turns = deque(plan.nodes)
+        self._pack_of = {node: pack for pack in plan.packs.values() for node in pack.nodes}
         self.retries = 0
         link.on_frame = self._on_frame
 
@@ -57,10 +58,7 @@ class Poller:
         try:
             while (now_s := self._loop.time()) < until_s:
                 for request in [request for request, due_s in self._in_flight.items() if due_s <= now_s]:
-                    del self._in_flight[request]
-                    request.timed_out = True
-                    if request.asks < tries:
-                        self._waiting.append(request)
+                    self._give_up(request, tries)
                 self._idle.clear()
                 self._send_more()
                 if not self._in_flight:
@@ -73,6 +71,15 @@ class Poller:
         finally:
             self._waiting.clear()
             self._in_flight.clear()
+
+    def _give_up(self, request: Request, tries: int) -> None:
+        del self._in_flight[request]
+        request.timed_out = True
+        if request.asks < tries:
+            self._waiting.append(request)
+        # If a cable is out, this pack's other nodes are silent too, and must not use up other packs' time.
+        pack = self._pack_of[request.node]
+        self._waiting = deque(sorted(self._waiting, key=lambda waiting: self._pack_of[waiting.node] is pack))
 
     def _send_more(self) -> None:
         while self._waiting and len(self._in_flight) < IN_FLIGHT:

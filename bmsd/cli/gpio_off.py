@@ -8,6 +8,7 @@ import argparse
 from bmsd.cli.options import add_config
 from bmsd.config.load import load_config
 from bmsd.daemon.gpio import GpioLines
+from bmsd.errors import UserError
 
 EXAMPLE = "bmsd gpio-off --config /etc/bmsd/bmsd.toml"
 
@@ -17,6 +18,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    failures = []
     for pack in load_config(args.config).packs.values():
-        if pack.gpio.lines:
-            GpioLines(pack.gpio).close()
+        try:
+            if pack.gpio.lines:
+                GpioLines(pack.gpio).close()
+        except UserError as error:  # The other packs' relays must still be opened.
+            failures.append(str(error))
+    if failures:
+        raise UserError("\n".join(failures))

@@ -133,4 +133,4 @@ class OneWay:
         allowed_a = (current_a or 0.0) * (1 if allowed == CHARGE else -1)
         if self._probing or allowed_a > self._deadband_a:
             self._hold_until_s, self._probing = now_s + PROBE_S, False
-        return current_a is not None and allowed_a >= -self._deadband_a and now_s < self._hold_until_s
+        return allowed_a >= -self._deadband_a and now_s < self._hold_until_s

@@ -1,0 +1,102 @@
+import re
+from pathlib import Path
+
+import cantools
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bmsd.bus.codec import Codec
+from bmsd.bus.plan import BusPlan
+from bmsd.core.controller import Controller
+from bmsd.errors import UserError
+from bmsd.paths import DEFAULT_DBC
+from tests.support import ALL_SENSORS, config_of
+
+PROTOCOL = (Path(__file__).parents[2] / "docs" / "protocol.md").read_text()
+MESSAGES = cantools.database.load_file(DEFAULT_DBC).messages
+
+
+def test_the_documents_worked_example():
+    poll, reply = (bytes.fromhex(data) for data in re.findall(r"^[24]03#(\w+)$", PROTOCOL, re.MULTILINE))
+    assert Codec()["CellPoll"].encode({"Sequence": 5, "LevelA": 80, "Lease": 1}) == poll
+    values = Codec()["CellReply"].decode(reply)
+    assert (values["Sequence"], values["VoltageA"], values["VoltageB"], values["Temperature"]) == (5, 3.65, None, 25)
+
+
+@pytest.mark.parametrize("message", MESSAGES, ids=lambda message: message.name)
+def test_the_document_has_the_dbcs_layout(message):
+    section = PROTOCOL.split(f"### {message.name}: 0x{message.frame_id:03X} + ID, {message.length} bytes\n\n")[1]
+    rows = [tuple(row.split(" | ")[:5]) for row in section.split("\n\n")[0].splitlines()[2:]]
+    assert set(rows) == {
+        (f"| `{s.name}`", str(s.start), f"{s.length}{' signed' * s.is_signed}", f"{s.scale:g}", f"{s.offset:g}")
+        for s in message.signals
+    }
+
+
+def test_ids_are_distinct_clear_of_inverters_and_put_relays_first():
+    ids = [(m.frame_id + n, m.name) for m in MESSAGES for n in range(1, 251 if m.name.startswith("Cell") else 16)]
+    assert len(dict(ids)) == len(ids)
+    assert not any(0x300 <= frame_id <= 0x3FF or frame_id >= 0x7F0 for frame_id, _ in ids)
+    assert {name for _, name in sorted(ids)[:15]} == {"RelayCommand"}
+
+
+@pytest.mark.parametrize(
+    ("message", "signal", "given", "expected"),
+    [
+        ("CellReply", "VoltageA", 0.0, 0.0),
+        ("CellReply", "VoltageA", 16.001, 16.001),
+        ("CellReply", "VoltageA", 99, 16.382),
+        ("CellReply", "VoltageA", -1, 0.0),
+        ("CellReply", "Temperature", -40.1, -40.1),
+        ("CellReply", "Temperature", None, None),
+        ("PackReply", "Current", -1000.01, -1000.01),
+        ("PackReply", "Current", -1e9, -83886.07),
+        ("CellCurrent", "Current", None, None),
+    ],
+)
+def test_values_are_exact_and_saturate_short_of_no_reading(message, signal, given, expected):
+    assert Codec()[message].decode(Codec()[message].encode({signal: given}))[signal] == expected
+
+
+def test_96_one_cell_nodes_take_under_half_the_bus():
+    # 97 exchanges of 95 + 135 bits with the identity poll, two of the pack node's, and a relay command
+    bits = 97 * 230 + (75 + 115) + (75 + 135) + 75
+    assert BusPlan(config_of(cells=96, sensors=ALL_SENSORS)).load == pytest.approx(bits / 50_000)
+    assert bits < 25_000
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "message"),
+    [
+        ("CellReply:", "Answer:", "no message is named CellReply"),
+        ("VoltageB", "Volts2", "CellReply has no signal VoltageB"),
+        ('2047 "NoReading"', '2047 "SNA"', "CellReply.Temperature needs a VAL_ entry named NoReading"),
+        (" 1024 ", " 514 ", "CellPoll of node 3 would have ID 0x203, like CellReply of node 1"),
+        (" 1536 ", " 2045 ", "0x800, which CAN does not have"),
+        ("(0.001,0)", "(0.00025,0)", "CellReply.VoltageA spans 0 to 4.0955, not 4.25"),
+        ("BO_ 16 ", "BO ", "not a usable DBC file"),
+    ],
+)
+def test_an_unusable_dbc_is_refused_with_the_reason(ours, theirs, message, write):
+    path = write("mine.dbc", DEFAULT_DBC.read_text().replace(ours, theirs))
+    with pytest.raises(UserError, match=re.escape(message)):
+        BusPlan(config_of(can={"dbc": str(path)}))
+
+
+IDS = st.sampled_from([m.frame_id + 1 for m in MESSAGES]) | st.integers(0, 2**32 - 1)
+PAYLOADS = st.binary(max_size=9) | st.binary(min_size=6, max_size=6).map(lambda tail: b"\0\1" + tail)
+
+
+@given(st.lists(st.lists(st.tuples(IDS, PAYLOADS | st.binary(min_size=6, max_size=6).map(b"\0\0".__add__)))))
+def test_arbitrary_frames_never_break_the_cycle_or_close_a_relay(cycles):
+    config = config_of(sensors=ALL_SENSORS)
+    plan, controller = BusPlan(config), Controller(config.packs["main"], config.poll)
+    for number, frames in enumerate(cycles):
+        plan.begin(0, {})
+        for node in plan.nodes:
+            for request in (*node.requests, node.identity):
+                request.asks = 1
+        for frame in frames:
+            plan.hear(*frame)
+        assert not controller.step(plan.packs["main"].readings(), number / 10).allowed

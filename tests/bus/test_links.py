@@ -1,0 +1,113 @@
+"""The links on the real clock. A socket pair drives SocketCAN's error paths; tests/vcan has the real thing."""
+
+import asyncio
+import errno
+import socket
+import uuid
+
+import can
+import pytest
+
+from bmsd.bus.interfaces import link_for
+from bmsd.bus.plan import BusPlan
+from bmsd.bus.socketcan import FRAME, SocketCanLink
+from bmsd.config.root import Can
+from bmsd.daemon.master import Master
+from bmsd.sim.simulator import Simulator
+from tests.support import config_of, eventually
+
+pytestmark = pytest.mark.real_time
+
+
+class Pair:
+    def __init__(self):
+        self.failure, self.peer, self.frames = None, None, []
+        self.link = SocketCanLink(Can(), self.open)
+        self.link.on_frame = lambda *frame: self.frames.append(frame)
+
+    def open(self, settings):
+        if self.failure:
+            raise OSError(self.failure, "")
+        ours, self.peer = socket.socketpair(socket.AF_UNIX, socket.SOCK_DGRAM)
+        return ours
+
+
+@pytest.fixture
+async def pair():
+    pair = Pair()
+    yield pair
+    pair.link.close()
+    pair.peer.close()
+
+
+@pytest.mark.parametrize(("number", "cause"), [(errno.ENODEV, "does not exist"), (errno.ENETDOWN, "is down")])
+async def test_an_absent_interface_says_how_to_bring_it_up_and_is_picked_up_later(pair, number, cause):
+    pair.failure = number
+    pair.link.maintain()
+    assert f"can0 {cause}" in pair.link.problem
+    assert "sudo ip link set can0 up type can bitrate 500000" in pair.link.problem
+    assert not pair.link.send(0x11, b"old")
+    pair.failure = None
+    pair.link.maintain()
+    assert pair.link.send(0x11, b"new")
+    assert pair.peer.recv(99) == b"\x11\0\0\0\x03\0\0\0new\0\0\0\0\0"
+    pair.peer.send(FRAME.pack(0x401, 1, b"x"))
+    await eventually(lambda: pair.frames == [(0x401, b"x")] and pair.link.problem is None)
+
+
+async def test_error_remote_and_fd_frames_are_never_data_and_bus_off_heals(pair):
+    pair.link.maintain()
+    for frame in (
+        FRAME.pack(0x4000_0401, 8, b""),
+        bytes(72),
+        FRAME.pack(0x2000_0004, 8, b""),
+        FRAME.pack(0x2000_0040, 8, b""),
+    ):
+        pair.peer.send(frame)
+    await eventually(lambda: pair.link.error_frames == 2)
+    assert (pair.frames, "bus-off" in pair.link.problem) == ([], True)
+    pair.peer.send(FRAME.pack(0x401, 0, b""))
+    await eventually(lambda: pair.link.problem is None)
+
+
+async def test_a_full_queue_drops_frames_rather_than_keeping_them(pair):
+    pair.link.maintain()
+    accepted = sum(pair.link.send(0x11, b"old") for _ in range(2000))
+    assert (pair.link.unsent_frames, "not getting frames out" in pair.link.problem) == (2000 - accepted, True)
+    for _ in range(accepted):
+        pair.peer.recv(99)
+    pair.link.send(0x11, b"new")
+    assert b"new" in pair.peer.recv(99)
+
+
+async def test_a_failed_socket_is_replaced(pair):
+    pair.link.maintain()
+    pair.peer.close()
+    assert not pair.link.send(0x11, b"")
+    pair.link.maintain()
+    pair.peer.send(FRAME.pack(0x401, 0, b""))
+    await eventually(lambda: pair.frames == [(0x401, b"")])
+
+
+async def test_the_main_job_on_an_interface_with_no_descriptor_that_fails_once(monkeypatch):
+    config = config_of(can={"interface": "virtual", "channel": uuid.uuid4().hex}, poll={"period_ms": 200})
+    failures, real_bus = [can.CanInitializationError("unplugged")], can.Bus
+
+    def flaky_bus(**arguments):
+        if failures:
+            raise failures.pop()
+        return real_bus(**arguments)
+
+    monkeypatch.setattr(can, "Bus", flaky_bus)
+    master, sim_link = Master(BusPlan(config), link_for(config.can)), link_for(config.can)
+    master_task = asyncio.create_task(master.run())
+    await eventually(lambda: "unplugged" in (master.link.problem or ""))
+    simulator = Simulator(config, sim_link)
+    sim_task = asyncio.create_task(simulator.run())
+    await eventually(lambda: simulator.plants["main"].outputs == {"charge", "discharge"})
+    assert master.link.problem is None
+    master_task.cancel()
+    await eventually(lambda: not simulator.plants["main"].outputs)
+    sim_task.cancel()
+    master.link.close()
+    sim_link.close()

@@ -1,0 +1,148 @@
+import pytest
+
+from bmsd.config.chemistry import CHEMISTRIES
+from bmsd.paths import SHIPPED
+from tests.support import PACK_TOML, config_of
+
+SECOND = PACK_TOML.replace("main", "b")
+
+
+def pack_with(text):
+    return PACK_TOML + text + "\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (
+            pack_with("limits.cell_max_v = 42"),
+            "packs.main.limits.cell_max_v = 42: nmc cells do not survive this; use 2 to 4.35 V",
+        ),
+        (pack_with("limits.cell_min_v = 1.9"), "limits.cell_min_v = 1.9: nmc cells do not survive this"),
+        (pack_with("limits.max_temperature_c = 140"), "limits.max_temperature_c = 140: nmc cells do not survive"),
+        (
+            pack_with("limits.cell_min_v = 4.3"),
+            "cell_min_v = 4.3: cell_min_v (4.3) must be at least 0.07 below cell_max_v (4.25)",
+        ),
+        (pack_with("limits.cell_max_v = 2.9"), "cell_max_v = 2.9: cell_min_v (3) must be"),
+        (pack_with("limits.charge_max_temperature_c = 61"), "must not be above max_temperature_c (60)"),
+        (pack_with("limits.fan_on_c = 70"), "limits.fan_on_c = 70: fan_on_c (70) must not be above"),
+        (pack_with("limits.discharge_max_a = -5"), "limits.discharge_max_a = -5: use more than 0"),
+        (pack_with('limits.cell_max_v = "4.2V"'), 'cell_max_v = "4.2V": write a number, with no quotes or unit'),
+        (pack_with("limits.cell_max_v = nan"), "cell_max_v = NaN: write a finite number"),
+        (pack_with("limits.cell_max_v = true"), "cell_max_v = true: write a number"),
+        (pack_with("limits.cell_maxv = 4.2"), "limits.cell_maxv = 4.2: unknown key; did you mean cell_max_v?"),
+        (pack_with("limits = 4"), "packs.main.limits = 4: write this as a table"),
+        (pack_with("nodes = [{ id = 1, cell = 4 }]"), "packs.main.nodes[1].cell = 4: unknown key; did you mean cells?"),
+        (pack_with("nodes = [{ id = 1, cells = 25 }]"), "nodes[1].cells = 25: use 24 or less"),
+        (pack_with("nodes = [{ id = 249, count = 4 }]"), "nodes[1].count = 4: node IDs end at 250"),
+        (pack_with("nodes = [{ id = 1, cells = 3 }]"), "cells = 4: the nodes listed measure 3 cells"),
+        (pack_with("nodes = [{ id = 1, cells = 2 }, { id = 1, cells = 2 }]"), "node 1 is already in pack main"),
+        (pack_with("nodes = [{ id = 1, cells = 4, temperatures = 0 }]"), "give at least one node a temperature"),
+        (pack_with('balancing.strategy = "best"'), "strategy = \"best\": use 'difference'"),
+        (pack_with("balancing.hysteresis_mv = 50"), "hysteresis_mv = 50: use less than threshold_mv (50)"),
+        (pack_with("balancing.resistor_ohm = 22"), "the built-in gate_table was measured with 5 ohms"),
+        (pack_with('relays.wiring = "main"\nsensors.current = "none"'), "one contactor needs a current sensor"),
+        (pack_with("sensors.current_node = 9"), "current_node = 9: name one of the cell nodes"),
+        (pack_with("gpio.charge = 17"), "gpio.heartbeat: a hung computer holds its GPIO relays closed"),
+        (pack_with("gpio = { fan = 3, alarm = 3 }"), "gpio.alarm = 3: line 3 is already fan"),
+        (pack_with("gpio.interlock = 3"), "this input would be ignored; set interlock = true under sensors"),
+        (pack_with('sim.cell_reads_v.1 = "x"'), 'sim.cell_reads_v.1 = "x": write a number'),
+        (pack_with("[poll]\nperiod_ms = 5000"), "poll.period_ms = 5000: use 2000 or less"),
+        (pack_with('[can]\ninterface = "sockcan"'), 'can.interface = "sockcan": python-can has no such interface'),
+        (pack_with('[can]\ndbc = "none.dbc"'), "none.dbc: the DBC cannot be read"),
+        (
+            pack_with(SECOND),
+            "packs.b.nodes: node 1 is already in pack main; give each node its own ID, as in nodes = [{ id = 5",
+        ),
+        (pack_with(SECOND + "nodes = [{ id = 5, count = 4 }]"), "as in pack_node = 2"),
+        (PACK_TOML.replace("nmc", "lion"), 'chemistry = "lion": use one of '),
+        (PACK_TOML.replace("capacity_ah = 2.5", ""), "packs.main.capacity_ah: this key is required"),
+        (PACK_TOML.replace("= 4", "= 251"), "cells = 251: a bus has at most 250 nodes"),
+        (PACK_TOML.replace("= 4", "= 1025"), "cells = 1025: use 1024 or less"),
+        (PACK_TOML.replace("= 4", "= 250"), "these nodes need 116% of 500 kbit/s"),
+        (PACK_TOML.replace("main", '"a\\nb"'), "printable characters"),
+        (PACK_TOML.replace("packs", "pack"), "pack: unknown key; did you mean packs?"),
+        (PACK_TOML.replace("2.5", "2,5"), "not valid TOML"),
+        ("a = " + "[" * 5000, "not valid TOML"),
+        ("", "packs: this key is required"),
+        ("#" * 1_000_001, "larger than 1,000,000 bytes"),
+    ],
+    ids=lambda value: value[-40:],
+)
+def test_a_bad_config_names_the_file_the_key_the_value_and_the_remedy(text, message, bmsd, write):
+    path = write("bad.toml", text)
+    status, out, err = bmsd("check", "--config", path)
+    assert (status, out) == (1, "")
+    assert err.startswith(f"bmsd: {path}: ")
+    assert message in err
+
+
+def test_a_missing_config_is_named(bmsd, tmp_path):
+    assert "nothing.toml: cannot be read: No such file" in bmsd("check", "--config", tmp_path / "nothing.toml")[2]
+
+
+def test_the_period_that_check_names_is_one_that_it_accepts(bmsd, write):
+    text = PACK_TOML.replace("= 4", "= 250")
+    assert "set poll.period_ms = 170" in bmsd("check", "--config", write("a.toml", text))[2]
+    assert bmsd("check", "--config", write("a.toml", text + "[poll]\nperiod_ms = 170"))[0] == 0
+
+
+def test_the_smallest_config_gets_everything_else_from_its_chemistry():
+    limits = config_of(chemistry="lfp", capacity_ah=100).packs["main"].limits
+    assert (limits.cell_min_v, limits.cell_max_v, limits.charge_max_a, limits.discharge_max_a) == (2.5, 3.65, 100, 200)
+
+
+def test_warnings_and_releases_follow_an_overridden_limit(bmsd, write):
+    out = bmsd(
+        "check", "--config", write("a.toml", pack_with("limits = { cell_max_v = 4.1, max_temperature_c = 40 }"))
+    )[1]
+    rows = {line.split()[0]: " ".join(line.split()[1:]) for line in out.splitlines() if line}
+    assert rows["cell_over_voltage"] == "charge 4.08 V 4.1 V 4 V 0.3 s"
+    assert rows["charge_over_temperature"] == "charge 38 °C 40 °C 37 °C 1.1 s"
+    assert rows["fan"] == "above 35 °C"
+
+
+def test_release_levels_never_cross_in_a_narrow_window():
+    margins = config_of(limits={"cell_min_v": 3.6, "cell_max_v": 3.7}).packs["main"].margins
+    assert 3.6 < 3.6 + margins.low_release_v < 3.7 - margins.high_release_v < 3.7
+
+
+def test_further_can_keys_go_to_python_can():
+    arguments = config_of(can={"interface": "slcan", "channel": "/dev/ttyACM0", "tty_baudrate": 9600}).can.bus_arguments
+    assert arguments == {
+        "interface": "slcan",
+        "channel": "/dev/ttyACM0",
+        "bitrate": 500_000,
+        "tty_baudrate": 9600,
+        "ignore_config": True,
+    }
+
+
+def test_a_pi_with_gpio_relays_needs_no_pack_node():
+    gpio = {"charge": 17, "discharge": 27, "heartbeat": 22}
+    assert not config_of(gpio=gpio, sensors={"current": "cell-node"}).packs["main"].has_pack_node
+    assert config_of(gpio=gpio).packs["main"].has_pack_node
+
+
+@pytest.mark.parametrize("path", sorted((SHIPPED / "config").glob("*.toml")), ids=lambda path: path.stem)
+def test_every_shipped_config_is_valid(path, bmsd):
+    assert bmsd("check", "--config", path)[0] == 0
+
+
+@pytest.mark.parametrize("chemistry", CHEMISTRIES)
+@pytest.mark.parametrize("shape", [["--cells", 4], ["--cells", 1000], ["--cells", 30, "--cells-per-node", 12]])
+def test_init_writes_a_valid_config_whose_comments_are_the_defaults(chemistry, shape, bmsd, tmp_path, write):
+    path = tmp_path / "etc" / "bmsd.toml"
+    assert bmsd("init", "--chemistry", chemistry, "--capacity-ah", 100, *shape, "--output", path)[0] == 0
+    lines = [line.removeprefix("# ") if " = " in line else line for line in path.read_text().splitlines()]
+    status, commented, _ = bmsd("check", "--config", path)
+    uncommented = bmsd("check", "--config", write("all.toml", "\n".join(lines)))[1]
+    assert (status, commented.splitlines()[:-1]) == (0, uncommented.splitlines()[:-1])
+
+
+def test_init_never_overwrites(bmsd, write):
+    path = write("mine.toml", "mine")
+    status, _, err = bmsd("init", "--chemistry", "lfp", "--cells", 4, "--capacity-ah", 1, "--output", path)
+    assert (status, path.read_text()) == (1, "mine")
+    assert "File exists" in err

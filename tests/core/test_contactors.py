@@ -1,0 +1,201 @@
+import pytest
+
+from bmsd.core.contactors import State
+from bmsd.core.faults import fault_table
+from bmsd.core.types import BOTH
+from tests.support import ALL_SENSORS, Bench, config_of, names
+
+LOW = [3.6, 2.9, 3.6, 3.6]
+HIGH = [4.0, 4.3, 4.0, 4.0]
+
+
+def bench_with(wiring="separate", precharge_s=None, sensors=ALL_SENSORS, **pack):
+    return Bench(open_loop=False, relays={"wiring": wiring, "precharge_s": precharge_s}, sensors=sensors, **pack)
+
+
+def relays(decision):
+    return decision.outputs - {"fan", "alarm"}
+
+
+def has(relay):
+    return lambda decision: relay in decision.outputs
+
+
+def lacks(relay):
+    return lambda decision: relay not in decision.outputs
+
+
+def test_precharge_ends_when_the_load_side_has_reached_95_percent_twice():
+    bench = bench_with(precharge_s=3)
+    assert relays(bench.run(1, load_v=0.949 * 14.4)) == {"charge", "precharge"}
+    assert bench.decision.why_open == {"discharge": "precharging the load"}
+    assert [relays(bench.step(load_v=v)) for v in (14.4, 5.0, 13.7)] == [{"charge", "precharge"}] * 3
+    assert [relays(bench.step()) for _ in range(3)] == [BOTH | {"precharge"}, BOTH | {"precharge"}, BOTH]
+
+
+def test_precharge_goes_by_timer_where_the_load_side_is_not_measured():
+    bench = bench_with("main", precharge_s=3, sensors={})
+    assert bench.seconds_until(has("main")) == 3
+    assert relays(bench.decision) == {"main", "precharge", "charge"}
+    assert relays(bench.run(0.2)) == {"main", "charge", "discharge"}
+
+
+@pytest.mark.parametrize("wiring", ["separate", "main"])
+def test_precharge_into_a_short_times_out_cools_and_latches_after_three_tries(wiring):
+    bench = bench_with(wiring, precharge_s=2)
+    for cooling_s in (30, 60):
+        assert bench.seconds_until(lacks("precharge"), load_v=0.0) == pytest.approx(2, abs=0.11)
+        assert bench.faults == {"precharge_failed"}
+        assert bench.seconds_until(has("precharge")) == cooling_s
+    bench.seconds_until(lacks("precharge"))
+    assert not any(relays(bench.step()) - {"charge"} for _ in range(1500))
+    assert bench.decision.faults[0].latched
+
+
+def test_a_welded_relay_latches_and_cannot_be_reset_until_it_is_seen_open():
+    bench = bench_with()
+    bench.run(1)
+    welded = {"charge": True, "discharge": True}
+    bench.seconds_until(lacks("charge"), cell_v=HIGH, contacts_closed=welded)
+    assert bench.seconds_until(lacks("discharge")) == 1
+    assert bench.decision.why_open["discharge"] == "the charge relay stays closed when told to open"
+    bench.run(10, cell_v=[4.0] * 4)
+    assert bench.controller.protection.reset()[0] == []
+    bench.run(60, contacts_closed={"charge": False, "discharge": False})
+    assert [cause.name for cause in bench.controller.protection.reset()[0]] == ["relay_welded"]
+
+
+def test_nothing_closes_at_boot_beside_a_relay_that_is_already_welded():
+    bench = bench_with(precharge_s=1)
+    bench.run(5, contacts_closed={"charge": False, "discharge": False, "precharge": True})
+    assert [(event.kind, event.name) for event in bench.events] == [("latch", "relay_welded")]
+
+
+def test_a_relay_that_will_not_close_is_tried_three_times():
+    bench = bench_with()
+    bench.run(120, contacts_closed={"charge": False, "discharge": False})
+    assert [event.kind for event in bench.events if event.name == "relay_stuck_open"] == [
+        *["trip", "release"] * 2,
+        "latch",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("cell_v", "current_a", "latches"),
+    [(HIGH, 0.21, True), (HIGH, 0.2, False), (HIGH, -4.0, False), (LOW, -0.21, True), (LOW, 2.0, False)],
+)
+def test_current_through_an_open_relay_latches_but_current_through_the_other_does_not(cell_v, current_a, latches):
+    bench = bench_with(sensors={})
+    bench.run(4, cell_v=cell_v)
+    assert "current_while_open" not in names(bench.run(2, current_a=current_a))
+    assert ("current_while_open" in names(bench.step())) == latches
+
+
+def test_precharge_current_is_not_stray_current():
+    bench = bench_with(precharge_s=10)
+    bench.step()
+    assert bench.run(5, current_a=-0.7).faults == []
+
+
+def test_charge_left_on_the_loads_capacitors_is_not_a_weld():
+    bench = bench_with("main", precharge_s=1)
+    bench.run(2, load_v=14.4)
+    assert (names(bench.run(120, interlock_closed=False)), bench.decision.warnings) == ({"interlock_open"}, [])
+    assert [cause.name for cause in bench.run(1).warnings] == ["load_side_live"]
+    assert bench.run(3, load_v=14.0).warnings == []
+    assert bench.run(200, interlock_closed=True, load_v=14.4).outputs == {"main", "charge", "discharge"}
+    assert bench.decision.warnings == []
+
+
+def test_relays_that_the_node_dropped_are_sequenced_again_from_the_start():
+    bench = bench_with(precharge_s=1)
+    assert bench.step(load_v=14.4, outputs_armed=False).faults == []
+    bench.run(2, outputs_armed=True)
+    assert relays(bench.step(outputs_armed=False)) == set()
+    assert bench.seconds_until(relays, outputs_armed=True) == 5
+    assert relays(bench.decision) == {"charge", "precharge"}
+
+
+def test_one_contactor_opens_on_under_voltage_and_looks_for_a_charger_ever_more_rarely():
+    bench = bench_with("main", poll={"period_ms": 1500})
+    bench.run(3)
+    assert bench.seconds_until(lacks("main"), cell_v=LOW, current_a=-1.0) == 3
+    waits_s = []
+    for _ in range(7):
+        waits_s.append(round(bench.seconds_until(has("main"), current_a=0.0)))
+        assert relays(bench.decision) == {"main", "charge"}
+        assert "main" not in bench.step(current_a=-0.021).outputs  # The load is still there.
+    assert waits_s == pytest.approx([60, 120, 240, 480, 960, 1800, 1800], abs=2)
+
+
+def test_one_contactor_stays_closed_for_a_charger_and_recovers():
+    bench = bench_with("main", precharge_s=1)
+    bench.seconds_until(has("precharge"), cell_v=LOW)
+    assert relays(bench.run(0.5, current_a=-0.5)) == {"precharge", "charge"}
+    bench.seconds_until(has("main"), current_a=0.0, load_v=13.7)
+    bench.run(9)
+    assert relays(bench.run(60, current_a=0.021)) == {"main", "charge"}
+    assert relays(bench.run(6, cell_v=[3.6, 3.3, 3.6, 3.6])) == {"main", "charge", "discharge"}
+
+
+def test_one_contactor_does_not_stay_closed_on_a_drain_too_small_to_measure():
+    bench = bench_with("main")
+    bench.seconds_until(has("main"), cell_v=LOW)
+    assert bench.seconds_until(lacks("main"), current_a=0.02) == pytest.approx(10, abs=0.11)
+
+
+def test_one_contactor_keeps_a_cold_house_lit_until_something_tries_to_charge():
+    bench = bench_with("main")
+    bench.step()
+    bench.run(1, current_a=-1.0)
+    assert relays(bench.run(60, temperature_c=[-5.0])) == {"main", "discharge"}
+    assert "main" in bench.step(current_a=None).outputs
+    assert relays(bench.step(current_a=0.021)) == set()
+
+
+def test_one_contactor_never_probes_into_an_over_current():
+    bench = bench_with("main", delays={"release_s": 600})
+    bench.run(1)
+    bench.run(0.2, current_a=-50.0)
+    assert not any("main" in bench.step(current_a=0.0).outputs for _ in range(700))
+
+
+def test_one_contactor_gives_up_a_precharge_that_a_fault_interrupts():
+    bench = bench_with("main", precharge_s=5)
+    bench.run(1)
+    assert relays(bench.run(0.3, cell_v=HIGH)) == set()
+
+
+EVERY_FAULT = [rule for rule in fault_table(config_of().packs["main"], config_of().poll) if rule.blocks]
+BEYOND = {
+    "cell_v": lambda value: {"cell_v": [value] * 4},
+    "temperature_c": lambda value: {"temperature_c": [value]},
+    "current_a": lambda value: {"current_a": value},
+    "late_s": lambda value: {"late_s": value},
+    "sum_error_v": lambda value: {"pack_v": 14.4 + value},
+    "isolation_ohm_per_v": lambda value: {"isolation_ohm": 14.4 * value},
+}
+
+
+@pytest.mark.parametrize("wiring", ["separate", "main"])
+@pytest.mark.parametrize("state", State)
+@pytest.mark.parametrize("rule", EVERY_FAULT, ids=lambda rule: rule.name)
+def test_every_fault_is_honoured_in_every_contactor_state(rule, state, wiring, monkeypatch):
+    monkeypatch.setattr("bmsd.core.contactors.OVERLAP_S", 50 if state is State.CLOSING else 0.2)
+    bench = bench_with(wiring, precharge_s=60)
+    setup = {State.OPEN: {"interlock_closed": False}, State.PRECHARGING: {}}.get(state, {"load_v": 14.4})
+    bench.run(1, **setup)
+    assert bench.controller.contactors.state is state
+
+    if rule.level:
+        change = BEYOND[rule.level.signal](rule.level.trip + 0.01 * rule.level.sign)
+    else:
+        change = {"findings": {rule.name: {"a part": 1.0}}}
+    bench.seconds_until(lambda decision: rule.name in names(decision), limit_s=(rule.delay_s or 0) + 0.25, **change)
+    forbidden = (
+        set(rule.blocks) | {"main"} | ({"precharge"} if "discharge" in rule.blocks or wiring == "main" else set())
+    )
+    for _ in range(20):
+        assert not bench.decision.outputs & forbidden
+        assert "alarm" in bench.decision.outputs
+        bench.step()

@@ -1,0 +1,188 @@
+"""The daemon with its store, socket and log, on a simulated bus."""
+
+import asyncio
+import contextlib
+import json
+import os
+import socket
+import stat
+import time
+
+import pytest
+import structlog
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bmsd.bus.plan import BusPlan
+from bmsd.client import ask
+from bmsd.config.sim import Conditions
+from bmsd.daemon.control import MAX_CLIENTS, answer
+from bmsd.daemon.log import logging_to_descriptor
+from bmsd.daemon.service import Service
+from bmsd.errors import UserError
+from bmsd.sim.simulator import Simulator
+from bmsd.sim.wire import Wire
+from tests.support import PACK_TOML, config_of, eventually, wait_for
+
+
+@contextlib.asynccontextmanager
+async def running(folder, state_dir=None, **pack):
+    config, wire = config_of(**pack), Wire()
+    simulator = Simulator(config, wire.attach())
+    service = Service(BusPlan(config), wire.attach(), folder / "sock", state_dir or folder / "state")
+    service.set = lambda **conditions: simulator.change("main", Conditions(**conditions))
+    service.plant = simulator.plants["main"]
+    tasks = [asyncio.create_task(simulator.run()), asyncio.create_task(service.run())]
+    await eventually(lambda: service.master.latest)
+    try:
+        yield service
+    finally:
+        for task in tasks:
+            task.cancel()
+            with contextlib.suppress(asyncio.CancelledError):
+                await task
+
+
+def stored_events(bmsd, folder):
+    return json.loads(bmsd("events", "--json", "--state-dir", folder / "state")[1])["events"]
+
+
+async def test_a_trip_stores_its_cause_and_30_s_of_readings_that_replay_to_the_same_trip(short_dir, bmsd, write):
+    async with running(short_dir) as service:
+        await asyncio.sleep(45)
+        service.set(cell_reads_v={3: 4.3})
+        await asyncio.sleep(1)
+    events = stored_events(bmsd, short_dir)
+    assert [event["kind"] for event in events] == ["start", "close", "close", "trip", "open", "stop"]
+    for event in events[3:5]:
+        assert (event["pack"], event["subject"], event["value"], event["limit"]) == ("main", "cell 3", 4.3, 4.25)
+    assert "*" in bmsd("events", "--state-dir", short_dir / "state")[1].splitlines()[3]
+
+    log = bmsd("events", "--lead-up", events[3]["id"], "--state-dir", short_dir / "state")[1]
+    rows = bmsd("replay", write("trip.csv", log), "--config", write("a.toml", PACK_TOML))[1].splitlines()
+    assert float(rows[1].split(",")[0]) == pytest.approx(-30, abs=0.11)
+    assert (rows[-2].split(",")[:2], rows[-1].split(",")[:5]) == (
+        ["-0.1", "1"],
+        ["0", "0", "1", "0", "cell_over_voltage"],
+    )
+    assert "no readings stored" in bmsd("events", "--lead-up", 1, "--state-dir", short_dir / "state")[2]
+
+
+async def test_a_latch_survives_restarts_until_it_is_reset_with_its_cause_gone(short_dir):
+    async with running(short_dir, sim={"cell_reads_v": {1: 1.5}}) as service:
+        await asyncio.sleep(6)
+        assert [fault["name"] for fault in service.reset({})["kept"]] == ["cell_too_deep"]
+    for _ in range(2):
+        async with running(short_dir) as service:
+            await asyncio.sleep(20)
+            assert service.plant.outputs == {"alarm"}
+    async with running(short_dir) as service:
+        assert [fault["name"] for fault in service.reset({"pack": "main"})["reset"]] == ["cell_too_deep"]
+    async with running(short_dir) as service:
+        assert service.status()["health"] == "ok"
+
+
+async def test_the_log_records_changes_not_cycles(short_dir, log_lines):
+    async with running(short_dir, sim={"soc_pct": [50, 70], "charger_a": 1, "silent_nodes": [4]}) as service:
+        await asyncio.sleep(20)
+        service.set(silent_nodes=[])
+        await asyncio.sleep(60)
+    assert [json.loads(line)["text"] for line in log_lines[1:-1]] == [
+        "waiting for node 4",
+        "charge relay closed",
+        "discharge relay closed",
+        "all present",
+        "bleeding cells 2, 4",
+    ]
+
+
+async def test_a_step_of_the_wall_clock_changes_nothing(short_dir, monkeypatch, bmsd):
+    async with running(short_dir) as service:
+        service.set(cell_reads_v={1: 2.9})
+        for unix_s in (4e9, 1e6):
+            monkeypatch.setattr(time, "time", lambda unix_s=unix_s: unix_s)
+            await asyncio.sleep(1)
+            assert service.plant.outputs == {"charge", "discharge"}
+        await asyncio.sleep(2)
+    assert [event["kind"] for event in stored_events(bmsd, short_dir)][3:] == ["trip", "open", "stop"]
+
+
+async def test_protection_goes_on_without_a_disk(short_dir, write):
+    async with running(short_dir, state_dir=write("a file", "") / "state") as service:
+        await asyncio.sleep(1)
+        assert (service.status()["health"], service.status()["warnings"][0]["name"]) == ("warning", "store")
+        service.set(cell_reads_v={1: 4.3})
+        await asyncio.sleep(0.35)
+        assert service.plant.outputs == {"discharge", "alarm"}
+
+
+async def test_a_second_daemon_is_refused_on_the_same_socket_or_the_same_state(short_dir):
+    async with running(short_dir):
+        for socket_path, state_dir in [("sock", "other"), ("other.sock", "state")]:
+            with pytest.raises(UserError, match="another bmsd is already using"):
+                Service(BusPlan(config_of()), Wire().attach(), short_dir / socket_path, short_dir / state_dir)
+        assert stat.filemode((short_dir / "sock").stat().st_mode) == "srw-rw----"
+    assert not (short_dir / "sock").exists()
+
+
+async def test_a_file_in_the_sockets_place_is_not_removed(short_dir):
+    (short_dir / "sock").write_text("precious")
+    with pytest.raises(UserError, match="is not a socket"):
+        Service(BusPlan(config_of()), Wire().attach(), short_dir / "sock", short_dir)
+    assert (short_dir / "sock").read_text() == "precious"
+
+
+async def test_the_cycle_itself_feeds_the_watchdog(short_dir, monkeypatch):
+    monkeypatch.setenv("NOTIFY_SOCKET", str(short_dir / "notify"))
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as systemd:
+        systemd.bind(str(short_dir / "notify"))
+        async with running(short_dir, sim={"silent_nodes": [2]}) as service:
+            assert systemd.recv(999) == b"READY=1\nWATCHDOG=1\nSTATUS=main: warning, waiting for node 2"
+            await asyncio.sleep(300)  # Nobody reads, so the socket fills.
+            assert service.master.missed_cycles == 0
+
+
+@pytest.mark.real_time
+async def test_clients_that_never_write_or_never_read_do_no_harm(short_dir):
+    nodes = [{"id": 1, "count": 42, "cells": 24}]
+    async with running(short_dir, cells=1008, nodes=nodes, poll={"period_ms": 1000}) as service:
+        with contextlib.ExitStack() as stack:
+            descriptors = len(os.listdir("/proc/self/fd"))  # noqa: PTH208
+            for number in range(100):
+                client = stack.enter_context(socket.socket(socket.AF_UNIX))
+                client.connect(str(short_dir / "sock"))
+                client.sendall([b"", b'{"command": "status"}\n', b'{"comm'][number % 3])
+            status = await asyncio.to_thread(ask, short_dir / "sock", "status")
+            assert len(status["packs"]["main"]["cells"]) == 1008
+            assert len(os.listdir("/proc/self/fd")) - descriptors <= 100 + MAX_CLIENTS + 2  # noqa: PTH208
+            await eventually(lambda: service.master.latest.number > status["cycle"]["number"])
+        with pytest.raises(UserError, match="at most 4096 bytes"):
+            await asyncio.to_thread(ask, short_dir / "sock", "reset", pack="x" * 5000)
+        with pytest.raises(UserError, match="no such pack"):
+            await asyncio.to_thread(ask, short_dir / "sock", "reset", pack=["main"])
+
+
+JSON = st.recursive(st.none() | st.floats() | st.text(), lambda inner: st.dictionaries(st.just("command"), inner))
+
+
+@given(st.binary() | JSON.map(lambda value: json.dumps(value).encode()) | st.just(b"[" * 4000))
+def test_any_bytes_on_the_socket_get_an_error_in_json(line):
+    assert "error" in json.loads(json.dumps(answer(line, {"status": dict})))
+
+
+def test_a_log_pipe_that_nobody_reads_drops_lines_and_says_so():
+    reader, writer = os.pipe2(0)
+    os.set_blocking(reader, False)
+    received = bytearray()
+
+    def caught_up():
+        structlog.get_logger().info("later")
+        with contextlib.suppress(BlockingIOError):
+            received.extend(os.read(reader, 1 << 20))
+        return b"lines were dropped" in received
+
+    with logging_to_descriptor(writer):
+        for number in range(5000):
+            structlog.get_logger().info("trip", text=f"{number:100}")
+        wait_for(caught_up)
+    assert json.loads(received.splitlines()[0])["event"] == "trip"

@@ -1,0 +1,169 @@
+"""Two ways to drive the product: the core alone on a bench, and the master in closed loop."""
+
+import asyncio
+import contextlib
+import subprocess
+import sys
+import time
+
+from bmsd.bus.plan import BusPlan
+from bmsd.config.root import Config
+from bmsd.config.sim import Conditions
+from bmsd.core.controller import Controller
+from bmsd.core.types import Readings
+from bmsd.daemon.master import Master
+from bmsd.sim.simulator import Simulator
+from bmsd.sim.wire import Wire
+
+PACK = {"chemistry": "nmc", "cells": 4, "capacity_ah": 2.5}
+PACK_TOML = '[packs.main]\nchemistry = "nmc"\ncells = 4\ncapacity_ah = 2.5\n'
+ALL_SENSORS = dict.fromkeys(["pack_voltage", "load_voltage", "isolation", "interlock", "relay_feedback"], True)
+
+
+def config_of(poll=None, can=None, **pack):
+    return Config.model_validate({"packs": {"main": PACK | pack}, "poll": poll or {}, "can": can or {}})
+
+
+class Bench:
+    """Feeds the core readings that stay as they are until changed. Relays obey unless told otherwise."""
+
+    def __init__(self, open_loop=True, poll=None, **pack):
+        config = config_of(poll, **pack)
+        self.pack, self.period_s = config.packs["main"], config.poll.period_s
+        self.controller = Controller(self.pack, config.poll, open_loop)
+        self.values = {
+            "cell_v": [self.pack.profile.nominal_v] * self.pack.cells,
+            "temperature_c": [25.0],
+            "current_a": 0.0,
+            "isolation_ohm": 1e7,
+            "interlock_closed": True,
+            "load_v": 0.0,
+        }
+        self.now_s, self.decision, self.events = 0.0, None, []
+
+    def step(self, **changes):
+        self.values |= changes
+        outputs = self.decision.outputs if self.decision else ()
+        followers = {
+            "pack_v": sum(filter(None, self.values["cell_v"])),
+            "contacts_closed": {relay: relay in outputs for relay in self.pack.relays.fitted},
+        }
+        self.decision = self.controller.step(Readings(**followers | self.values), self.now_s)
+        self.events += self.decision.events
+        self.now_s += self.period_s
+        return self.decision
+
+    def run(self, seconds, **changes):
+        for _ in range(round(seconds / self.period_s)):
+            self.step(**changes)
+        return self.decision
+
+    def seconds_until(self, condition, limit_s=4000, **changes):
+        """From the first sample with these changes to the first decision that meets the condition."""
+        started_s = self.now_s
+        while not condition(self.step(**changes)):
+            assert self.now_s - started_s < limit_s, "it never happened"
+        return round(self.now_s - self.period_s - started_s, 6)
+
+    @property
+    def faults(self):
+        return names(self.decision)
+
+
+def names(decision):
+    return {fault.cause.name for fault in decision.faults}
+
+
+class Rig:
+    def __init__(self, config):
+        self.config, self.wire = config, Wire()
+        self.loop = asyncio.get_running_loop()
+        self.sim = Simulator(config, self.wire.attach())
+        self.plant = next(iter(self.sim.plants.values()))
+        self.pack = next(iter(config.packs))
+        self.master = Master(BusPlan(config), self.wire.attach())
+        self.events, self.frames = [], []
+        self.master.observers.append(lambda cycle: self.events.extend(cycle.decisions[self.pack].events))
+
+    @property
+    def decision(self):
+        return self.master.latest.decisions[self.pack]
+
+    @property
+    def faults(self):
+        return names(self.decision)
+
+    @property
+    def trips(self):
+        return [event.name for event in self.events if event.kind in ("trip", "latch")]
+
+    def set(self, **conditions):
+        self.sim.change(self.pack, Conditions(**conditions))
+
+    def listen(self):
+        """Adds a witness, which records (time, ID, data) in `frames` and can send."""
+        link = self.wire.attach()
+        link.on_frame = lambda frame_id, data: self.frames.append((self.loop.time(), frame_id, data))
+        link.maintain()
+        return link
+
+    async def until(self, condition, limit_s=60, every_s=0.1):
+        """Returns the simulated seconds that it took."""
+        started_s = self.loop.time()
+        while not (self.master.latest and condition()):
+            assert self.loop.time() - started_s < limit_s, "it never happened"
+            assert not self.sim_task.done(), self.sim_task.exception()
+            assert not self.master_task.done() or self.master_task.cancelled(), self.master_task.exception()
+            await asyncio.sleep(every_s)
+        return self.loop.time() - started_s
+
+    async def closed(self, limit_s=60):
+        return await self.until(lambda: set(self.plant.pack.relays.carrying) <= self.plant.outputs, limit_s)
+
+    def kill_master(self):
+        """Like SIGKILL: it gets no last word."""
+        self.unplug_master()
+        self.master_task.cancel()
+
+    def unplug_master(self):
+        self.wire.links.remove(self.master.link)
+        self.master.link.close()
+
+
+@contextlib.asynccontextmanager
+async def closed_loop(config=None, **pack):
+    rig = Rig(config or config_of(**pack))
+    rig.sim_task = asyncio.create_task(rig.sim.run())
+    rig.master_task = asyncio.create_task(rig.master.run())
+    try:
+        yield rig
+    finally:
+        for task in (rig.master_task, rig.sim_task):
+            task.cancel()
+            with contextlib.suppress(asyncio.CancelledError):
+                await task
+
+
+def wait_for(condition, limit_s=60):
+    """For real threads and processes."""
+    deadline_s = time.monotonic() + limit_s
+    while not (result := condition()):
+        assert time.monotonic() < deadline_s, "it never happened"
+        time.sleep(0.01)
+    return result
+
+
+async def eventually(condition, limit_s=60):
+    async with asyncio.timeout(limit_s):
+        while not condition():
+            await asyncio.sleep(0.005)
+
+
+@contextlib.contextmanager
+def bmsd_process(*arguments, **options):
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True} | options
+    with subprocess.Popen([sys.executable, "-m", "bmsd", *map(str, arguments)], **options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
