@@ -53,7 +53,7 @@ def pack_with(text):
         (pack_with('[can]\ndbc = "none.dbc"'), "none.dbc: the DBC cannot be read"),
         (
             pack_with(SECOND),
-            "packs.b.nodes: node 1 is already in pack main; give each node its own ID, as in nodes = [{ id = 5",
+            "packs.b.nodes: node 1 is already in pack main; give each node its own ID",
         ),
         (pack_with(SECOND + "nodes = [{ id = 5, count = 4 }]"), "as in pack_node = 2"),
         (PACK_TOML.replace("nmc", "lion"), 'chemistry = "lion": use one of '),

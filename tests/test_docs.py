@@ -1,0 +1,71 @@
+"""The manual is checked against the code."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from bmsd.config import balancing, hardware, limits, pack, root, sim
+from bmsd.config.chemistry import CHEMISTRIES, chemistry_named
+from bmsd.core.faults import fault_table
+from tests.support import config_of
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SECTIONS = {
+    "`[packs.NAME]`": pack.Pack,
+    "`nodes`": hardware.Node,
+    "`limits`": limits.Limits,
+    "`delays`": limits.Delays,
+    "`balancing`": balancing.Balancing,
+    "`sensors`": hardware.Sensors,
+    "`relays`": hardware.Relays,
+    "`gpio`": hardware.Gpio,
+    "`[poll]`": root.Poll,
+    "`[can]`": root.Can,
+    "`[packs.NAME.sim]`": sim.Sim,
+}
+
+
+def page(name):
+    return (ROOT / "docs" / name).read_text()
+
+
+@pytest.mark.parametrize("heading", SECTIONS)
+def test_the_reference_has_every_key_and_its_default(heading):
+    text = page("config.md") + page("simulator.md").replace("### Conditions", "")
+    section = text.split(f"# {heading}\n")[1].split("\n#")[0].split("| Chemistry |")[0]
+    rows = [row.split("|")[1:-1] for row in section.splitlines() if row.startswith("| `")]
+    documented = {key: row[1] for row in rows for key in re.findall(r"`(\w+)`", row[0])}
+    fields = SECTIONS[heading].model_fields
+    tables = {key for key in fields if f"\n### `{key}`\n" in text} if heading == "`[packs.NAME]`" else set()
+    assert documented.keys() | tables == fields.keys()
+    for key, default in ((key, fields[key].default) for key in documented):
+        if isinstance(default, bool | int | float | str):
+            assert (f"{default:g}" if isinstance(default, float) else str(default).lower()) in documented[key], key
+
+
+@pytest.mark.parametrize("name", CHEMISTRIES)
+def test_the_reference_has_each_chemistrys_defaults(name):
+    profile = chemistry_named(name)
+    row = (
+        "| `{name}` | {cell_min_v:g} to {cell_max_v:g} | {deep:g} | {min_temperature_c:g} to {max_temperature_c:g} | "
+        "{charge_min_temperature_c:g} to {charge_max_temperature_c:g} | "
+        "{charge_max_c_rate:g}, {discharge_max_c_rate:g} |"
+    )
+    assert row.format(name=name, deep=profile.survives.too_deep_v, **dict(profile.defaults)) in page("config.md")
+
+
+def test_the_safety_page_names_every_fault_and_only_tests_that_exist():
+    text, config = page("safety.md"), config_of()
+    assert [rule.name for rule in fault_table(config.packs["main"], config.poll) if f"`{rule.name}`" not in text] == []
+    tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
+    assert [
+        name for name in re.findall(r"`(\w{30,})` \|$", text, re.MULTILINE) if f"def test_{name}(" not in tests
+    ] == []
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_links_lead_somewhere(path):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", path.read_text())
+    assert [target for target in targets if not (path.parent / target).exists()] == []
