@@ -39,8 +39,8 @@ def install_service(config: Config, config_path: Path) -> None:
     link = Path("/usr/local/bin/bmsd")
     if not os.path.lexists(link):
         link.symlink_to(Path(sys.executable).with_name("bmsd"))
+    _call("systemctl", "enable", "--no-reload", "bmsd.service")
     _call("systemctl", "daemon-reload")
-    _call("systemctl", "enable", "bmsd.service")
     _call("systemctl", "restart", "bmsd.service")
 
 
@@ -71,9 +71,9 @@ def _bring_up(settings: Can) -> None:
     if subprocess.run(["systemctl", "--quiet", "is-active", "systemd-networkd"]).returncode == 0:
         _call("networkctl", "reload")
     else:
-        _call("systemctl", "enable", "--now", "systemd-networkd")
+        _call("systemctl", "enable", "--no-reload", "--now", "systemd-networkd")
         # Enabling networkd enables this too, and it would hold up boot for links that networkd does not manage.
-        _call("systemctl", "disable", "systemd-networkd-wait-online")
+        _call("systemctl", "disable", "--no-reload", "systemd-networkd-wait-online")
 
 
 def _grant_gpio(chip: Path) -> None:
