@@ -8,6 +8,8 @@ from bmsd.bus.nodes import Node, PackNodes, Request
 from bmsd.config.root import MAX_PERIOD_MS, Config
 from bmsd.errors import UserError
 
+IN_FLIGHT = 2  # the receive buffers of an MCP2515
+REPLY_S = 0.0005  # what the protocol allows a node
 MAX_LOAD = 0.7  # The rest is for retries, and for deciding before the next cycle.
 
 
@@ -98,15 +100,18 @@ class BusPlan:
 
     @property
     def shortest_period_ms(self) -> int:
-        return 10 * math.ceil(self.config.poll.period_ms * self.load / MAX_LOAD / 10)
+        on_the_wire_s = self.config.poll.period_s * self.load
+        thinking_s = REPLY_S * sum(len(node.requests) for node in self.nodes)
+        round_s = max(on_the_wire_s, (on_the_wire_s + thinking_s) / IN_FLIGHT)
+        return 10 * math.ceil(100 * round_s / MAX_LOAD)
 
     def check_load(self) -> None:
-        if self.load <= MAX_LOAD:
+        if self.shortest_period_ms <= self.config.poll.period_ms:
             return
         period_ms, bitrate = self.config.poll.period_ms, self.config.can.bitrate
         enough_ms = self.shortest_period_ms
         remedy = f"set poll.period_ms = {enough_ms}" if enough_ms <= MAX_PERIOD_MS else "raise can.bitrate"
         raise UserError(
             f"poll.period_ms = {period_ms}: these nodes need {self.load:.0%} of {bitrate / 1000:g} kbit/s, "
-            f"and {MAX_LOAD:.0%} is the most that leaves room for retries; {remedy}"
+            f"and a round of polls must end within {MAX_LOAD:.0%} of the period, to leave room for retries; {remedy}"
         )

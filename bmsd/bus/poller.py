@@ -6,10 +6,9 @@ from collections.abc import Iterable
 
 from bmsd.bus.link import Link
 from bmsd.bus.nodes import Request
-from bmsd.bus.plan import BusPlan
+from bmsd.bus.plan import IN_FLIGHT, BusPlan
 from bmsd.core.types import Readings
 
-IN_FLIGHT = 2  # the receive buffers of an MCP2515
 TRIES = 3
 
 

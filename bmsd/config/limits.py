@@ -35,6 +35,7 @@ class Delays(Table):
     temperature_s: Delay = 1.0
     missing_s: Annotated[float, Field(ge=0, le=10)] = 0.5
     relay_s: Annotated[float, Field(ge=0.2, le=60)] = 1.0
+    current_stop_s: Annotated[float, Field(ge=0.2, le=60)] = 5.0
     release_s: Annotated[float, Field(ge=1, le=3600)] = 5.0
 
 

@@ -5,6 +5,7 @@ from bmsd.config.root import Poll
 from bmsd.core.bleed import BleedCircuit
 from bmsd.core.leads import BleedCorrection
 from bmsd.core.protect import Protection
+from bmsd.core.types import Readings
 from bmsd.core.validate import Facts
 
 BLEED_CYCLES = 30  # between measurement pauses, which take four
@@ -20,6 +21,11 @@ class Balancer:
         self._levels_pct: dict[int, int] = {}
         self._pause_at_s = 0.0
 
+    def inspect(self, readings: Readings, facts: Facts) -> None:
+        for index, level_pct in enumerate(readings.bleed_pct) if any(readings.bleed_pct) else ():
+            if level_pct and index not in self._levels_pct:
+                facts.find("balancer_stuck", f"cell {index + 1}", level_pct)
+
     def step(
         self, facts: Facts, protection: Protection, correction: BleedCorrection, now_s: float
     ) -> tuple[list[int], dict[int, int]]:
@@ -27,7 +33,7 @@ class Balancer:
         if not self._is_wanted(facts.current_a, protection):
             self._excess_mv, self._levels_pct = {}, {}
             return [], {}
-        if facts.unknown or set(protection.suspected) - {OVER_VOLTAGE}:
+        if facts.unknown or set(protection.suspected) - {OVER_VOLTAGE, "balancer_stuck"}:
             self._levels_pct = {}
             return [], {}
 

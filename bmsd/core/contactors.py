@@ -1,19 +1,18 @@
 """Sequences the relays, and checks that they did as they were told."""
 
-import math
 from enum import Enum
 
 from bmsd.config.hardware import RELAYS
 from bmsd.config.pack import Pack
 from bmsd.core.monitor import TOLERANCE_S
-from bmsd.core.types import BOTH, CHARGE, Directions, Readings
+from bmsd.core.one_way import OneWay
+from bmsd.core.protect import Protection
+from bmsd.core.types import BOTH, CHARGE, DISCHARGE, Readings
 from bmsd.core.validate import Facts
 
 OVERLAP_S = 0.2  # precharge stays on while the contactor's armature travels
 STRAY_DEADBANDS = 10  # beyond any sensor's offset, since this fault latches
 LIVE_SHARE = 0.02
-PROBE_S = 10.0  # time for a charger to notice the pack and start
-FIRST_PROBE_AFTER_S, LAST_PROBE_AFTER_S = 60.0, 1800.0
 
 
 class State(Enum):
@@ -28,7 +27,7 @@ class State(Enum):
 class Contactors:
     def __init__(self, pack: Pack) -> None:
         self._pack = pack
-        self._one_way = OneWay(pack.deadband_a)
+        self._one_way = OneWay(pack)
         self._entered_s = 0.0
         self._matched_samples = 0
         self.state = State.OPEN
@@ -48,6 +47,7 @@ class Contactors:
         if abs(current_a) > STRAY_DEADBANDS * pack.deadband_a and not commanded & {path, "precharge"}:
             facts.find("current_while_open", "current", current_a)
 
+        self._one_way.inspect(facts, "main" in commanded)
         if pack.sensors.load_voltage:
             self._inspect_load_side(readings.load_v, facts, commanded, now_s)
 
@@ -62,14 +62,18 @@ class Contactors:
         if abs(share - 1) < LIVE_SHARE and not commanded.intersection(relays.carrying):
             facts.find("load_side_live", "load voltage", load_v)
 
-    def step(self, allowed: Directions, may_probe: bool, current_a: float | None, now_s: float) -> set[str]:
+    def step(self, protection: Protection, facts: Facts, now_s: float) -> set[str]:
         """The relays that should be closed."""
-        relays = self._pack.relays
+        relays, allowed = self._pack.relays, protection.allowed
+        is_closed = self.state in (State.CLOSING, State.CLOSED)
         if relays.wiring == "main":
-            wanted = self._one_way.step(allowed, may_probe, self.state, current_a, now_s)
+            wanted = self._one_way.step(protection, facts, is_closed, self.state is State.PRECHARGING, now_s)
         else:
             wanted = "discharge" in allowed
         state = self._next_state(now_s) if wanted else State.OPEN
+        in_doubt = protection.doubted & (BOTH if relays.wiring == "main" else DISCHARGE)
+        if wanted and in_doubt and not is_closed:
+            state = self.state
         if state is not self.state:
             self.state, self._entered_s = state, now_s
 
@@ -99,38 +103,3 @@ class Contactors:
 
     def _has_lasted(self, duration_s: float | None, now_s: float) -> bool:
         return now_s - self._entered_s >= (duration_s or 0) - TOLERANCE_S
-
-
-class OneWay:
-    """Whether one contactor may be closed when it cannot stop one direction without the other.
-
-    With a direction blocked, it stays closed only while current is seen to flow the other way. Once
-    open, it closes now and then to look for such a current: that is the way back from under-voltage.
-    """
-
-    def __init__(self, deadband_a: float) -> None:
-        self._deadband_a = deadband_a
-        self._wait_s = FIRST_PROBE_AFTER_S
-        self._probe_at_s = math.inf
-        self._hold_until_s = -math.inf
-        self._probing = False
-
-    def step(self, allowed: Directions, may_probe: bool, state: State, current_a: float | None, now_s: float) -> bool:
-        if allowed == BOTH or not allowed or not may_probe:
-            self._wait_s, self._probe_at_s = FIRST_PROBE_AFTER_S, math.inf
-            self._hold_until_s, self._probing = -math.inf, False
-            return allowed == BOTH
-
-        if state is State.OPEN:
-            self._probe_at_s = min(self._probe_at_s, now_s + self._wait_s)
-            self._probing = now_s >= self._probe_at_s
-            if self._probing:
-                self._wait_s, self._probe_at_s = min(2 * self._wait_s, LAST_PROBE_AFTER_S), math.inf
-            return self._probing
-
-        if state is State.PRECHARGING:  # Its current always flows outwards, and is bounded by the resistor.
-            return self._probing
-        allowed_a = (current_a or 0.0) * (1 if allowed == CHARGE else -1)
-        if self._probing or allowed_a > self._deadband_a:
-            self._hold_until_s, self._probing = now_s + PROBE_S, False
-        return allowed_a >= -self._deadband_a and now_s < self._hold_until_s

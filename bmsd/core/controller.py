@@ -33,10 +33,11 @@ class Controller:
         facts = self._validator.step(readings, elapsed_s)
         if not self._open_loop:
             self.contactors.inspect(readings, facts, self._outputs, now_s)
+        self._balancer.inspect(readings, facts)
         events = protection.step(facts, now_s)
         balancing, levels_pct = self._balancer.step(facts, protection, self._validator.correction, now_s)
         may_probe = protection.may_probe and self._pack.relays.wiring == "main"
-        wanted = self.contactors.step(protection.allowed, may_probe, facts.current_a, now_s)
+        wanted = self.contactors.step(protection, facts, now_s)
         wanted.update(name for name, on in (("fan", protection.fan), ("alarm", protection.faults)) if on)
 
         outputs = gate_outputs(wanted, protection.allowed, protection.faults, may_probe)

@@ -110,8 +110,12 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
              latch_after=1),
         Rule("relay_stuck_open",    BOTH, delays.relay_s, "the {subject} stays open when told to close",
              latch_after=3),
-        Rule("current_while_open",  BOTH, 2 * delays.relay_s,
+        Rule("current_while_open",  BOTH, delays.current_stop_s,
              "{value:+.2f} A flows although its relay was told to open", latch_after=1),
+        Rule("current_reversed",    BOTH, 1.0,
+             "a cell went on to {value:.3f} V against the measured current: is the sensor backwards?", latch_after=1),
+        # Longer than a lease, so that a level left over from a lost poll has had time to lapse.
+        Rule("balancer_stuck",    CHARGE, 2 * poll.lease_s, "{subject} bleeds at {value:.0f} % when told not to"),
         Rule("precharge_failed", DISCHARGE, None, "precharge did not bring the load up to the pack's voltage in time",
              latch_after=pack.relays.precharge_tries, dwell_s=30),
         Rule("load_side_live",   NEITHER, 120.0,

@@ -48,6 +48,8 @@ class BleedCorrection:
             return cell_v
 
         changed = bool(self._levels_pct) and levels_pct != self._levels_pct
+        if changed and len(self._loaded) < SAMPLES:
+            self._loaded, changed = [], False  # A retried poll makes one node start a cycle before the rest.
         self._levels_pct = levels_pct
         self.trusted = self.trusted and complete and not changed and len(self._quiet) == SAMPLES
         offsets_v = self._offsets_v
@@ -78,10 +80,16 @@ class LooseWires:
     def __init__(self, pack: Pack) -> None:
         self._jump_v = WIRE_JUMP * pack.profile.nominal_v
         self._usual_v: list[float | None] = [None] * pack.cells
+        self._unseen_s = 0.0
         self._suspects: dict[int, tuple[float, float]] = {}  # lower cell: usual difference, and its jump
 
-    def step(self, cell_v: Sequence[float | None], elapsed_s: float) -> list[int]:
+    def step(self, cell_v: Sequence[float | None], trusted: bool, elapsed_s: float) -> list[int]:
         """The index of the lower cell of each suspect pair."""
+        self._unseen_s = self._unseen_s + elapsed_s if None in cell_v else 0.0
+        if self._unseen_s > WIRE_MEMORY_S:  # Cells may be worked on while their node is unplugged.
+            self._usual_v = [None if v is None else usual for v, usual in zip(cell_v, self._usual_v, strict=True)]
+        if not trusted:  # An uncorrected bleed also moves neighbours apart.
+            return list(self._suspects)
         usual_v, jump_v = self._usual_v, self._jump_v
         moves_v = [
             0.0 if value is None or usual is None else value - usual

@@ -91,8 +91,8 @@ class Monitor:
         self._suspects.clear()
 
     def _await_release(self, cause: Cause, facts: Facts, now_s: float) -> None:
-        level = self.rule.level
-        unmeasured = cause.subject in facts.unknown or (level is not None and level.signal not in facts.signals)
+        signal = facts.signals.get(self.rule.level.signal) if self.rule.level else None
+        unmeasured = cause.subject in facts.unknown or (signal is not None and signal.high is None)
         self.gone = not unmeasured and not self._offenders(facts, release=True)
         self._gone_since_s = min(self._gone_since_s, now_s) if self.gone else math.inf
         backed_off_s = self._dwell_s * 2 ** (self._trips - 1)

@@ -26,7 +26,9 @@ class Protection:
         self.warnings: list[Cause] = []
         self.suspected: list[str] = []  # faults whose limit is exceeded, but not yet for their delay
         self.waiting_for: list[str] = []
+        self.doubted = BOTH  # directions in which no current may start now
         self.may_probe = False
+        self.has_voltage_fault = False
 
     @property
     def fan(self) -> bool:
@@ -49,11 +51,12 @@ class Protection:
         self.faults = [Fault(cause, monitor.rule.blocks, monitor.latched) for monitor, cause in tripped]
         self.suspected = [rule.name for rule in suspects]
         self.may_probe = all(monitor.rule.may_probe for monitor, _ in tripped)
+        self.has_voltage_fault = any(m.rule.level and m.rule.level.signal == "cell_v" for m, _ in tripped)
 
         # A doubt shorter than its delay does not stop a current, but none starts while there is one.
-        doubted = NEITHER.union(*(rule.blocks for rule in suspects)) if complete else BOTH
+        self.doubted = NEITHER.union(*(rule.blocks for rule in suspects)) if complete else BOTH
         blocked = NEITHER.union(*(fault.blocks for fault in self.faults))
-        self.allowed = (self.allowed | (BOTH - doubted)) - blocked
+        self.allowed = (self.allowed | (BOTH - self.doubted)) - blocked
 
         self._fan.step(facts, now_s)
         return events + self._warn(facts, now_s)

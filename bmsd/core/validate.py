@@ -81,7 +81,7 @@ class Validator:
         temperature_c = believable("temperature {}", readings.temperature_c, PLAUSIBLE_MIN_C, PLAUSIBLE_MAX_C)
         cell_v = believable("cell {}", readings.cell_v, pack.profile.plausible_min_v, pack.profile.plausible_max_v)
         cell_v = self.correction.step(cell_v, readings.bleed_pct, facts.current_a)
-        for lower in self._wires.step(cell_v, elapsed_s):
+        for lower in self._wires.step(cell_v, self.correction.trusted, elapsed_s):
             facts.find("loose_sense_wire", f"cells {lower + 1} and {lower + 2}")
             facts.unknown.update((f"cell {lower + 1}", f"cell {lower + 2}"))
             cell_v[lower] = cell_v[lower + 1] = None
@@ -93,17 +93,19 @@ class Validator:
         facts.signals = {
             "cell_v": Signal("cell {}", cell_v),
             "temperature_c": Signal("temperature {}", temperature_c),
-            "current_a": Signal("current", [facts.current_a]),
             "late_s": Signal("cycle", [readings.late_s]),
         }
+        if sensors.current != "none":
+            facts.signals["current_a"] = Signal("current", [facts.current_a])
         self._compare_with_cells(readings, facts)
         return facts
 
     def _compare_with_cells(self, readings: Readings, facts: Facts) -> None:
         sensors, string_v = self._pack.sensors, facts.string_v
-        if string_v is None:
-            return
-        if sensors.pack_voltage and readings.pack_v is not None:
-            facts.signals["sum_error_v"] = Signal("pack voltage", [abs(readings.pack_v - string_v)])
-        if sensors.isolation and readings.isolation_ohm is not None:
-            facts.signals["isolation_ohm_per_v"] = Signal("isolation", [readings.isolation_ohm / max(string_v, 1)])
+        pack_v, isolation_ohm = readings.pack_v, readings.isolation_ohm
+        if sensors.pack_voltage:
+            error_v = None if pack_v is None or string_v is None else abs(pack_v - string_v)
+            facts.signals["sum_error_v"] = Signal("pack voltage", [error_v])
+        if sensors.isolation:
+            ohm_per_v = None if isolation_ohm is None or string_v is None else isolation_ohm / max(string_v, 1)
+            facts.signals["isolation_ohm_per_v"] = Signal("isolation", [ohm_per_v])

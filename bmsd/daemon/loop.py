@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import signal
+import sys
 from collections.abc import Callable, Coroutine
 from typing import Any
 
@@ -25,5 +26,6 @@ def run_until_stopped(
         with contextlib.suppress(asyncio.CancelledError):
             await task
 
+    sys.setswitchinterval(0.0002)  # how long another thread can keep the cycle waiting; the default is 5 ms
     with asyncio.Runner(loop_factory=loop_factory) as runner:
         runner.run(stoppable())

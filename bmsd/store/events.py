@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 MAX_EVENTS = 100_000
+YIELD_S = 0.0003  # between lines, or the cycle would queue for the interpreter at every system call
 MAX_LEAD_UP_BYTES = 50_000_000
 
 _FIELDS = ("id", "unix_s", "pack", "kind", "name", "text", "subject", "value", "limit", "has_lead_up")
@@ -31,7 +32,11 @@ class NewEvent:
 
     def __call__(self, database: sqlite3.Connection) -> None:
         if self._lines:
-            self._packed, self._lines = zlib.compress("".join(self._lines).encode()), None
+            lines = []
+            for line in self._lines:
+                lines.append(line)
+                time.sleep(YIELD_S)
+            self._packed, self._lines = zlib.compress("".join(lines).encode()), None
         event_id = database.execute("INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", self._row).lastrowid
         database.execute("DELETE FROM events WHERE id <= ? - ?", (event_id, MAX_EVENTS))
         if self._packed:

@@ -28,7 +28,6 @@ class Store:
         self._state: dict[tuple[str, str], Any] = {}
         self._saved: dict[tuple[str, str], Any] = {}
         self._failure: str | None = None
-        self._corruption: str | None = None
         self._busy_since_s: float | None = None
         self._wake, self._closing = threading.Event(), threading.Event()
         self._load()
@@ -40,7 +39,7 @@ class Store:
         since_s = self._busy_since_s
         if since_s is not None and time.monotonic() - since_s > STUCK_AFTER_S:
             return f"{self.path} is not being written: the disk does not answer"
-        return self._failure or self._corruption
+        return self._failure or self.recall("", "corruption")
 
     def recall(self, pack: str, key: str) -> Any:
         return self._state.get((pack, key))
@@ -55,7 +54,7 @@ class Store:
         self._wake.set()
 
     def acknowledge_corruption(self) -> None:
-        self._corruption = None
+        self.remember("", "corruption", None)
 
     def close(self) -> None:
         self._closing.set()
@@ -74,8 +73,8 @@ class Store:
 
     def _read_state(self, database: sqlite3.Connection) -> None:
         rows = database.execute("SELECT pack, key, json FROM state").fetchall()
-        self._state = {(pack, key): json.loads(text) for pack, key, text in rows}
-        self._saved = dict(self._state)
+        self._saved = {(pack, key): json.loads(text) for pack, key, text in rows}
+        self._state |= self._saved
 
     def _work(self) -> None:
         closing = False
@@ -117,7 +116,7 @@ class Store:
                     raise
                 self._disconnect()
                 kept, self._saved = set_aside(self.path), {}
-                self._corruption = (
+                self._state["", "corruption"] = (
                     f"the database was corrupt, and is kept as {kept}. Latches from before this start may be "
                     "lost: inspect the pack, then run bmsd reset"
                 )

@@ -84,8 +84,8 @@ def test_a_missing_config_is_named(bmsd, tmp_path):
 
 def test_the_period_that_check_names_is_one_that_it_accepts(bmsd, write):
     text = PACK_TOML.replace("= 4", "= 250")
-    assert "set poll.period_ms = 170" in bmsd("check", "--config", write("a.toml", text))[2]
-    assert bmsd("check", "--config", write("a.toml", text + "[poll]\nperiod_ms = 170"))[0] == 0
+    assert "set poll.period_ms = 180" in bmsd("check", "--config", write("a.toml", text))[2]
+    assert bmsd("check", "--config", write("a.toml", text + "[poll]\nperiod_ms = 180"))[0] == 0
 
 
 def test_the_smallest_config_gets_everything_else_from_its_chemistry():

@@ -160,3 +160,10 @@ def test_a_switched_resistor_is_simply_on():
     assert Bench(balancing=balancing).run(1, cell_v=[3.6, 3.651, 4.0, 3.6], **CHARGING).bleed_pct == [0, 100, 100, 0]
     circuit = BleedCircuit(Balancing(**balancing))
     assert (circuit.current_a(4.4, 100), circuit.current_a(4.4, 0)) == (pytest.approx(0.2), 0)
+
+
+def test_a_balancer_that_stays_on_stops_the_charge():
+    bench = Bench()
+    bench.run(1)
+    assert bench.seconds_until(names, bleed_pct=[0, 0, 70, 0]) == 2
+    assert bench.decision.why_open == {"charge": "cell 3 bleeds at 70 % when told not to"}

@@ -87,7 +87,7 @@ def test_a_relay_that_will_not_close_is_tried_three_times():
 def test_current_through_an_open_relay_latches_but_current_through_the_other_does_not(cell_v, current_a, latches):
     bench = bench_with(sensors={})
     bench.run(4, cell_v=cell_v)
-    assert "current_while_open" not in names(bench.run(2, current_a=current_a))
+    assert "current_while_open" not in names(bench.run(5, current_a=current_a))
     assert ("current_while_open" in names(bench.step())) == latches
 
 
@@ -124,7 +124,7 @@ def test_one_contactor_opens_on_under_voltage_and_looks_for_a_charger_ever_more_
     for _ in range(7):
         waits_s.append(round(bench.seconds_until(has("main"), current_a=0.0)))
         assert relays(bench.decision) == {"main", "charge"}
-        assert "main" not in bench.step(current_a=-0.021).outputs  # The load is still there.
+        assert ["main" in bench.step(current_a=-0.101).outputs for _ in range(2)] == [True, False]  # still loaded
     assert waits_s == pytest.approx([60, 120, 240, 480, 960, 1800, 1800], abs=2)
 
 
@@ -133,7 +133,7 @@ def test_one_contactor_stays_closed_for_a_charger_and_recovers():
     bench.seconds_until(has("precharge"), cell_v=LOW)
     assert relays(bench.run(0.5, current_a=-0.5)) == {"precharge", "charge"}
     bench.seconds_until(has("main"), current_a=0.0, load_v=13.7)
-    bench.run(9)
+    bench.run(9, current_a=-0.1)  # its standby draw, while it starts
     assert relays(bench.run(60, current_a=0.021)) == {"main", "charge"}
     assert relays(bench.run(6, cell_v=[3.6, 3.3, 3.6, 3.6])) == {"main", "charge", "discharge"}
 
@@ -147,10 +147,50 @@ def test_one_contactor_does_not_stay_closed_on_a_drain_too_small_to_measure():
 def test_one_contactor_keeps_a_cold_house_lit_until_something_tries_to_charge():
     bench = bench_with("main")
     bench.step()
-    bench.run(1, current_a=-1.0)
-    assert relays(bench.run(60, temperature_c=[-5.0])) == {"main", "discharge"}
-    assert "main" in bench.step(current_a=None).outputs
-    assert relays(bench.step(current_a=0.021)) == set()
+    assert relays(bench.run(30, temperature_c=[-5.0], current_a=0.02)) == {"main", "discharge"}
+    assert all("main" in bench.step(current_a=current_a).outputs for current_a in (None, 2.0, -1.0, 0.021))
+    assert relays(bench.step()) == set()
+
+
+def test_one_contactor_forgets_its_back_off_after_a_minute_closed():
+    bench = bench_with("main", poll={"period_ms": 1000})
+    waits_s = []
+    for closed_s in (55, 65, 2):
+        waits_s.append(bench.seconds_until(has("main"), temperature_c=[-5.0], current_a=0.0))
+        bench.run(closed_s)
+        assert bench.seconds_until(lacks("main"), current_a=0.05) == 1
+    assert waits_s == pytest.approx([60, 120, 60], abs=1)
+
+
+@pytest.mark.parametrize(
+    ("cell_v", "current_a", "within_v", "beyond_v"), [(4.26, -1.0, 4.279, 4.281), (2.99, 1.0, 2.891, 2.889)]
+)
+def test_one_contactor_notices_a_current_sensor_that_is_backwards(cell_v, current_a, within_v, beyond_v):
+    bench = bench_with("main")
+    bench.step()
+    bench.run(4, cell_v=[cell_v] * 4, current_a=current_a)
+    bench.step(cell_v=[None] * 4)
+    assert "main" in bench.run(20, cell_v=[within_v] * 4).outputs
+    assert "main" in bench.run(2, cell_v=[beyond_v] * 4, current_a=0.02 * current_a).outputs
+    assert bench.seconds_until(lacks("main"), current_a=current_a) == 1
+    assert [cause.name for cause in bench.controller.protection.latches] == ["current_reversed"]
+
+
+@pytest.mark.parametrize("wiring", ["separate", "main"])
+def test_precharge_does_not_go_on_to_close_while_a_reading_is_in_doubt(wiring):
+    bench = bench_with(wiring, precharge_s=1, sensors={})
+    bench.run(0.9)
+    assert relays(bench.run(0.4, cell_v=[None] * 4)) == {"charge", "precharge"}
+    assert bench.pack.relays.carrying[-1] in bench.step(cell_v=[3.6] * 4).outputs
+
+
+def test_one_contactor_does_not_probe_while_a_reading_is_in_doubt():
+    bench = bench_with("main")
+    bench.step()
+    bench.seconds_until(lacks("main"), cell_v=LOW)
+    bench.run(59.8)
+    assert "main" not in bench.run(0.4, temperature_c=[None]).outputs
+    assert "main" in bench.step(temperature_c=[25.0]).outputs
 
 
 def test_one_contactor_never_probes_into_an_over_current():
@@ -191,6 +231,8 @@ def test_every_fault_is_honoured_in_every_contactor_state(rule, state, wiring, m
         change = BEYOND[rule.level.signal](rule.level.trip + 0.01 * rule.level.sign)
     else:
         change = {"findings": {rule.name: {"a part": 1.0}}}
+    if rule.may_probe:  # One contactor opens on the current that the fault forbids.
+        change["current_a"] = 0.1 if "charge" in rule.blocks else -0.1
     bench.seconds_until(lambda decision: rule.name in names(decision), limit_s=(rule.delay_s or 0) + 0.25, **change)
     forbidden = (
         set(rule.blocks) | {"main"} | ({"precharge"} if "discharge" in rule.blocks or wiring == "main" else set())

@@ -94,3 +94,18 @@ def test_cells_that_have_always_differed_or_drift_apart_slowly_are_not_a_loose_w
     bench = Bench()
     for number in range(3000):
         assert bench.step(cell_v=[3.6, 3.8 + number / 10_000, 3.4 - number / 10_000, 3.6]).faults == []
+
+
+def test_cells_that_were_worked_on_while_unplugged_are_not_a_loose_wire():
+    bench = Bench()
+    bench.run(1)
+    bench.run(11, cell_v=[3.6, None, None, 3.6])
+    assert bench.run(6, cell_v=[3.6, 3.75, 3.45, 3.6]).faults == []
+
+
+def test_a_node_that_starts_bleeding_a_cycle_early_does_not_spoil_the_correction():
+    bench = Bench()
+    bench.run(1, cell_v=[3.6, 3.8, 3.6, 3.8], current_a=1.0)
+    bench.step(cell_v=[3.7, 3.6, 3.7, 3.8], bleed_pct=[0, 80, 0, 0])
+    decision = bench.run(1, cell_v=[3.7, 3.6, 3.8, 3.6], bleed_pct=[0, 80, 0, 80])
+    assert (decision.cell_v, any(decision.bleed_pct)) == (pytest.approx([3.6, 3.8, 3.6, 3.8]), True)

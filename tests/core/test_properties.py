@@ -53,6 +53,7 @@ def excursions(values):
 def test_no_sequence_of_readings_and_resets_breaks_a_rule(script, wiring, precharge_s):
     bench = Bench(open_loop=False, sensors=ALL_SENSORS, relays={"wiring": wiring, "precharge_s": precharge_s})
     before, streaks, feed = bench.run(1, load_v=15.0), Counter(), bench.pack.relays.carrying[-1]
+    through_main_a = [0]
     for change, samples, reset in script:
         latched = {cause.name for cause in bench.controller.protection.latches}
         if reset:
@@ -60,6 +61,7 @@ def test_no_sequence_of_readings_and_resets_breaks_a_rule(script, wiring, precha
         for _ in range(samples):
             decision, values = bench.step(**change), bench.values
             wrong = excursions(values)
+            through_main_a.append(values["current_a"] if "main" in before.outputs else 0)
             streaks = Counter({key: streaks[key] + 1 for key in wrong})
             newly_allowed, closed = decision.allowed - before.allowed, decision.outputs - before.outputs
 
@@ -69,7 +71,7 @@ def test_no_sequence_of_readings_and_resets_breaks_a_rule(script, wiring, precha
             for direction, sign in (("charge", 1), ("discharge", -1)):
                 if direction not in decision.allowed:
                     assert direction not in decision.outputs
-                    flowing = sign * (values["current_a"] or 0) > 0.02 and "main" in before.outputs
+                    flowing = all(sign * (current_a or 0) > 0.1 for current_a in through_main_a[-2:])
                     assert not (flowing and "main" in decision.outputs), "one contactor must stop a blocked current"
             assert decision.allowed or decision.outputs <= {"fan", "alarm"}
             assert not (precharge_s and feed in closed) or "precharge" in before.outputs

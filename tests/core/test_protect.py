@@ -307,3 +307,10 @@ def test_a_node_that_keeps_restarting_is_a_warning_for_a_minute_and_never_latche
         assert bench.step(findings={"node_restarted": {"node 1": None}}).warnings[0].text == "node 1 restarted"
         assert bench.seconds_until(lambda decision: not decision.warnings, findings={}) == 60
     assert bench.decision.allowed == BOTH
+
+
+def test_a_latch_can_be_reset_once_its_sensor_has_left_the_config():
+    bench = Bench()
+    bench.controller.protection.restore([Cause("low_isolation", "isolation", 10, 500, "")])
+    bench.step()
+    assert len(bench.controller.protection.reset()[0]) == 1

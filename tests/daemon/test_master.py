@@ -342,7 +342,7 @@ async def test_a_weld_is_found_by_its_current_when_there_is_no_feedback():
     async with closed_loop(sim={"charger_a": 1}) as rig:
         await rig.closed()
         rig.set(welded=["charge"], sensor_reads_c={1: 50})
-        await asyncio.sleep(4)
+        await asyncio.sleep(7)
         assert rig.trips == ["charge_over_temperature", "current_while_open"]
 
 
@@ -351,7 +351,7 @@ async def test_one_contactor_comes_back_from_under_voltage_when_a_charger_appear
         await rig.until(lambda: rig.trips, limit_s=200)
         empty = rig.plant.cells[0].soc
         await asyncio.sleep(70)
-        assert empty - rig.plant.cells[0].soc < 0.0002  # One probe costs 0.3 A for 0.1 s.
+        assert empty - rig.plant.cells[0].soc < 0.0002  # One probe costs 0.3 A for 0.2 s.
         rig.set(charger_a=0.5)
         await rig.until(lambda: not rig.faults, limit_s=600)
         assert (rig.trips, rig.plant.current_a) == (["cell_under_voltage"], pytest.approx(0.2))
@@ -379,3 +379,18 @@ async def test_the_main_job_end_to_end_on_any_layout_of_the_dbc(own_dbc, write):
         await rig.until(lambda: rig.plant.outputs == {"alarm"})
         assert rig.trips == ["cell_over_voltage", "node_lost"]
         assert {frame_id > 0x7FF for _, frame_id, _ in rig.frames} == {own_dbc}
+
+
+async def test_retried_polls_while_bleeding_through_long_leads_never_look_like_a_loose_wire():
+    sim = {"soc_pct": [50, 70, 50, 70], "charger_a": 0.8, "lead_ohm": 0.2, "frame_loss": 0.05}
+    async with closed_loop(capacity_ah=25, poll={"period_ms": 1000}, sim=sim) as rig:
+        await asyncio.sleep(3000)
+        assert (rig.trips, rig.decision.balancing) == ([], [2, 4])
+
+
+async def test_96_nodes_that_take_all_the_time_the_protocol_allows_are_all_read():
+    async with closed_loop(cells=96) as rig:
+        receive = rig.master.link.on_frame
+        rig.master.link.on_frame = lambda *frame: rig.loop.call_later(0.0005 + 230 / 500_000, receive, *frame)
+        await rig.closed(limit_s=0.5)
+        assert None not in rig.decision.cell_v

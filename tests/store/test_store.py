@@ -44,6 +44,11 @@ def test_a_corrupt_file_is_set_aside_whole_and_a_new_one_begun(keep_bytes, tmp_p
     assert "was corrupt" in store.problem
     assert [kept.read_bytes() for kept in tmp_path.glob("*.corrupt-*[0-9]")] == [damaged]
     assert texts(tmp_path) == ["after"]
+    restarted = Store(tmp_path)
+    assert "was corrupt" in restarted.problem
+    restarted.acknowledge_corruption()
+    restarted.close()
+    assert Store(tmp_path).problem is None
 
 
 def test_corruption_found_while_running_keeps_the_latches(tmp_path):
