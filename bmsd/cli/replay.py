@@ -1,23 +1,36 @@
-"""Print, as CSV, what the daemon would decide on each row of a recorded log."""
+"""Print, as CSV, what the daemon would decide on each row of a recorded log. A summary goes to stderr."""
 
 import argparse
 import csv
 import sys
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
+from bmsd.cli.log_options import add_log_options, log_options
 from bmsd.cli.options import add_config
 from bmsd.config.load import load_config
+from bmsd.config.root import Config
+from bmsd.core.types import Readings
 from bmsd.errors import UserError
-from bmsd.logs.read import read_log
+from bmsd.logs.frames import frames_of
+from bmsd.logs.plot import Plot
+from bmsd.logs.read import read_measurements
 from bmsd.logs.replay import COLUMNS, output_row, replay
+from bmsd.logs.source import open_source
+from bmsd.logs.summary import Summary
 
-EXAMPLE = "bmsd replay drive.csv --config bmsd.toml > decisions.csv"
+EXAMPLE = "bmsd replay drive.csv --config bmsd.toml --plot drive.png > decisions.csv"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("log", type=Path, metavar="LOG", help="a measurement log")
+    text = "a measurement log (CSV) or a CAN capture (candump, ASC, BLF); - is standard input"
+    parser.add_argument("log", type=Path, metavar="LOG", help=text)
     add_config(parser)
     parser.add_argument("--pack", metavar="NAME", help="which pack, if the config has several")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the replay as a .png, .svg or .pdf")
+    parser.add_argument("--channel", metavar="NAME", help="which bus, if a CAN capture has several")
+    add_log_options(parser)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -26,7 +39,38 @@ def run(args: argparse.Namespace) -> None:
     if name not in config.packs:
         raise UserError(f"{args.config} has the packs {', '.join(config.packs)}; choose one with --pack")
     pack = config.packs[name]
+    plot = Plot(args.plot, f"{args.log.name}, pack {name}", pack) if args.plot else None
+    summary = Summary()
     output = csv.writer(sys.stdout, lineterminator="\n")
-    output.writerow(COLUMNS)
-    for time_s, _, decision in replay(read_log(args.log, pack.cells), pack, config.poll):
+    for number, (time_s, readings, decision) in enumerate(replay(_rows(args, config, name), pack, config.poll)):
+        if number == 0:  # A log that is refused leaves stdout empty.
+            output.writerow(COLUMNS)
         output.writerow(output_row(time_s, decision))
+        summary.add(time_s, readings, decision)
+        if plot:
+            plot.add(time_s, readings, decision)
+    sys.stdout.flush()
+    print(*summary.lines(), sep="\n", file=sys.stderr)
+    if plot:
+        plot.save()
+
+
+def _rows(args: argparse.Namespace, config: Config, name: str) -> Iterator[tuple[float, Readings]]:
+    pack, options = config.packs[name], log_options(args)
+    with open_source(args.log, options.encoding) as source:
+        frames = frames_of(source)
+        if frames is None:
+            if args.channel:
+                raise UserError(f"{source.name} is not a CAN capture; leave out --channel")
+            yield from read_measurements(
+                source, pack.cells, replace(options, needs_current=pack.sensors.current != "none")
+            )
+        elif options.columns or options.flip_current or options.date_order:
+            raise UserError(
+                f"{source.name} is a CAN capture, which the DBC describes; "
+                "leave out --column, --flip-current and --date-order"
+            )
+        else:
+            from bmsd.logs.capture import read_capture  # Only captures need cantools, which is slow to load.
+
+            yield from read_capture(source, frames, config, name, args.channel)

@@ -2,6 +2,8 @@
 
 import difflib
 import json
+import re
+import sys
 import tomllib
 import typing
 from pathlib import Path
@@ -13,6 +15,7 @@ from pydantic_core import ErrorDetails
 from bmsd.config.base import SettingError
 from bmsd.config.root import Config
 from bmsd.errors import UserError
+from bmsd.text import decode, encoding_of, is_binary
 
 MAX_FILE_BYTES = 1_000_000
 MAX_PROBLEMS_SHOWN = 10
@@ -52,11 +55,24 @@ def load(model: type[Model], path: Path) -> Model:
         raise UserError(f"{path}: cannot be read: {error.strerror}") from None
     if len(content) > MAX_FILE_BYTES:
         raise UserError(f"{path}: larger than {MAX_FILE_BYTES:,} bytes; is it the right file?")
-    try:
-        text = content.decode("utf-8-sig")
-    except UnicodeError:
-        raise UserError(f"{path}: not UTF-8 text; save it as UTF-8") from None
+    if is_binary(content):
+        raise UserError(f"{path}: not a text file; save it as plain text, in UTF-8")
+    if number := _first_guessed_line(content):
+        remark = "not UTF-8, so read as Windows-1252; save the file as UTF-8 if a name comes out wrong"
+        print(f"bmsd: {path}, line {number}: {remark}", file=sys.stderr)
+    # Settings pasted from a web page bring no-break spaces, which TOML refuses and nobody can see.
+    text = re.sub(r"""("[^"\n]*"|'[^'\n]*')|\xa0""", lambda match: match[1] or " ", decode(content))
     return parse(model, text, str(path), path.parent)
+
+
+def _first_guessed_line(content: bytes) -> int | None:
+    """Where a setting, and not just a comment, depends on which code page the file is in."""
+    for number, line in enumerate(content.splitlines() if encoding_of(content).startswith("utf-8") else (), 1):
+        try:
+            line.partition(b"#")[0].decode()
+        except UnicodeError:
+            return number
+    return None
 
 
 def parse(model: type[Model], text: str, source: str, folder: Path = Path()) -> Model:
@@ -65,7 +81,7 @@ def parse(model: type[Model], text: str, source: str, folder: Path = Path()) -> 
     except (ValueError, RecursionError) as error:
         raise UserError(f"{source}: not valid TOML: {error}") from None
     try:
-        return model.model_validate(document, context={"folder": folder})
+        return model.model_validate(document, context={"folder": folder, "load": load})
     except ValidationError as error:
         problems = dict(_describe(problem, model, document) for problem in reversed(error.errors()))
         lines = [f"{source}: {setting}: {remedy}" for setting, remedy in reversed(problems.items())]

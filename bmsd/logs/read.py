@@ -92,5 +92,7 @@ class _Clock:
             self._stamps = Timestamps(self._source, self._options.date_order)
         elif not self._header.time_may_be_seconds:
             raise self._source.error(
-                f"{self._name} is {quoted(field)}, in no stated unit; if it is seconds, add --column 'time_s={self._name}'"
+                f"{self._name} is {quoted(field)}, in no stated unit; "
+                f"if it is seconds, add --column 'time_s={self._name}'; "
+                "if it is a spreadsheet's date, format it like 2024-01-31 14:05:09"
             )

@@ -1,6 +1,7 @@
 """The lines under a measurement log's header, as whole rows of fields."""
 
 import csv
+import re
 from collections import deque
 from collections.abc import Iterator, Sequence
 
@@ -10,6 +11,7 @@ from bmsd.logs.source import Source
 
 ROWS_REMEMBERED = 50  # to judge the last line by
 _UNITS = {"", "s", "sec", "a", "v", "c", "degc", "pct"}
+_HASHED_FIELD = re.compile(r"#(#+|\d+|N/A|[A-Z/0]+[!?])[,;\t|]")  # a spreadsheet's ##### or #REF!, not a comment
 
 
 def records(source: Source, header: Header, used: Sequence[int]) -> Iterator[list[str]]:
@@ -38,19 +40,19 @@ def records(source: Source, header: Header, used: Sequence[int]) -> Iterator[lis
         recent.append(row)
         yield row
     if short:
-        source.note("the last line looks cut short, and was dropped", short[0])
+        source.note_cut(short[0])
 
 
 def _split(source: Source, delimiter: str) -> Iterator[list[str]]:
     # A comment is set aside before it is split, since it may hold half a pair of quotes.
-    lines = (line if line[0] != "#" or line[1:2] in "#N" else "\n" for line in source.lines)
+    lines = ("\n" if line[0] == "#" and not _HASHED_FIELD.match(line) else line for line in source.lines)
     start = source.line_number + 1
     try:
         for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True):
             if source.is_exhausted:  # The reader ran off the end, looking for a closing quote.
                 if start < source.line_number:
                     raise csv.Error
-                source.note("the last line looks cut short, and was dropped", start)
+                source.note_cut(start)
             elif row:
                 yield row
             start = source.line_number + 1
@@ -60,8 +62,6 @@ def _split(source: Source, delimiter: str) -> Iterator[list[str]]:
 
 def _is_filler(row: list[str], header: Header, used: Sequence[int], is_first: bool) -> bool:
     if not "".join(row).strip():
-        return True
-    if row[0].startswith("#") and len(row) < max(used) + 1:
         return True
     if squeezed(row[0]) == squeezed(header.names[0]) and list(map(squeezed, row)) == list(map(squeezed, header.names)):
         return True  # Loggers write the header again when they reopen their file.

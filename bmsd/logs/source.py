@@ -66,6 +66,9 @@ class Source:
         where = f"{self.name}, line {line_number}" if line_number else self.name
         print(f"bmsd: {where}: {remark}", file=sys.stderr)
 
+    def note_cut(self, line_number: int) -> None:
+        self.note("the last line looks cut short, and was dropped", line_number)
+
 
 @contextlib.contextmanager
 def open_source(path: Path, encoding: str | None = None) -> Iterator[Source]:
