@@ -5,8 +5,10 @@ import contextlib
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 from bmsd.bus.plan import BusPlan
+from bmsd.config.load import load
 from bmsd.config.root import Config
 from bmsd.config.sim import Conditions
 from bmsd.core.controller import Controller
@@ -21,7 +23,9 @@ ALL_SENSORS = dict.fromkeys(["pack_voltage", "load_voltage", "isolation", "inter
 
 
 def config_of(poll=None, can=None, **pack):
-    return Config.model_validate({"packs": {"main": PACK | pack}, "poll": poll or {}, "can": can or {}})
+    return Config.model_validate(
+        {"packs": {"main": PACK | pack}, "poll": poll or {}, "can": can or {}}, context={"folder": Path(), "load": load}
+    )
 
 
 class Bench:

@@ -19,6 +19,7 @@ COMMANDS = {
     "events": "list trips and other events, with their causes",
     "reset": "end latched faults whose cause is gone",
     "replay": "show what the daemon would decide on a recorded log",
+    "fit": "fit a cell model to logs",
     "sim": "run the simulated pack alone, on any bus",
     "gpio-off": "turn the GPIO outputs off after a crash",
 }

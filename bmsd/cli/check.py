@@ -69,6 +69,8 @@ def _pack_text(name: str, pack: Pack, poll: Poll) -> str:
             f"{name}: {pack.cells} {pack.chemistry} cells of {pack.capacity_ah:g} Ah on {len(pack.cell_nodes)} nodes",
             f"  {'fault':25}{'stops':11}{'warning':>12}{'trip':>12}{'release':>12}{'within':>9}",
             *(_rule_text(rule, poll) for rule in rules),
+            f"  charge to {pack.target_v:g} V a cell; state of charge by {pack.soc_method}, "
+            f"with {'a fitted' if pack.model else 'the built-in'} model",
             f"  fan above {pack.limits.fan_on_c:g} °C",
             f"  balancing {'off' if balancing.strategy == 'off' else bleeding}",
             *(["  no current sensor, so no over-current protection"] if sensors.current == "none" else []),

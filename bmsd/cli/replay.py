@@ -11,13 +11,13 @@ from bmsd.cli.log_options import add_log_options, log_options
 from bmsd.cli.options import add_config
 from bmsd.config.load import load_config
 from bmsd.config.root import Config
-from bmsd.core.types import Readings
+from bmsd.core.types import Decision, Readings
 from bmsd.errors import UserError
 from bmsd.logs.frames import frames_of
 from bmsd.logs.plot import Plot
 from bmsd.logs.read import read_measurements
 from bmsd.logs.replay import COLUMNS, output_row, replay
-from bmsd.logs.source import open_source
+from bmsd.logs.source import Source, open_source
 from bmsd.logs.summary import Summary
 
 EXAMPLE = "bmsd replay drive.csv --config bmsd.toml --plot drive.png > decisions.csv"
@@ -40,9 +40,15 @@ def run(args: argparse.Namespace) -> None:
         raise UserError(f"{args.config} has the packs {', '.join(config.packs)}; choose one with --pack")
     pack = config.packs[name]
     plot = Plot(args.plot, f"{args.log.name}, pack {name}", pack) if args.plot else None
+    with open_source(args.log, log_options(args).encoding) as source:
+        rows, is_capture = _rows(source, args, config, name)
+        _report(replay(rows, pack, config.poll, is_capture), plot)
+
+
+def _report(cycles: Iterator[tuple[float, Readings, Decision]], plot: Plot | None) -> None:
     summary = Summary()
     output = csv.writer(sys.stdout, lineterminator="\n")
-    for number, (time_s, readings, decision) in enumerate(replay(_rows(args, config, name), pack, config.poll)):
+    for number, (time_s, readings, decision) in enumerate(cycles):
         if number == 0:  # A log that is refused leaves stdout empty.
             output.writerow(COLUMNS)
         output.writerow(output_row(time_s, decision))
@@ -55,22 +61,21 @@ def run(args: argparse.Namespace) -> None:
         plot.save()
 
 
-def _rows(args: argparse.Namespace, config: Config, name: str) -> Iterator[tuple[float, Readings]]:
-    pack, options = config.packs[name], log_options(args)
-    with open_source(args.log, options.encoding) as source:
-        frames = frames_of(source)
-        if frames is None:
-            if args.channel:
-                raise UserError(f"{source.name} is not a CAN capture; leave out --channel")
-            yield from read_measurements(
-                source, pack.cells, replace(options, needs_current=pack.sensors.current != "none")
-            )
-        elif options.columns or options.flip_current or options.date_order:
-            raise UserError(
-                f"{source.name} is a CAN capture, which the DBC describes; "
-                "leave out --column, --flip-current and --date-order"
-            )
-        else:
-            from bmsd.logs.capture import read_capture  # Only captures need cantools, which is slow to load.
+def _rows(
+    source: Source, args: argparse.Namespace, config: Config, name: str
+) -> tuple[Iterator[tuple[float, Readings]], bool]:
+    """The readings, and whether they come from a CAN capture."""
+    pack, options, frames = config.packs[name], log_options(args), frames_of(source)
+    if frames is None:
+        if args.channel:
+            raise UserError(f"{source.name} is not a CAN capture; leave out --channel")
+        options = replace(options, needs_current=pack.sensors.current != "none")
+        return read_measurements(source, pack.cells, options), False
+    if options.columns or options.flip_current or options.date_order:
+        raise UserError(
+            f"{source.name} is a CAN capture, which the DBC describes; "
+            "leave out --column, --flip-current and --date-order"
+        )
+    from bmsd.logs.capture import read_capture  # Only captures need cantools, which is slow to load.
 
-            yield from read_capture(source, frames, config, name, args.channel)
+    return read_capture(source, frames, config, name, args.channel), True

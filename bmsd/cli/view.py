@@ -34,6 +34,7 @@ def _pack_text(name: str, pack: dict[str, Any]) -> str:
     lines = [
         f"{name}: {_paint(pack['health'].upper(), pack['health'])}  {pack['summary']}",
         "  " + "   ".join(figures),
+        "  " + "   ".join(_estimates(pack)),
         "",
     ]
     for relay, state in pack["relays"].items():
@@ -52,10 +53,22 @@ def _pack_text(name: str, pack: dict[str, Any]) -> str:
     for cell in pack["cells"]:
         value, note = cell["voltage_v"], ""
         if cell["balancing"]:
-            note = f" bleeding at {cell['bleed_pct']:.0f} %" if cell["bleed_pct"] else " bleeding (measuring)"
+            note = f"  bleeding at {cell['bleed_pct']:.0f} %" if cell["bleed_pct"] else "  bleeding (measuring)"
+        charge = _figure(cell["soc_pct"], "{:.0f} %")
         bar = "no reading".ljust(BAR_WIDTH) if value is None else _bar((value - low_v) / (high_v - low_v))
-        lines.append(f"  cell {cell['cell']:{digits}}  {_figure(value, '{:.3f} V'):>8}  |{bar}|{note}")
+        lines.append(f"  cell {cell['cell']:{digits}}  {_figure(value, '{:.3f} V'):>8}  |{bar}| {charge:>5}{note}")
     return "\n".join(lines)
+
+
+def _estimates(pack: dict[str, Any]) -> list[str]:
+    if pack["soc_pct"] is None:
+        return ["charge not known yet"]
+    return [
+        f"charge {pack['soc_pct']:.0f} ± {max(1, pack['soc_uncertainty_pct']):.0f} %",
+        f"{pack['remaining_wh']:.{0 if pack['remaining_wh'] >= 10 else 3}f} Wh",
+        _figure(pack["charge_limit_a"], "limits {:.2f} A in") + _figure(pack["discharge_limit_a"], ", {:.2f} A out"),
+        *([] if pack["soh_pct"] is None else [f"health {pack['soh_pct']:.0f} %"]),
+    ]
 
 
 def _figure(value: float | None, template: str) -> str:

@@ -5,6 +5,7 @@ from functools import cache
 from pathlib import Path
 
 from bmsd.config.base import Table
+from bmsd.config.cell_model import CellModel
 
 _FOLDER = Path(__file__).with_name("chemistries")
 CHEMISTRIES = sorted(path.stem for path in _FOLDER.glob("*.toml"))
@@ -51,12 +52,14 @@ class Plateau(Table):
 class Chemistry(Table):
     source: str
     nominal_v: float
+    full_v: float | None = None  # a cell this high, at a tail current, is full
     plausible_min_v: float
     plausible_max_v: float
     defaults: Defaults
     margins: Margins
     survives: Survives
     plateau: Plateau | None = None
+    model: CellModel
 
 
 @cache

@@ -6,11 +6,14 @@ from typing import Annotated, Any, Self
 from pydantic import Field, ValidationInfo, ValidatorFunctionWrapHandler, field_validator, model_validator
 
 from bmsd.config.balancing import Balancing
-from bmsd.config.base import Table, require
+from bmsd.config.base import SettingError, Table, require
+from bmsd.config.cell_model import CellModel
 from bmsd.config.chemistry import CHEMISTRIES, Chemistry, Margins, chemistry_named
+from bmsd.config.estimation import Estimation
 from bmsd.config.hardware import MAX_NODE_ID, MAX_PACK_NODE_ID, Gpio, Node, Relays, Sensors
 from bmsd.config.limits import Delays, Limits, check_limits, margins_within, with_defaults
 from bmsd.config.sim import Sim
+from bmsd.errors import UserError
 
 MAX_CELLS = 1024
 
@@ -19,11 +22,13 @@ class Pack(Table):
     chemistry: str
     cells: Annotated[int, Field(ge=1, le=MAX_CELLS)]
     capacity_ah: Annotated[float, Field(ge=0.001, le=100_000)]
+    model: CellModel | None = None
     nodes: Annotated[list[Node], Field(min_length=1, max_length=MAX_NODE_ID)] | None = None
     pack_node: Annotated[int, Field(ge=1, le=MAX_PACK_NODE_ID)] = 1
     limits: Limits = Field(default={}, validate_default=True)
     delays: Delays = Delays()
     balancing: Balancing = Balancing()
+    estimation: Estimation = Estimation()
     sensors: Sensors = Sensors()
     relays: Relays = Relays()
     gpio: Gpio = Gpio()
@@ -36,6 +41,15 @@ class Pack(Table):
     @cached_property
     def margins(self) -> Margins:
         return margins_within(self.limits, self.profile)
+
+    @cached_property
+    def target_v(self) -> float:
+        """What a cell should be charged to."""
+        return round(self.limits.cell_max_v - self.margins.target_v, 6)
+
+    @cached_property
+    def soc_method(self) -> str:
+        return "voltage" if self.sensors.current == "none" else self.estimation.method
 
     @cached_property
     def cell_nodes(self) -> list[Node]:
@@ -70,8 +84,22 @@ class Pack(Table):
     @field_validator("chemistry")
     @classmethod
     def _is_known(cls, name: str) -> str:
+        name = name.strip().lower()
         require(name in CHEMISTRIES, "", f"use one of {', '.join(CHEMISTRIES)}")
         return name
+
+    @field_validator("model", mode="before")
+    @classmethod
+    def _read(cls, name: object, info: ValidationInfo) -> CellModel:
+        require(isinstance(name, str), "", "write a file name in quotes")
+        context = info.context or {}
+        try:
+            model: CellModel = context["load"](CellModel, context["folder"] / name)
+        except UserError as error:
+            raise SettingError("", str(error)) from None
+        remedy = f"this is a model of a {model.chemistry} cell; fit one for this pack's chemistry"
+        require(model.chemistry == info.data.get("chemistry", model.chemistry), "", remedy)
+        return model
 
     @field_validator("limits", mode="wrap")
     @classmethod

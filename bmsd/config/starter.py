@@ -12,6 +12,7 @@ _TEMPLATE = """\
 chemistry = "{chemistry}"
 cells = {cells}
 capacity_ah = {capacity_ah:.10g}
+# A cell model from `bmsd fit` sharpens the state of charge: see docs/estimation.md.
 # Cell nodes, from the negative end of the string.
 nodes = [{nodes}]
 # pack_node = 1               # measures the current and drives the relays

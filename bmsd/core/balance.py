@@ -20,6 +20,12 @@ class Balancer:
         self._excess_mv: dict[int, float] = {}  # the chosen cells, by index
         self._levels_pct: dict[int, int] = {}
         self._pause_at_s = 0.0
+        self._is_charging = False
+
+    def currents_a(self, readings: Readings, facts: Facts) -> dict[int, float]:
+        """What each running balancer puts into its cell, by index."""
+        levels_pct = enumerate(readings.bleed_pct) if any(readings.bleed_pct) else ()
+        return {i: -self._circuit.current_a(facts.cell_v[i] or 0.0, level) for i, level in levels_pct if level}
 
     def inspect(self, readings: Readings, facts: Facts) -> None:
         for index, level_pct in enumerate(readings.bleed_pct) if any(readings.bleed_pct) else ():
@@ -27,10 +33,10 @@ class Balancer:
                 facts.find("balancer_stuck", f"cell {index + 1}", level_pct)
 
     def step(
-        self, facts: Facts, protection: Protection, correction: BleedCorrection, now_s: float
+        self, facts: Facts, protection: Protection, correction: BleedCorrection, is_topping_off: bool, now_s: float
     ) -> tuple[list[int], dict[int, int]]:
         """The chosen cells' numbers, and the levels to apply now, by index."""
-        if not self._is_wanted(facts.current_a, protection):
+        if not self._is_wanted(facts.current_a, protection, is_topping_off):
             self._excess_mv, self._levels_pct = {}, {}
             return [], {}
         if facts.unknown or set(protection.suspected) - {OVER_VOLTAGE, "balancer_stuck"}:
@@ -50,13 +56,15 @@ class Balancer:
         levels_pct = {index: level for index, level in self._levels_pct.items() if index in self._excess_mv}
         return [index + 1 for index in self._excess_mv], levels_pct
 
-    def _is_wanted(self, current_a: float | None, protection: Protection) -> bool:
+    def _is_wanted(self, current_a: float | None, protection: Protection, is_topping_off: bool) -> bool:
         settings, deadband_a = self._pack.balancing, self._pack.deadband_a
         tripped = {fault.cause.name for fault in protection.faults}
         flow_a = current_a or 0.0
+        # A charger that obeys the limits tapers to almost nothing when one cell is full. That is still a charge.
+        self._is_charging = flow_a > deadband_a or (self._is_charging and is_topping_off and flow_a >= -deadband_a)
         if settings.strategy == "off" or tripped - {OVER_VOLTAGE} or flow_a < -deadband_a:
             return False
-        return flow_a > deadband_a or OVER_VOLTAGE in tripped or settings.at_rest
+        return self._is_charging or OVER_VOLTAGE in tripped or settings.at_rest
 
     def _choose(self, cell_v: list[float], current_a: float) -> dict[int, float]:
         settings, plateau = self._pack.balancing, self._pack.profile.plateau

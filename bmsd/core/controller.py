@@ -1,10 +1,12 @@
-"""One pack's cycle: validate, protect, balance, sequence the relays, gate."""
+"""One pack's cycle: validate, protect, estimate, limit, balance, sequence the relays, gate."""
 
 from bmsd.config.pack import Pack
 from bmsd.config.root import Poll
 from bmsd.core.balance import Balancer
 from bmsd.core.contactors import Contactors, State
+from bmsd.core.estimation.estimator import Estimator
 from bmsd.core.gate import gate_bleed, gate_outputs
+from bmsd.core.limit import Limiter
 from bmsd.core.protect import Protection
 from bmsd.core.types import BOTH, Decision, Event, Readings
 from bmsd.core.validate import Validator
@@ -22,6 +24,8 @@ class Controller:
         self._outputs: frozenset[str] = frozenset()
         self._last_s: float | None = None
         self.protection = Protection(pack, poll)
+        self.estimator = Estimator(pack, poll.period_s)
+        self._limiter = Limiter(pack)
         self.contactors = Contactors(pack)
 
     def step(self, readings: Readings, now_s: float) -> Decision:
@@ -35,7 +39,10 @@ class Controller:
             self.contactors.inspect(readings, facts, self._outputs, now_s)
         self._balancer.inspect(readings, facts)
         events = protection.step(facts, now_s)
-        balancing, levels_pct = self._balancer.step(facts, protection, self._validator.correction, now_s)
+        events += self.estimator.step(facts, self._balancer.currents_a(readings, facts), elapsed_s, now_s)
+        limits = self._limiter.step(facts, protection.allowed, self.estimator, elapsed_s)
+        correction, is_topping_off = self._validator.correction, self._limiter.is_topping_off
+        balancing, levels_pct = self._balancer.step(facts, protection, correction, is_topping_off, now_s)
         may_probe = protection.may_probe and self._pack.relays.wiring == "main"
         wanted = self.contactors.step(protection, facts, now_s)
         wanted.update(name for name, on in (("fan", protection.fan), ("alarm", protection.faults)) if on)
@@ -57,6 +64,8 @@ class Controller:
             waiting_for=protection.waiting_for,
             why_open=why_open,
             events=events,
+            estimate=self.estimator.estimate,
+            limits=limits,
         )
 
     def _why_open(self, relay: str) -> str:

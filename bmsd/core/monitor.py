@@ -45,6 +45,7 @@ class Monitor:
 
     def reset(self) -> None:
         self.cause, self.latched, self._trips = None, False, 0
+        self._suspects.clear()
 
     def _offenders(self, facts: Facts, release: bool) -> Mapping[str, float | None]:
         level = self.rule.level

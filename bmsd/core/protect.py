@@ -62,11 +62,14 @@ class Protection:
         return events + self._warn(facts, now_s)
 
     def _warn(self, facts: Facts, now_s: float) -> list[Event]:
-        for monitor in self._warnings:
-            monitor.step(facts, now_s)
         tripped = {fault.cause.name for fault in self.faults}
+        for monitor in self._warnings:
+            if monitor.rule.name in tripped:
+                monitor.reset()
+            else:
+                monitor.step(facts, now_s)
         before = {cause.name: cause for cause in self.warnings}
-        now = {m.rule.name: m.cause for m in self._warnings if m.cause and m.rule.name not in tripped}
+        now = {m.rule.name: m.cause for m in self._warnings if m.cause}
         self.warnings = list(now.values())
         return [Event("warning", name, cause.text, cause) for name, cause in now.items() if name not in before] + [
             Event("clear", name, f"over: {cause.text}", cause)

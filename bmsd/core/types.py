@@ -61,6 +61,23 @@ class Event:
 
 
 @dataclass(slots=True)
+class Estimate:
+    soc_pct: float | None = None
+    soc_uncertainty_pct: float | None = None  # two standard deviations
+    remaining_wh: float | None = None
+
+
+@dataclass(slots=True)
+class PowerLimits:
+    charge_a: float | None = None
+    discharge_a: float | None = None
+    charge_w: float | None = None
+    discharge_w: float | None = None
+    charge_v: float | None = None
+    discharge_v: float | None = None
+
+
+@dataclass(slots=True)
 class Decision:
     allowed: Directions
     outputs: frozenset[str]  # those that are on
@@ -72,3 +89,5 @@ class Decision:
     waiting_for: Sequence[str]
     why_open: Mapping[str, str]  # for each open relay that carries current
     events: Sequence[Event]
+    estimate: Estimate
+    limits: PowerLimits

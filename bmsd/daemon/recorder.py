@@ -1,5 +1,6 @@
-"""Logs and stores what changes, and keeps the latches across restarts."""
+"""Logs and stores what changes, and keeps latches and estimates across restarts."""
 
+import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -13,6 +14,7 @@ from bmsd.store.events import NewEvent
 from bmsd.store.writer import Store
 
 LEAD_UP_S = 30.0
+SAVE_EVERY_S = 60.0
 PROBLEM_DWELL_S = 5.0
 LEVELS = {"trip": "error", "latch": "error", "warning": "warning", "open": "warning"}
 
@@ -24,7 +26,9 @@ class Recorder:
         self._activities: dict[tuple[str, str], str] = {}
         self._problem_seen_s: dict[str, float] = {}
         self.problems: dict[str, str] = {}  # of the daemon, not of a pack
+        self._saved_s = -math.inf
         for name, controller in master.controllers.items():
+            controller.estimator.restore(store.recall(name, "estimate"))
             controller.protection.restore(Cause(**cause) for cause in store.recall(name, "latches") or [])
             for cause in controller.protection.latches:
                 self.record(name, Event("latch", cause.name, f"still latched: {cause.text}", cause))
@@ -42,6 +46,13 @@ class Recorder:
                 self._log_change(name, "waiting", _listing("waiting for", decision.waiting_for), "all present")
         self._note_problem("bus", self._master.link.problem, cycle.now_s)
         self._note_problem("store", self._store.problem, cycle.now_s)
+        if cycle.now_s - self._saved_s >= SAVE_EVERY_S:
+            self._saved_s = cycle.now_s
+            self.save_estimates()
+
+    def save_estimates(self) -> None:
+        for name, controller in self._master.controllers.items():
+            self._store.remember(name, "estimate", controller.estimator.save())
 
     def record(self, pack: str, event: Event) -> None:
         """`pack` is empty for an event of the daemon's own."""

@@ -55,6 +55,7 @@ class Service:
                 raise
             finally:
                 notify_systemd(STOPPING=1)
+                self.recorder.save_estimates()
                 self.store.remember("", "running", False)
                 self.recorder.record("", Event("stop", "daemon", f"all outputs off: bmsd stopped because {reason}"))
 

@@ -5,6 +5,7 @@ from dataclasses import asdict
 
 from bmsd import __version__
 from bmsd.config.pack import Pack
+from bmsd.core.estimation.estimator import Estimator
 from bmsd.core.types import Decision, Readings
 from bmsd.daemon.control import Json
 from bmsd.daemon.master import Master
@@ -16,7 +17,7 @@ def status_of(master: Master, problems: dict[str, str]) -> Json:
     cycle, link = master.latest, master.link
     assert cycle
     packs = {
-        name: _pack_status(pack, cycle.readings[name], cycle.decisions[name])
+        name: _pack_status(pack, cycle.readings[name], cycle.decisions[name], master.controllers[name].estimator)
         for name, pack in master.config.packs.items()
     }
     healths = [pack["health"] for pack in packs.values()] + ["warning"] * bool(problems)
@@ -52,11 +53,12 @@ def summary_of(decision: Decision) -> str:
     return texts[0] if texts else "all cells and sensors are within limits"
 
 
-def _pack_status(pack: Pack, readings: Readings, decision: Decision) -> Json:
+def _pack_status(pack: Pack, readings: Readings, decision: Decision, estimator: Estimator) -> Json:
     known_v = [value for value in decision.cell_v if value is not None]
     complete = len(known_v) == pack.cells
     balancing = set(decision.balancing)
     applied_pct = readings.bleed_pct or [0] * pack.cells
+    healths, limits = _cell_healths(estimator), decision.limits
     return {
         "health": health_of(decision),
         "summary": summary_of(decision),
@@ -71,13 +73,29 @@ def _pack_status(pack: Pack, readings: Readings, decision: Decision) -> Json:
         "load_voltage_v": readings.load_v if pack.sensors.load_voltage else None,
         "isolation_ohm": readings.isolation_ohm if pack.sensors.isolation else None,
         "spread_mv": round(1000 * (max(known_v) - min(known_v)), 1) if complete else None,
+        "soc_pct": _rounded(decision.estimate.soc_pct, 2),
+        "soc_uncertainty_pct": _rounded(decision.estimate.soc_uncertainty_pct, 2),
+        "remaining_wh": _rounded(decision.estimate.remaining_wh, 3),
+        "current_offset_a": _rounded(estimator.current_offset_a, 3),
+        "soh_pct": _worst(healths, "soh_pct"),
+        "measured_capacity_ah": _worst(healths, "measured_capacity_ah"),
+        "cycles": round(estimator.discharged_ah / pack.capacity_ah, 2),
+        "charged_ah": round(estimator.charged_ah, 3),
+        "discharged_ah": round(estimator.discharged_ah, 3),
+        "charge_limit_a": _rounded(limits.charge_a, 3),
+        "discharge_limit_a": _rounded(limits.discharge_a, 3),
+        "charge_limit_w": _rounded(limits.charge_w, 1),
+        "discharge_limit_w": _rounded(limits.discharge_w, 1),
+        "charge_limit_v": _rounded(limits.charge_v, 3),
+        "discharge_limit_v": _rounded(limits.discharge_v, 3),
         "cells": [
             {
                 "cell": number,
-                "voltage_v": None if value is None else round(value, 4),
+                "voltage_v": _rounded(value, 4),
                 "balancing": number in balancing,
                 "bleed_pct": level_pct,
             }
+            | healths[number - 1]
             for number, (value, level_pct) in enumerate(zip(decision.cell_v, applied_pct, strict=True), 1)
         ],
         "temperatures_c": list(readings.temperature_c),
@@ -97,6 +115,27 @@ def _pack_status(pack: Pack, readings: Readings, decision: Decision) -> Json:
         "waiting_for": list(decision.waiting_for),
         "limits": pack.limits.model_dump(),
     }
+
+
+def _cell_healths(estimator: Estimator) -> list[Json]:
+    return [
+        {
+            "soc_pct": round(100 * max(0.0, min(1.0, cell.filter.soc)), 2) if estimator.is_started else None,
+            "resistance_mohm": _rounded(ohm and 1000 * ohm, 3),
+            "soh_pct": _rounded(estimator.resistances.soh_pct(ohm), 1),
+            "measured_capacity_ah": _rounded(cell.capacity.ah, 4),
+        }
+        for cell, ohm in zip(estimator.cells, estimator.resistances.ohm, strict=True)
+    ]
+
+
+def _worst(healths: list[Json], key: str) -> float | None:
+    values = [health[key] for health in healths]
+    return None if None in values else min(values)
+
+
+def _rounded(value: float | None, digits: int) -> float | None:
+    return None if value is None else round(value, digits)
 
 
 def _position(closed: bool | None) -> str | None:

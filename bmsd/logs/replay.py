@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from bmsd.config.hardware import Relays, Sensors
+from bmsd.config.hardware import Relays
 from bmsd.config.pack import Pack
 from bmsd.config.root import Poll
 from bmsd.core.controller import Controller
@@ -18,15 +18,23 @@ COLUMNS = (
     "soc_pct",
     "charge_limit_a",
     "discharge_limit_a",
+    "soc_uncertainty_pct",
+    "charge_limit_v",
 )
 
 
 def replay(
-    rows: Iterable[tuple[float, Readings]], pack: Pack, poll: Poll
+    rows: Iterable[tuple[float, Readings]], pack: Pack, poll: Poll, is_capture: bool = False
 ) -> Iterator[tuple[float, Readings, Decision]]:
-    # A log has cells, temperatures and current; the pack's other sensors are not missed.
-    sensors = Sensors(current=pack.sensors.current, current_deadband_a=pack.sensors.current_deadband_a)
-    controller = Controller(pack.model_copy(update={"sensors": sensors, "relays": Relays()}), poll, open_loop=True)
+    # A measurement log has cells, temperatures and current, and a capture what the pack node sends.
+    # Any other sensor is not missed.
+    absent = dict.fromkeys(["relay_feedback", "load_voltage"], False)
+    if not is_capture:
+        absent |= dict.fromkeys(["pack_voltage", "isolation"], False)
+    if not is_capture or pack.gpio.interlock is not None:
+        absent["interlock"] = False
+    recorded = pack.model_copy(update={"sensors": pack.sensors.model_copy(update=absent), "relays": Relays()})
+    controller = Controller(recorded, poll, open_loop=True)
     for time_s, readings in rows:
         yield time_s, readings, controller.step(readings, time_s)
 
@@ -38,7 +46,13 @@ def output_row(time_s: float, decision: Decision) -> list[str]:
         *(str(int(flag)) for flag in flags),
         " ".join(fault.cause.name for fault in decision.faults),
         " ".join(map(str, decision.balancing)),
-        "",
-        "",
-        "",
+        _number(decision.estimate.soc_pct, 2),
+        _number(decision.limits.charge_a, 3),
+        _number(decision.limits.discharge_a, 3),
+        _number(decision.estimate.soc_uncertainty_pct, 2),
+        _number(decision.limits.charge_v, 3),
     ]
+
+
+def _number(value: float | None, digits: int) -> str:
+    return "" if value is None else f"{value:.{digits}f}"

@@ -241,3 +241,60 @@ def test_every_fault_is_honoured_in_every_contactor_state(rule, state, wiring, m
         assert not bench.decision.outputs & forbidden
         assert "alarm" in bench.decision.outputs
         bench.step()
+
+
+def test_one_contactor_does_not_probe_if_any_of_its_faults_forbids_it():
+    bench = bench_with("main", delays={"release_s": 600})
+    bench.step()
+    bench.run(0.3, cell_v=HIGH, current_a=50.0)
+    assert not any("main" in bench.step(current_a=0.0).outputs for _ in range(700))
+
+
+def test_one_contactor_needs_proof_of_current_if_any_of_its_faults_is_a_voltage():
+    bench = bench_with("main")
+    bench.step()
+    bench.run(2, temperature_c=[-5.0])
+    assert bench.seconds_until(lacks("main"), cell_v=HIGH) < 10.3
+
+
+def test_a_load_side_that_was_live_before_precharge_is_still_judged_twice_during_it():
+    bench = bench_with(precharge_s=3)
+    bench.run(1, load_v=14.4, interlock_closed=False)
+    bench.seconds_until(has("precharge"), interlock_closed=True)
+    assert bench.seconds_until(has("discharge")) == 0.1
+
+
+def test_a_precharge_that_matches_just_as_its_time_runs_out_has_not_failed():
+    bench = bench_with(precharge_s=1)
+    bench.run(1)
+    assert relays(bench.run(0.4, load_v=14.4)) == BOTH
+
+
+def test_a_doubt_does_not_keep_a_precharge_going_once_discharge_is_forbidden_or_keep_it_on_once_closed():
+    bench = bench_with(precharge_s=1, sensors={})
+    bench.run(1.1)
+    assert relays(bench.run(0.3, temperature_c=[None])) == BOTH
+    bench = bench_with(precharge_s=5, sensors={})
+    bench.step()
+    assert relays(bench.run(0.2, current_a=-9.0, temperature_c=[None])) == {"charge"}
+
+
+@pytest.mark.parametrize(("wiring", "closes"), [("separate", True), ("main", False)])
+@pytest.mark.parametrize("doubt", [{"temperature_c": [50.0]}, {"cell_v": LOW}])
+def test_only_a_doubt_about_what_a_relay_carries_holds_up_its_precharge(wiring, closes, doubt):
+    bench = bench_with(wiring, precharge_s=1, sensors={})
+    bench.run(0.8)
+    assert (bench.pack.relays.carrying[-1] in bench.run(0.5, **doubt).outputs) == (closes and "cell_v" not in doubt)
+
+
+def test_a_precharge_relay_needs_no_feedback_contact():
+    bench = bench_with(precharge_s=5)
+    bench.step()
+    assert bench.run(3, contacts_closed={"charge": True, "discharge": False}).faults == []
+
+
+def test_one_contactor_tolerates_a_standby_draw_only_while_a_charger_starts():
+    bench = bench_with("main")
+    bench.seconds_until(has("main"), cell_v=LOW)
+    bench.run(11, current_a=1.0)
+    assert bench.seconds_until(lacks("main"), current_a=-0.05) == 0.1

@@ -314,3 +314,28 @@ def test_a_latch_can_be_reset_once_its_sensor_has_left_the_config():
     bench.controller.protection.restore([Cause("low_isolation", "isolation", 10, 500, "")])
     bench.step()
     assert len(bench.controller.protection.reset()[0]) == 1
+
+
+def test_a_reset_in_the_very_cycle_of_the_latch_is_refused():
+    bench = Bench()
+    bench.seconds_until(lambda decision: not decision.allowed and bench.now_s > 1, **cell_2(1.9))
+    assert bench.controller.protection.reset()[0] == []
+
+
+def test_a_cell_exactly_at_the_limit_is_not_counted_beside_one_beyond_it():
+    assert Bench().run(1, cell_v=[4.25, 4.3, 4.0, 4.0]).faults[0].cause.text.endswith("above 4.250 V")
+
+
+@pytest.mark.parametrize("doubt", [cell_2(0.0), {"findings": {"node_lost": {"pack node 1": None}}}])
+def test_at_boot_any_one_doubt_keeps_the_pack_waiting(doubt):
+    bench = Bench()
+    assert bench.step(**doubt).allowed == NEITHER
+    assert bench.run(5, **cell_2(None), findings={}).waiting_for == ["cell 2"]
+
+
+def test_no_old_warning_comes_back_after_a_quick_release():
+    bench = Bench(delays={"release_s": 1})
+    bench.run(1, **cell_2(4.24))
+    bench.run(1, **cell_2(4.3))
+    bench.run(5, **HEALTHY)
+    assert [e.kind for e in bench.events if e.name == "cell_over_voltage"] == ["warning", "trip", "release"]

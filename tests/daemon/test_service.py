@@ -186,3 +186,15 @@ def test_a_log_pipe_that_nobody_reads_drops_lines_and_says_so():
             structlog.get_logger().info("trip", text=f"{number:100}")
         wait_for(caught_up)
     assert json.loads(received.splitlines()[0])["event"] == "trip"
+
+
+async def test_the_estimate_is_saved_every_minute_so_that_it_survives_a_kill(short_dir, monkeypatch):
+    pack = {"chemistry": "lfp", "capacity_ah": 0.5}
+    async with running(short_dir, **pack, sim={"soc_pct": [100]}) as service:
+        service.set(load_a=0.9)
+        await asyncio.sleep(605)
+        monkeypatch.setattr(service.recorder, "save_estimates", lambda: None)  # no last word
+    async with running(short_dir, **pack, sim={"soc_pct": [70]}) as service:
+        status = service.status()["packs"]["main"]
+        assert (status["soc_pct"], status["cycles"]) == (pytest.approx(70, abs=1), 0.3)
+        assert (status["soh_pct"], status["measured_capacity_ah"]) == (None, None)

@@ -1,0 +1,57 @@
+"""Fit a cell model to your own logs, for a pack's `model` setting.
+
+The best set is a slow discharge and charge, and a dynamic log at each
+temperature that matters. Each log must reach full, or have a soc_ref column."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from bmsd.cli.log_options import add_log_options, log_options
+from bmsd.cli.options import positive
+from bmsd.config.chemistry import CHEMISTRIES, chemistry_named
+from bmsd.errors import UserError
+
+EXAMPLE = "bmsd fit slow.csv drive.csv --capacity-ah 2.9 --chemistry nmc --output cell.toml"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("logs", nargs="+", type=Path, metavar="LOG", help="measurement logs")
+    parser.add_argument("--capacity-ah", required=True, type=positive, metavar="AH", help="the cell's capacity")
+    parser.add_argument("--chemistry", required=True, choices=CHEMISTRIES)
+    parser.add_argument("--output", required=True, type=Path, metavar="FILE", help="the model to write")
+    add_log_options(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    try:
+        from bmsd.logs.fit import fit_model
+        from bmsd.logs.fit_data import load_record
+        from bmsd.logs.fit_report import gaps_in, model_text
+    except ImportError:
+        raise UserError('fitting needs the fit extra: pip install ".[fit]" from the bmsd folder') from None
+    if args.output.resolve() in [path.resolve() for path in args.logs] or not args.output.parent.is_dir():
+        raise UserError(f"{args.output}: choose a file that is not one of the logs, in a folder that exists")
+
+    def progress(text: str) -> None:
+        print(text, file=sys.stderr, flush=True)
+
+    chemistry, records, notes = chemistry_named(args.chemistry), [], list[str]()
+    for path in args.logs:
+        progress(f"reading {path}")
+        records.append(load_record(path, log_options(args), args.capacity_ah, chemistry, notes))
+    fit = fit_model(records, args.capacity_ah, chemistry.model, progress)
+    report = [
+        f"{record.path.name!r}: fit error {1000 * (errors_v**2).mean() ** 0.5:.1f} mV RMS over {len(errors_v)} rows"
+        for record, errors_v in zip(records, fit.errors_v, strict=True)
+    ]
+    report += [f"note: {note}" for note in notes + gaps_in(records, args.capacity_ah)]
+    # A running service may be about to read the old model, so it is replaced whole or not at all.
+    draft = args.output.with_name(f".{args.output.name}.part")
+    try:
+        draft.write_text(model_text(fit.model, ["A cell model, written by bmsd fit.", *report]), "utf-8")
+        draft.replace(args.output)
+    except OSError as error:
+        draft.unlink(missing_ok=True)
+        raise UserError(f"{args.output}: cannot be written: {error.strerror}") from None
+    print(*report, f'wrote {args.output}; use it with model = "{args.output.name}"', sep="\n")

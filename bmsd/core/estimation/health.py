@@ -1,0 +1,116 @@
+"""Resistance from current steps, and capacity from the charge moved between anchors."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import median
+
+from bmsd.config.pack import Pack
+from bmsd.core.estimation.circuit import Circuit
+
+MIN_STEP_C_RATE = 0.2
+STEP_S, MAX_STEP_S = 1.0, 2.0
+STEPS_KEPT, STEPS_NEEDED = 9, 3
+STEP_SOC = (0.2, 0.95)  # Towards the ends, resistance tells of charge and not of wear.
+WORN_FACTOR = 2.0
+
+MIN_SPAN = 0.5
+ANCHOR_LIFE_S = 48 * 3600
+CAPACITY_BOUNDS = (0.3, 1.3)
+CAPACITY_WALK = 0.01  # between one measurement and the next
+SENSOR_OFFSET_C = 0.002
+
+
+class Resistances:
+    def __init__(self, pack: Pack, circuit: Circuit, period_s: float) -> None:
+        self._circuit = circuit
+        self._min_step_a = max(MIN_STEP_C_RATE * pack.capacity_ah, 5 * pack.deadband_a)
+        self._samples: deque[tuple[float, float, Sequence[float | None], Sequence[float]]] = deque(maxlen=3)
+        self._steps_ohm: list[deque[float]] = [deque(maxlen=STEPS_KEPT) for _ in range(pack.cells)]
+        self._next_s = -math.inf
+        self.modelled_ohm = circuit.resistance_ohm(0.5, 25, 2 * period_s if 2 * period_s <= STEP_S else period_s)
+        self.ohm: list[float | None] = [None] * pack.cells  # at half charge and 25 °C
+
+        settings = pack.estimation
+        # A built-in model is of no cell in particular, so it cannot say what this one was like when new.
+        self._new_ohm = self.modelled_ohm if pack.model else None
+        if settings.new_resistance_mohm:
+            self._new_ohm = settings.new_resistance_mohm / 1000
+        self._worn_ohm = (settings.worn_resistance_mohm or 0) / 1000 or WORN_FACTOR * (self._new_ohm or 0)
+
+    def step(
+        self,
+        sample: tuple[float, float, Sequence[float | None], Sequence[float]],
+        soc: float,
+        temperature_c: float,
+    ) -> None:
+        """A sample is the time, the current, the cell voltages and the bleed levels."""
+        samples = self._samples
+        samples.append(sample)
+        # Cells and current are read at different instants, so a step that falls between them spoils one
+        # sample. Where the rate allows, the comparison reaches over the sample in the middle.
+        spans_two = sample[0] - samples[0][0] <= STEP_S
+        then_s, then_a, then_v, then_pct = samples[0 if spans_two else -2]
+        now_s, now_a, now_v, now_pct = sample
+        if abs(now_a - then_a) < self._min_step_a or now_s < self._next_s or not STEP_SOC[0] <= soc <= STEP_SOC[1]:
+            return
+        just_stepped = spans_two and abs(now_a - samples[-2][1]) > self._min_step_a / 2
+        if just_stepped or now_s - then_s > MAX_STEP_S or now_pct != then_pct:
+            return
+        self._next_s = now_s + STEP_S
+        after_s = now_s - then_s
+        to_standard = self._circuit.resistance_ohm(0.5, 25, after_s)
+        to_standard /= self._circuit.resistance_ohm(soc, temperature_c, after_s)
+        for index, (before_v, after_v) in enumerate(zip(then_v, now_v, strict=True)):
+            if before_v is not None and after_v is not None:
+                steps_ohm = self._steps_ohm[index]
+                steps_ohm.append(to_standard * (after_v - before_v) / (now_a - then_a))
+                if len(steps_ohm) >= STEPS_NEEDED and (ohm := median(steps_ohm)) > 0:
+                    self.ohm[index] = ohm
+
+    def soh_pct(self, ohm: float | None) -> float | None:
+        if ohm is None or self._new_ohm is None:
+            return None
+        return max(0.0, min(100.0, 100 * (self._worn_ohm - ohm) / (self._worn_ohm - self._new_ohm)))
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """A moment when the voltage alone told the state of charge."""
+
+    soc: float
+    sigma: float
+    counted_ah: float
+    time_s: float
+
+
+class Capacity:
+    def __init__(self, nominal_ah: float) -> None:
+        self._nominal_ah = nominal_ah
+        self._anchors: list[Anchor] = []  # the emptiest and the fullest of late
+        self.ah: float | None = None
+        self.variance = 0.02**2  # relative
+
+    def anchor(self, new: Anchor) -> None:
+        recent = [old for old in self._anchors if new.time_s - old.time_s <= ANCHOR_LIFE_S]
+        furthest = max(recent, key=lambda old: abs(new.soc - old.soc), default=new)
+        if abs(new.soc - furthest.soc) >= MIN_SPAN:
+            self._measure(furthest, new)
+            recent = []
+        ordered = sorted([*(old for old in recent if abs(new.soc - old.soc) > 0.02), new], key=lambda a: a.soc)
+        self._anchors = [ordered[0], ordered[-1]]
+
+    def _measure(self, old: Anchor, new: Anchor) -> None:
+        span = new.soc - old.soc
+        measured_ah = (new.counted_ah - old.counted_ah) / span
+        if not CAPACITY_BOUNDS[0] <= measured_ah / self._nominal_ah <= CAPACITY_BOUNDS[1]:
+            return
+        drift = SENSOR_OFFSET_C * (new.time_s - old.time_s) / 3600
+        variance = (old.sigma**2 + new.sigma**2 + drift**2) / span**2
+        if self.ah is None:
+            self.ah, self.variance = measured_ah, variance
+            return
+        prior = self.variance + CAPACITY_WALK**2
+        gain = prior / (prior + variance)
+        self.ah, self.variance = self.ah + gain * (measured_ah - self.ah), (1 - gain) * prior
