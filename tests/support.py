@@ -5,6 +5,7 @@ import contextlib
 import subprocess
 import sys
 import time
+import tomllib
 from pathlib import Path
 
 from bmsd.bus.plan import BusPlan
@@ -14,6 +15,7 @@ from bmsd.config.sim import Conditions
 from bmsd.core.controller import Controller
 from bmsd.core.types import Readings
 from bmsd.daemon.master import Master
+from bmsd.paths import SHIPPED
 from bmsd.sim.simulator import Simulator
 from bmsd.sim.wire import Wire
 
@@ -85,9 +87,18 @@ class Rig:
         self.sim = Simulator(config, self.wire.attach())
         self.plant = next(iter(self.sim.plants.values()))
         self.pack = next(iter(config.packs))
-        self.master = Master(BusPlan(config), self.wire.attach())
         self.events, self.frames = [], []
+        self.sim_task = asyncio.create_task(self.sim.run())
+        self._start_master()
+
+    def _start_master(self):
+        self.master = Master(BusPlan(self.config), self.wire.attach())
         self.master.observers.append(lambda cycle: self.events.extend(cycle.decisions[self.pack].events))
+        self.master_task = asyncio.create_task(self.master.run())
+
+    def restart_master(self):
+        self.kill_master()
+        self._start_master()
 
     @property
     def decision(self):
@@ -126,10 +137,7 @@ class Rig:
 
     def kill_master(self):
         """Like SIGKILL: it gets no last word."""
-        self.unplug_master()
         self.master_task.cancel()
-
-    def unplug_master(self):
         self.wire.links.remove(self.master.link)
         self.master.link.close()
 
@@ -137,8 +145,6 @@ class Rig:
 @contextlib.asynccontextmanager
 async def closed_loop(config=None, **pack):
     rig = Rig(config or config_of(**pack))
-    rig.sim_task = asyncio.create_task(rig.sim.run())
-    rig.master_task = asyncio.create_task(rig.master.run())
     try:
         yield rig
     finally:
@@ -171,3 +177,10 @@ def bmsd_process(*arguments, **options):
             yield process
         finally:
             process.kill()
+
+
+def shipped(name, period_ms=None, **sim):
+    """A shipped config without its script. `sim` changes the first pack's simulation."""
+    document = tomllib.loads((SHIPPED / "config" / f"{name}.toml").read_text())
+    next(iter(document["packs"].values()))["sim"] |= {"steps": []} | sim
+    return Config.model_validate(document | ({"poll": {"period_ms": period_ms}} if period_ms else {}))

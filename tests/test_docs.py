@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from bmsd.config import balancing, estimation, hardware, limits, pack, root, sim
+from bmsd.config import balancing, charging, estimation, hardware, limits, pack, root, sim
 from bmsd.config.chemistry import CHEMISTRIES, chemistry_named
 from bmsd.core.faults import fault_table
 from tests.support import config_of
@@ -18,6 +18,10 @@ SECTIONS = {
     "`limits`": limits.Limits,
     "`delays`": limits.Delays,
     "`balancing`": balancing.Balancing,
+    "`transfer`": balancing.Transfer,
+    "`charging`": charging.Charging,
+    "`calibration`": hardware.Calibration,
+    "`[sharing]`": charging.Sharing,
     "`estimation`": estimation.Estimation,
     "`sensors`": hardware.Sensors,
     "`relays`": hardware.Relays,

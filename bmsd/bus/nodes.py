@@ -27,6 +27,9 @@ class Request:
     payloads: list[bytes] = field(default_factory=list)
     values: Values | None = None
 
+    def reset(self, data: bytes) -> None:
+        self.data, self.asks, self.timed_out, self.values, self.payloads = data, 0, False, None, []
+
 
 class Node:
     def __init__(self, name: str, node_id: int, poll: Message, identity: Message, cells: int | None) -> None:
@@ -93,7 +96,7 @@ class PackNodes:
         self.relay_command: tuple[int, Message] | None = None
         self.last_relay_data = b""
         self.other_master = False
-        self._lease_s = lease_s
+        self._lease_s, self._calibration = lease_s, pack.calibration
         self._cell_pages: list[tuple[Request, int, int, bool]] = []  # first cell, cells, has a temperature
         self._other_pages: dict[str, Request] = {}
         self._cells = self._temperatures = 0
@@ -138,8 +141,7 @@ class PackNodes:
         """Forget the last cycle's answers, and write this cycle's polls."""
         for node in self.nodes:
             for request in (*node.requests, node.identity):
-                request.asks, request.timed_out, request.values, request.payloads = 0, False, None, []
-                request.data = self._encode(request.poll, sequence, request.page)
+                request.reset(self._encode(request.poll, sequence, request.page))
         for request, first, cells, _ in self._cell_pages if any(bleed_pct) else ():
             request.data = self._encode(request.poll, sequence, request.page, *bleed_pct[first : first + cells])
 
@@ -170,6 +172,10 @@ class PackNodes:
                 bleed_pct.append(values.get("AppliedB", 0))
             if has_temperature:
                 temperature_c.append(values.get("Temperature"))
+
+        for entry in self._calibration:
+            if (raw_v := cell_v[entry.cell - 1]) is not None:
+                cell_v[entry.cell - 1] = round(entry.gain * raw_v + entry.offset_mv / 1000, 4)
 
         pages = {name: request.values or {} for name, request in self._other_pages.items()}
         status, voltages = pages.get("PackReply", {}), pages.get("PackVoltages", {})

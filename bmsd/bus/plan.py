@@ -1,11 +1,14 @@
 """What a config puts on the bus, and whether the DBC and the bit rate can carry it."""
 
 import math
+from collections.abc import Mapping
 
+from bmsd.bus.accessories import accessories_of
 from bmsd.bus.codec import Codec, Message
 from bmsd.bus.link import EXTENDED_ID
 from bmsd.bus.nodes import Node, PackNodes, Request
 from bmsd.config.root import MAX_PERIOD_MS, Config
+from bmsd.core.types import Decision, Readings
 from bmsd.errors import UserError
 
 IN_FLIGHT = 2  # the receive buffers of an MCP2515
@@ -19,6 +22,8 @@ class BusPlan:
         self.codec = codec = Codec(config.can.dbc)
         self.packs = {name: PackNodes(pack, codec, config.poll.lease_s) for name, pack in config.packs.items()}
         self.nodes = [node for pack in self.packs.values() for node in pack.nodes]
+        self._accessories = accessories_of(config, codec)
+        self.nodes += [accessory.node for accessory in self._accessories]
         self._owners: dict[int, str] = {}
         self._replies: dict[int, tuple[Message, dict[int | None, Request]]] = {}
         self._commands: dict[int, tuple[PackNodes, Node]] = {}
@@ -27,6 +32,8 @@ class BusPlan:
                 self._route(pack, node)
             if pack.relay_command:
                 self._commands[self._claim(pack.relay_command[1], pack.nodes[-1])] = pack, pack.nodes[-1]
+        for accessory in self._accessories:
+            self._route(self.packs[accessory.packs[0]], accessory.node)
         messages = {m for node in self.nodes for r in (*node.requests, node.identity) for m in (r.poll, r.reply)}
         self.sequences = min(message.fields["Sequence"].high for message in messages) + 1
         self.sequence = 0
@@ -63,10 +70,19 @@ class BusPlan:
             if not low <= value <= high:
                 raise UserError(f"{self.codec.path}: {message}.{signal} spans {low:g} to {high:g}, not {value:g}")
 
-    def begin(self, sequence: int, bleed_pct: dict[str, list[int]]) -> None:
+    def begin(self, sequence: int, decisions: Mapping[str, Decision]) -> None:
+        """Write a cycle's polls, which carry the last decisions. With none, they turn everything off."""
         self.sequence = sequence % self.sequences
         for name, pack in self.packs.items():
-            pack.begin(self.sequence, bleed_pct.get(name, ()))
+            pack.begin(self.sequence, decisions[name].bleed_pct if name in decisions else ())
+        for accessory in self._accessories:
+            accessory.begin(self.sequence, self.config.poll.lease_s, decisions)
+
+    def readings(self) -> dict[str, Readings]:
+        readings = {name: pack.readings() for name, pack in self.packs.items()}
+        for accessory in self._accessories:
+            accessory.report(readings)
+        return readings
 
     def hear(self, frame_id: int, data: bytes) -> Request | None:
         """Take any frame. Returns the request that it is a fresh answer to, if there is one."""

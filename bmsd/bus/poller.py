@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from bmsd.bus.link import Link
 from bmsd.bus.nodes import Request
 from bmsd.bus.plan import IN_FLIGHT, BusPlan
-from bmsd.core.types import Readings
+from bmsd.core.types import Decision, Readings
 
 TRIES = 3
 
@@ -25,13 +25,13 @@ class Poller:
         self.retries = 0
         link.on_frame = self._on_frame
 
-    async def read(self, bleed_pct: dict[str, list[int]], until_s: float) -> dict[str, Readings]:
+    async def read(self, decisions: dict[str, Decision], until_s: float) -> dict[str, Readings]:
         """Poll every node that is known to be there. One that has just been silent goes last."""
         plan = self._plan
-        plan.begin(plan.sequence + 1, bleed_pct)
+        plan.begin(plan.sequence + 1, decisions)
         nodes = sorted((node for node in plan.nodes if node.is_identified), key=lambda node: node.silent_cycles)
         await self._exchange((request for node in nodes for request in node.requests), TRIES, until_s)
-        return {name: pack.readings() for name, pack in plan.packs.items()}
+        return plan.readings()
 
     async def identify(self, until_s: float) -> None:
         """In the time after the decision, call the absent nodes, and one other in turn."""
@@ -43,8 +43,8 @@ class Poller:
         if left_out := [node for node in nodes if not node.identity.asks]:
             turns.rotate(1 - turns.index(left_out[0]))
 
-    def stop_bleeding(self) -> None:
-        """Send a zero level wherever the last poll had another. What is lost ends with its lease."""
+    def turn_off(self) -> None:
+        """Poll again wherever the last poll turned something on. What is lost ends with its lease."""
         plan = self._plan
         before = {request: request.data for node in plan.nodes for request in node.requests}
         plan.begin(plan.sequence, {})
@@ -77,8 +77,8 @@ class Poller:
         if request.asks < tries:
             self._waiting.append(request)
         # If a cable is out, this pack's other nodes are silent too, and must not use up other packs' time.
-        pack = self._pack_of[request.node]
-        self._waiting = deque(sorted(self._waiting, key=lambda waiting: self._pack_of[waiting.node] is pack))
+        pack = self._pack_of.get(request.node)
+        self._waiting = deque(sorted(self._waiting, key=lambda waiting: self._pack_of.get(waiting.node) is pack))
 
     def _send_more(self) -> None:
         while self._waiting and len(self._in_flight) < IN_FLIGHT:

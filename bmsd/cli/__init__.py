@@ -18,6 +18,8 @@ COMMANDS = {
     "status": "ask the running daemon how the packs are",
     "events": "list trips and other events, with their causes",
     "reset": "end latched faults whose cause is gone",
+    "manual": "give an order: hold a relay open, bleed, balance, cycle",
+    "calibrate": "work out a cell's calibration from a multimeter reading",
     "replay": "show what the daemon would decide on a recorded log",
     "fit": "fit a cell model to logs",
     "sim": "run the simulated pack alone, on any bus",

@@ -11,6 +11,7 @@ from bmsd.config.pack import Pack
 from bmsd.config.root import Poll
 from bmsd.core.faults import Rule, fault_table
 from bmsd.core.monitor import reaction_s
+from bmsd.core.trimmed_mean import ADDED_PERIODS
 from bmsd.errors import UserError
 
 EXAMPLE = "bmsd check --config /etc/bmsd/bmsd.toml"
@@ -63,27 +64,42 @@ def _pack_text(name: str, pack: Pack, poll: Poll) -> str:
         for rule in fault_table(pack, poll)
         if (not unmeasured.get(rule.level.signal) if rule.level else rule.warns)
     ]
-    bleeding = f"from {balancing.threshold_mv:g} mV above the lowest cell down to {balancing.stop_mv:g} mV"
+    shunts = f"cells at or above {pack.upper_limit_v:g} V"
+    difference = f"from {balancing.threshold_mv:g} mV above the lowest cell down to {balancing.stop_mv:g} mV"
+    bleeding = {
+        "difference": difference,
+        "highest": f"the highest cell, {difference}",
+        "upper-limit": shunts,
+        "active": f"{shunts}; otherwise charging a cell {balancing.threshold_mv:g} mV under the mean",
+        "off": "off",
+    }[balancing.strategy]
+    filter_s = ADDED_PERIODS * poll.period_s * sensors.trimmed_mean
     return "\n".join(
         [
             f"{name}: {pack.cells} {pack.chemistry} cells of {pack.capacity_ah:g} Ah on {len(pack.cell_nodes)} nodes",
             f"  {'fault':25}{'stops':11}{'warning':>12}{'trip':>12}{'release':>12}{'within':>9}",
-            *(_rule_text(rule, poll) for rule in rules),
+            *(_rule_text(rule, poll, filter_s) for rule in rules),
             f"  charge to {pack.target_v:g} V a cell; state of charge by {pack.soc_method}, "
             f"with {'a fitted' if pack.model else 'the built-in'} model",
             f"  fan above {pack.limits.fan_on_c:g} °C",
-            f"  balancing {'off' if balancing.strategy == 'off' else bleeding}",
+            f"  balancing {bleeding}",
+            *(
+                [f"  the trimmed mean adds {filter_s:.3g} s to voltage and temperature trips, included above"]
+                if filter_s
+                else []
+            ),
             *(["  no current sensor, so no over-current protection"] if sensors.current == "none" else []),
         ]
     )
 
 
-def _rule_text(rule: Rule, poll: Poll) -> str:
+def _rule_text(rule: Rule, poll: Poll, filter_s: float) -> str:
     level = rule.level
     values = (level.warning, level.trip, level.release) if level else (None, None, None)
     cells = ["" if value is None or level is None else f"{value:.5g} {UNITS[level.signal]}" for value in values]
     if rule.latch_after == 1:
         cells[2] = "latches"
+    within_s = reaction_s(rule, poll.period_s) + filter_s * bool(level and level.signal in ("cell_v", "temperature_c"))
     stops = "both" if len(rule.blocks) == 2 else min(rule.blocks)
     levels = "".join(cell.rjust(12) for cell in cells)
-    return f"  {rule.name:25}{stops:11}{levels}{reaction_s(rule, poll.period_s):7.2g} s"
+    return f"  {rule.name:25}{stops:11}{levels}{within_s:7.3g} s"

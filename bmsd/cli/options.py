@@ -1,10 +1,11 @@
 """Options that several commands share."""
 
 import argparse
+from collections.abc import Collection
 from pathlib import Path
 
 from bmsd.client import ask
-from bmsd.errors import UnreachableError
+from bmsd.errors import UnreachableError, UserError
 from bmsd.paths import DEFAULT_SOCKET, DEFAULT_STATE_DIR
 
 
@@ -44,3 +45,14 @@ def state_dir_of(args: argparse.Namespace) -> Path:
         if args.socket != DEFAULT_SOCKET:
             raise
         return DEFAULT_STATE_DIR
+
+
+def add_pack(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--pack", metavar="NAME", help="which pack, if there are several")
+
+
+def chosen_pack(args: argparse.Namespace, names: Collection[str]) -> str:
+    name: str | None = args.pack or (next(iter(names)) if len(names) == 1 else None)
+    if name is None or name not in names:
+        raise UserError(f"the packs are {', '.join(names)}; choose one with --pack")
+    return name

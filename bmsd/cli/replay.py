@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from bmsd.cli.log_options import add_log_options, log_options
-from bmsd.cli.options import add_config
+from bmsd.cli.options import add_config, add_pack, chosen_pack
 from bmsd.config.load import load_config
 from bmsd.config.root import Config
 from bmsd.core.types import Decision, Readings
@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     text = "a measurement log (CSV) or a CAN capture (candump, ASC, BLF); - is standard input"
     parser.add_argument("log", type=Path, metavar="LOG", help=text)
     add_config(parser)
-    parser.add_argument("--pack", metavar="NAME", help="which pack, if the config has several")
+    add_pack(parser)
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the replay as a .png, .svg or .pdf")
     parser.add_argument("--channel", metavar="NAME", help="which bus, if a CAN capture has several")
     add_log_options(parser)
@@ -35,9 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     config = load_config(args.config)
-    name = args.pack or (next(iter(config.packs)) if len(config.packs) == 1 else None)
-    if name not in config.packs:
-        raise UserError(f"{args.config} has the packs {', '.join(config.packs)}; choose one with --pack")
+    name = chosen_pack(args, config.packs)
     pack = config.packs[name]
     plot = Plot(args.plot, f"{args.log.name}, pack {name}", pack) if args.plot else None
     with open_source(args.log, log_options(args).encoding) as source:

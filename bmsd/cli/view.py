@@ -28,6 +28,7 @@ def _pack_text(name: str, pack: dict[str, Any]) -> str:
         _figure(pack["voltage_v"], "{:.2f} V"),
         _figure(pack["current_a"], "{:+.2f} A"),
         f"{min(known_c):.1f} to {max(known_c):.1f} °C" if known_c else "? °C",
+        *([] if pack["ambient_c"] is None else [f"air {pack['ambient_c']:.1f} °C"]),
         _figure(pack["spread_mv"], "spread {:.0f} mV"),
         *(f"{output} on" for output in ("fan", "alarm") if pack[output]),
     ]
@@ -41,6 +42,19 @@ def _pack_text(name: str, pack: dict[str, Any]) -> str:
         sensed = f", sensed {state['feedback']}" if state["feedback"] else ""
         why = f": {state['why_open']}" if state["why_open"] else ""
         lines.append(f"  {relay + ' relay':16} {state['command']}{sensed}{why}")
+    if charger := pack["charger"]:
+        setpoint = (
+            f", set to {charger['voltage_v']:.2f} V and {charger['current_a']:.2f} A" if charger["voltage_v"] else ""
+        )
+        lines.append(
+            f"  charger          {charger['stage'] if setpoint or charger['stage'] == 'done' else 'off'}{setpoint}"
+        )
+    if transfer := pack["transfer"]:
+        serving = f"cell {transfer['cell']}: {transfer['stage']}, {_figure(transfer['current_a'], '{:.2f} A')}"
+        lines.append(f"  active balancer  {serving if transfer['cell'] else 'idle'}")
+    lines += [f"  order            {order['text']}; ends in {order['left_s']:.0f} s" for order in pack["orders"]]
+    if capacities_ah := pack["cycle_capacities_ah"]:
+        lines.append(f"  test cycles      {', '.join(f'{ah:.4g}' for ah in capacities_ah)} Ah")
     for fault in pack["faults"]:
         latched = " (latched until bmsd reset)" if fault["latched"] else ""
         lines.append(f"  {_paint('fault', 'fault')}            {fault['name']}: {fault['text']}{latched}")

@@ -21,10 +21,13 @@ MEASURED_GATE_TABLE = [
 
 
 class Balancing(Table):
-    strategy: Literal["difference", "off"] = "difference"
+    strategy: Literal["difference", "upper-limit", "highest", "active", "off"] = "difference"
     threshold_mv: Annotated[float, Field(ge=2, le=2000)] = 50
     hysteresis_mv: Annotated[float, Field(gt=0)] | None = None
+    upper_limit_v: float | None = None
     at_rest: bool = False
+    pause_charge: bool = False
+    fan: bool = False
     balancer: Literal["mosfet", "resistor"] = "mosfet"
     resistor_ohm: Annotated[float, Field(ge=0.1, le=10_000)] = 5.0
     max_current_a: Annotated[float, Field(gt=0, le=100)] = 0.7
@@ -52,4 +55,28 @@ class Balancing(Table):
             most_a = self.gate_table_cell_v / self.resistor_ohm
             remedy = f"{self.resistor_ohm:g} ohms pass at most {most_a:.3g} A at gate_table_cell_v; check the table"
             require(points[-1].current_a <= most_a, "gate_table", remedy)
+        return self
+
+
+class Transfer(Table):
+    """The active balancer: one isolated source, and relays that select the cell that it charges."""
+
+    selector: Annotated[list[Annotated[list[Literal[0, 1]], Field(min_length=1, max_length=16)]], Field(min_length=2)]
+    current_a: Annotated[float, Field(ge=0.1, le=400)]
+    node: Annotated[int, Field(ge=1, le=15)] = 1
+    source: Literal["pack", "external"] = "pack"
+    efficiency: Annotated[float, Field(ge=0.1, le=1)] = 0.77
+    settle_s: Annotated[float, Field(ge=0.1, le=10)] = 0.5
+    turn_s: Annotated[float, Field(ge=30, le=3600)] = 300
+    give_up_s: Annotated[float, Field(ge=60, le=86_400)] = 1800
+
+    @property
+    def patterns(self) -> list[int]:
+        """For each cell, with the first relay as bit 0."""
+        return [sum(bit << place for place, bit in enumerate(relays)) for relays in self.selector]
+
+    @model_validator(mode="after")
+    def _cells_can_be_told_apart(self) -> Self:
+        is_sound = len({len(relays) for relays in self.selector}) == 1 and len(set(self.patterns)) == len(self.selector)
+        require(is_sound, "selector", "give each cell its own pattern, all of the same length")
         return self

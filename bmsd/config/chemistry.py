@@ -55,6 +55,10 @@ class Chemistry(Table):
     full_v: float | None = None  # a cell this high, at a tail current, is full
     plausible_min_v: float
     plausible_max_v: float
+    charge_ends_by_voltage: bool = True
+    float_v: float | None = None  # held after a charge, at 25 °C
+    compensation_v_per_k: float = 0  # of the charge and float voltages
+    is_capacitor: bool = False  # its charge is its voltage, between whatever ends the config gives
     defaults: Defaults
     margins: Margins
     survives: Survives

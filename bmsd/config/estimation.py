@@ -10,7 +10,7 @@ Resistance = Annotated[float, Field(gt=0, le=1e6)] | None
 
 
 class Estimation(Table):
-    method: Literal["kalman", "coulomb", "voltage"] = "kalman"
+    method: Literal["kalman", "coulomb", "voltage"] | None = None
     new_resistance_mohm: Resistance = None
     worn_resistance_mohm: Resistance = None
 

@@ -38,6 +38,16 @@ class Sensors(Table):
     isolation: bool = False
     interlock: bool = False
     relay_feedback: bool = False
+    ambient: Annotated[int, Field(ge=1)] | None = None
+    trimmed_mean: bool = False
+
+
+class Calibration(Table):
+    """For one cell: true voltage = gain * reading + offset."""
+
+    cell: Annotated[int, Field(ge=1)]
+    gain: Annotated[float, Field(ge=0.9, le=1.1)] = 1
+    offset_mv: Annotated[float, Field(ge=-200, le=200)] = 0
 
 
 class Relays(Table):

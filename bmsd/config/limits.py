@@ -26,6 +26,8 @@ class Limits(Table):
     fan_on_c: float
     charge_max_a: Current
     discharge_max_a: Current
+    cell_full_v: float | None = None
+    cell_empty_v: float | None = None
 
 
 class Delays(Table):

@@ -5,12 +5,14 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, ValidationInfo, ValidatorFunctionWrapHandler, field_validator, model_validator
 
-from bmsd.config.balancing import Balancing
+from bmsd.config.balancing import Balancing, Transfer
 from bmsd.config.base import SettingError, Table, require
 from bmsd.config.cell_model import CellModel
+from bmsd.config.charging import Charging
 from bmsd.config.chemistry import CHEMISTRIES, Chemistry, Margins, chemistry_named
+from bmsd.config.consistency import check_pack
 from bmsd.config.estimation import Estimation
-from bmsd.config.hardware import MAX_NODE_ID, MAX_PACK_NODE_ID, Gpio, Node, Relays, Sensors
+from bmsd.config.hardware import MAX_NODE_ID, MAX_PACK_NODE_ID, Calibration, Gpio, Node, Relays, Sensors
 from bmsd.config.limits import Delays, Limits, check_limits, margins_within, with_defaults
 from bmsd.config.sim import Sim
 from bmsd.errors import UserError
@@ -28,6 +30,9 @@ class Pack(Table):
     limits: Limits = Field(default={}, validate_default=True)
     delays: Delays = Delays()
     balancing: Balancing = Balancing()
+    transfer: Transfer | None = None
+    charging: Charging | None = None
+    calibration: list[Calibration] = Field(default=[])
     estimation: Estimation = Estimation()
     sensors: Sensors = Sensors()
     relays: Relays = Relays()
@@ -45,11 +50,28 @@ class Pack(Table):
     @cached_property
     def target_v(self) -> float:
         """What a cell should be charged to."""
-        return round(self.limits.cell_max_v - self.margins.target_v, 6)
+        return self.limits.cell_full_v or round(self.limits.cell_max_v - self.margins.target_v, 6)
+
+    @cached_property
+    def floor_v(self) -> float:
+        """What a cell should be discharged to: just clear of the warning."""
+        usual_v = round(self.limits.cell_min_v + self.margins.low_warning_v + self.margins.high_warning_v, 6)
+        return self.limits.cell_empty_v or usual_v
+
+    @cached_property
+    def upper_limit_v(self) -> float:
+        return self.balancing.upper_limit_v or self.target_v
+
+    @cached_property
+    def cell_model(self) -> CellModel:
+        if self.profile.is_capacitor and not self.model:
+            return self.profile.model.model_copy(update={"ocv_v": [self.floor_v, self.target_v]})
+        return self.model or self.profile.model
 
     @cached_property
     def soc_method(self) -> str:
-        return "voltage" if self.sensors.current == "none" else self.estimation.method
+        usual = "voltage" if self.profile.is_capacitor else "kalman"
+        return "voltage" if self.sensors.current == "none" else self.estimation.method or usual
 
     @cached_property
     def cell_nodes(self) -> list[Node]:
@@ -113,34 +135,6 @@ class Pack(Table):
         return limits
 
     @model_validator(mode="after")
-    def _hardware_fits(self) -> Self:
-        require(
-            self.nodes or self.cells <= MAX_NODE_ID,
-            "cells",
-            f"a bus has at most {MAX_NODE_ID} nodes; list larger ones: nodes = [{{ id = 1, count = 32, cells = 16 }}]",
-        )
-        measured = sum(node.cells for node in self.cell_nodes)
-        require(measured == self.cells, "cells", f"the nodes listed measure {measured} cells; make the two agree")
-        require(any(node.temperatures for node in self.cell_nodes), "nodes", "give at least one node a temperature")
-        require(
-            self.relays.wiring != "main" or self.sensors.current != "none",
-            "relays.wiring",
-            'one contactor needs a current sensor to tell the directions apart; add one, or use "separate"',
-        )
-        require(
-            self.sensors.current_node in (None, self.current_node)
-            and self.current_node in (None, *(node.id for node in self.cell_nodes)),
-            "sensors.current_node",
-            'name one of the cell nodes of this pack, and set current = "cell-node"',
-        )
-        for line in self.gpio.lines:
-            sensor = "relay_feedback" if line.endswith("_feedback") else line
-            remedy = f"this input would be ignored; set {sensor} = true under sensors"
-            require(getattr(self.sensors, sensor, True), f"gpio.{line}", remedy)
-        smaller_limit_a = min(self.limits.charge_max_a, self.limits.discharge_max_a)
-        require(
-            (self.sensors.current_deadband_a or 0) < smaller_limit_a,
-            "sensors.current_deadband_a",
-            f"use less than the current limits ({smaller_limit_a:g} A)",
-        )
+    def _is_consistent(self) -> Self:
+        check_pack(self)
         return self

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Self
 from pydantic import ConfigDict, Field, ValidationInfo, field_validator, model_validator
 
 from bmsd.config.base import Table, require
+from bmsd.config.charging import Sharing
 from bmsd.config.hardware import MAX_PACK_NODE_ID
 from bmsd.config.pack import MAX_CELLS, Pack
 from bmsd.paths import DEFAULT_DBC
@@ -60,6 +61,7 @@ class Poll(Table):
 
 class Config(Table):
     packs: Annotated[dict[str, Pack], Field(min_length=1, max_length=MAX_PACK_NODE_ID)]
+    sharing: Sharing | None = None
     can: Can = Can()
     poll: Poll = Poll()
 
@@ -93,4 +95,25 @@ class Config(Table):
                 f"give each pack its own, as in pack_node = {max(pack_node_owners, default=0) + 1}",
             )
             pack_node_owners[pack.pack_node] = name
+        return self
+
+    @model_validator(mode="after")
+    def _equipment_is_shared_safely(self) -> Self:
+        chargers = [pack.charging.node for pack in self.packs.values() if pack.charging]
+        balancers = [pack.transfer.node for pack in self.packs.values() if pack.transfer]
+        require(len(set(balancers)) == len(balancers), "packs", "give each pack's transfer table its own node")
+        if not self.sharing:
+            remedy = "give each pack's charging table its own node, or add a sharing table"
+            require(len(set(chargers)) == len(chargers), "packs", remedy)
+            return self
+        for key in ("charge_order", "discharge_order"):
+            order = getattr(self.sharing, key)
+            remedy = f"name each pack once: {', '.join(self.packs)}"
+            require(order is None or sorted(order) == sorted(self.packs), f"sharing.{key}", remedy)
+        for name, pack in self.packs.items():
+            remedy = "a welded switch would join the packs unseen; wire its auxiliary contact and set this to true"
+            require(pack.sensors.relay_feedback, f"packs.{name}.sensors.relay_feedback", remedy)
+            require(
+                pack.charging, f"packs.{name}.charging", "a shared charger needs set points for each pack; add them"
+            )
         return self

@@ -31,6 +31,10 @@ class Conditions(Table):
     welded: list[Relay] = Field(default=[])
     stuck_open: list[Relay] = Field(default=[])
     load_shorted: bool = False
+    silent_charger: bool = False
+    silent_balancer: bool = False
+    unreachable_cells: list[int] = Field(default=[])
+    self_discharge_a: dict[Number, Amount] = Field(default={})
     interlock_open: bool = False
     isolation_kohm: Amount = 10_000
 
@@ -49,6 +53,7 @@ class Sim(Conditions):
     soc_pct: Annotated[list[Annotated[float, Field(ge=-5, le=110)]], Field(min_length=1)] = Field(default=[50])
     capacity_scale: Annotated[list[Scale], Field(min_length=1)] = Field(default=[1])
     resistance_scale: Annotated[list[Scale], Field(min_length=1)] = Field(default=[1])
+    gain_error_pct: Annotated[list[Annotated[float, Field(ge=-20, le=20)]], Field(min_length=1)] = Field(default=[0])
     lead_ohm: Amount = 0.02
     noise_mv: Amount = 0.5
     current_offset_a: float = 0

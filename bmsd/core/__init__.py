@@ -1,1 +1,1 @@
-"""The decisions: plain synchronous code with no I/O and no clock. `controller.py` is the way in."""
+"""The decisions: plain synchronous code with no I/O and no clock. `system.py` is the way in."""

@@ -1,26 +1,33 @@
-"""Chooses the cells to bleed, on samples taken with every balancer off."""
+"""When to bleed, and how hard. Cells are chosen on samples taken with every balancer off."""
+
+import math
 
 from bmsd.config.pack import Pack
 from bmsd.config.root import Poll
-from bmsd.core.bleed import BleedCircuit
+from bmsd.core.bleed import FULL_CURRENT_EXCESS_MV, BleedCircuit
 from bmsd.core.leads import BleedCorrection
+from bmsd.core.orders import Orders
 from bmsd.core.protect import Protection
+from bmsd.core.strategies import STRATEGIES
 from bmsd.core.types import Readings
 from bmsd.core.validate import Facts
 
-BLEED_CYCLES = 30  # between measurement pauses, which take four
+BLEED_CYCLES = 30  # between measurement pauses
+SHORTEST_TURN_S, LONGEST_PAUSE_S = 60.0, 1800.0  # of charging and pausing, so that the relay is spared
 OVER_VOLTAGE = "cell_over_voltage"
 
 
 class Balancer:
-    def __init__(self, pack: Pack, poll: Poll) -> None:
-        self._pack = pack
+    def __init__(self, pack: Pack, poll: Poll, correction: BleedCorrection, orders: Orders) -> None:
+        self._pack, self._correction, self._orders = pack, correction, orders
         self._circuit = BleedCircuit(pack.balancing)
         self._bleed_s = BLEED_CYCLES * poll.period_s
         self._excess_mv: dict[int, float] = {}  # the chosen cells, by index
         self._levels_pct: dict[int, int] = {}
-        self._pause_at_s = 0.0
+        self._measure_at_s = 0.0
+        self._turned_s = -math.inf
         self._is_charging = False
+        self.pauses_charge = False
 
     def currents_a(self, readings: Readings, facts: Facts) -> dict[int, float]:
         """What each running balancer puts into its cell, by index."""
@@ -33,48 +40,53 @@ class Balancer:
                 facts.find("balancer_stuck", f"cell {index + 1}", level_pct)
 
     def step(
-        self, facts: Facts, protection: Protection, correction: BleedCorrection, is_topping_off: bool, now_s: float
+        self, facts: Facts, protection: Protection, is_topping_off: bool, now_s: float
     ) -> tuple[list[int], dict[int, int]]:
         """The chosen cells' numbers, and the levels to apply now, by index."""
-        if not self._is_wanted(facts.current_a, protection, is_topping_off):
-            self._excess_mv, self._levels_pct = {}, {}
-            return [], {}
-        if facts.unknown or set(protection.suspected) - {OVER_VOLTAGE, "balancer_stuck"}:
-            self._levels_pct = {}
-            return [], {}
-
-        quiet_v = correction.quiet_v()
-        if quiet_v:
-            self._excess_mv = self._choose(quiet_v, facts.current_a or 0.0)
-        # A suspected over-voltage is settled on readings that need no correction.
-        must_pause = OVER_VOLTAGE in protection.suspected or not correction.trusted
-        if must_pause or (self._levels_pct and now_s >= self._pause_at_s):
-            self._levels_pct = {}
-        elif quiet_v and not self._levels_pct:
-            self._levels_pct = {i: self._circuit.level_pct(quiet_v[i], mv) for i, mv in self._excess_mv.items()}
-            self._pause_at_s = now_s + self._bleed_s
-        levels_pct = {index: level for index, level in self._levels_pct.items() if index in self._excess_mv}
-        return [index + 1 for index in self._excess_mv], levels_pct
-
-    def _is_wanted(self, current_a: float | None, protection: Protection, is_topping_off: bool) -> bool:
-        settings, deadband_a = self._pack.balancing, self._pack.deadband_a
+        flow_a, deadband_a = facts.current_a or 0.0, self._pack.deadband_a
         tripped = {fault.cause.name for fault in protection.faults}
-        flow_a = current_a or 0.0
-        # A charger that obeys the limits tapers to almost nothing when one cell is full. That is still a charge.
-        self._is_charging = flow_a > deadband_a or (self._is_charging and is_topping_off and flow_a >= -deadband_a)
-        if settings.strategy == "off" or tripped - {OVER_VOLTAGE} or flow_a < -deadband_a:
-            return False
-        return self._is_charging or OVER_VOLTAGE in tripped or settings.at_rest
+        # A charge that a full cell has tapered to nothing, or that we have paused, is still a charge.
+        goes_on = self._is_charging and (is_topping_off or self.pauses_charge)
+        self._is_charging = flow_a > deadband_a or (goes_on and flow_a >= -deadband_a)
+        if tripped - {OVER_VOLTAGE} or flow_a < -deadband_a:
+            self._excess_mv = {}
+        elif facts.unknown or set(protection.suspected) - {OVER_VOLTAGE, "balancer_stuck"}:
+            self._levels_pct = {}
+            return [], {}
+        else:
+            self._choose(flow_a, bool(tripped))
+        self._take_turns_with_the_charger(now_s)
+        # A suspected over-voltage is settled on readings that need no correction.
+        self._set_levels(OVER_VOLTAGE in protection.suspected, now_s)
+        levels_pct = {index: level for index, level in self._levels_pct.items() if index in self._excess_mv}
+        return sorted(index + 1 for index in self._excess_mv), levels_pct
 
-    def _choose(self, cell_v: list[float], current_a: float) -> dict[int, float]:
-        settings, plateau = self._pack.balancing, self._pack.profile.plateau
-        floor_v = 0.0
-        if plateau:
-            floor_v = plateau.top_v + plateau.rise_v_per_c_rate * max(current_a, 0) / self._pack.capacity_ah
-        lowest_v, start_mv, stop_mv = min(cell_v), settings.threshold_mv, settings.stop_mv
-        chosen = {}
-        for index, value in enumerate(cell_v):
-            ahead_mv = round((value - lowest_v) * 1000, 3)  # so that exactly 50 mV is not more than 50 mV
-            if ahead_mv > (stop_mv if index in self._excess_mv else start_mv) and value > floor_v:
-                chosen[index] = ahead_mv - stop_mv
-        return chosen
+    def _choose(self, current_a: float, is_over_voltage: bool) -> None:
+        pack, name = self._pack, self._pack.balancing.strategy
+        on_demand, cell = "balance" in self._orders, self._orders.value("bleed")
+        if on_demand and name == "off":
+            name = "highest"
+        elif not (self._is_charging or is_over_voltage or pack.balancing.at_rest or on_demand):
+            name = "off"
+        if name == "off" and cell is None:
+            self._excess_mv = {}
+        elif quiet_v := self._correction.quiet_v():
+            self._excess_mv = STRATEGIES[name](pack, quiet_v, current_a, self._excess_mv)
+            if cell and quiet_v[cell - 1] > pack.floor_v:
+                self._excess_mv[cell - 1] = FULL_CURRENT_EXCESS_MV
+
+    def _take_turns_with_the_charger(self, now_s: float) -> None:
+        lasted_s = now_s - self._turned_s
+        wanted = self._pack.balancing.pause_charge and self._is_charging and bool(self._excess_mv)
+        if self.pauses_charge and lasted_s >= LONGEST_PAUSE_S:
+            wanted = False
+        if wanted != self.pauses_charge and lasted_s >= SHORTEST_TURN_S:
+            self.pauses_charge, self._turned_s = wanted, now_s
+
+    def _set_levels(self, must_measure: bool, now_s: float) -> None:
+        is_due = bool(self._levels_pct) and now_s >= self._measure_at_s
+        if must_measure or is_due or not self._correction.trusted or not self._excess_mv:
+            self._levels_pct = {}
+        elif not self._levels_pct and (quiet_v := self._correction.quiet_v()):
+            self._levels_pct = {i: self._circuit.level_pct(quiet_v[i], mv) for i, mv in self._excess_mv.items()}
+            self._measure_at_s = now_s + self._bleed_s

@@ -7,7 +7,7 @@ from bmsd.config.pack import Pack
 from bmsd.core.monitor import TOLERANCE_S
 from bmsd.core.one_way import OneWay
 from bmsd.core.protect import Protection
-from bmsd.core.types import BOTH, CHARGE, DISCHARGE, Readings
+from bmsd.core.types import BOTH, CHARGE, DISCHARGE, Directions, Readings
 from bmsd.core.validate import Facts
 
 OVERLAP_S = 0.2  # precharge stays on while the contactor's armature travels
@@ -62,12 +62,13 @@ class Contactors:
         if abs(share - 1) < LIVE_SHARE and not commanded.intersection(relays.carrying):
             facts.find("load_side_live", "load voltage", load_v)
 
-    def step(self, protection: Protection, facts: Facts, now_s: float) -> set[str]:
-        """The relays that should be closed."""
-        relays, allowed = self._pack.relays, protection.allowed
+    def step(self, protection: Protection, allowed: Directions, facts: Facts, now_s: float) -> set[str]:
+        """The relays that should be closed. `allowed` is what protection allows, less what is withheld."""
+        relays = self._pack.relays
         is_closed = self.state in (State.CLOSING, State.CLOSED)
         if relays.wiring == "main":
             wanted = self._one_way.step(protection, facts, is_closed, self.state is State.PRECHARGING, now_s)
+            wanted = wanted and allowed == protection.allowed
         else:
             wanted = "discharge" in allowed
         state = self._next_state(now_s) if wanted else State.OPEN

@@ -1,60 +1,85 @@
-"""One pack's cycle: validate, protect, estimate, limit, balance, sequence the relays, gate."""
+"""One pack's cycle: validate, protect, estimate, limit, balance, charge, sequence the relays, gate."""
+
+import math
+from collections.abc import Mapping
 
 from bmsd.config.pack import Pack
 from bmsd.config.root import Poll
 from bmsd.core.balance import Balancer
+from bmsd.core.charger import Charger
 from bmsd.core.contactors import Contactors, State
+from bmsd.core.cycler import Cycler
 from bmsd.core.estimation.estimator import Estimator
-from bmsd.core.gate import gate_bleed, gate_outputs
+from bmsd.core.gate import gate_bleed, gate_charger, gate_outputs, gate_transfer
 from bmsd.core.limit import Limiter
+from bmsd.core.orders import Orders
 from bmsd.core.protect import Protection
-from bmsd.core.types import BOTH, Decision, Event, Readings
-from bmsd.core.validate import Validator
+from bmsd.core.transfer import Transfer
+from bmsd.core.types import BOTH, Decision, Event, Readings, Setpoint, TransferState
+from bmsd.core.validate import Facts, Validator
 
 MAX_NAMED = 5
+OPERATOR_HOLD = "held open by an operator"
 
 
 class Controller:
     def __init__(self, pack: Pack, poll: Poll, open_loop: bool = False) -> None:
         """`open_loop` is for recorded data, where nothing obeys the outputs."""
-        self._pack = pack
-        self._open_loop = open_loop
-        self._validator = Validator(pack)
-        self._balancer = Balancer(pack, poll)
-        self._outputs: frozenset[str] = frozenset()
-        self._last_s: float | None = None
+        self.pack = pack
+        self.orders = Orders(pack)
         self.protection = Protection(pack, poll)
         self.estimator = Estimator(pack, poll.period_s)
-        self._limiter = Limiter(pack)
         self.contactors = Contactors(pack)
+        self.transfer = Transfer(pack, pack.transfer) if pack.transfer else None
+        self.charger = Charger(pack, pack.charging) if pack.charging and not open_loop else None
+        self.cycler = Cycler(pack, self.charger, self.orders) if self.charger else None
+        self.outputs: frozenset[str] = frozenset()
+        self._open_loop = open_loop
+        self._validator = Validator(pack)
+        self._limiter = Limiter(pack)
+        self._balancer = Balancer(pack, poll, self._validator.correction, self.orders)
+        self._transfer_command = TransferState()
+        self._last_s: float | None = None
 
-    def step(self, readings: Readings, now_s: float) -> Decision:
-        """`now_s` is monotonic, and counts from any origin."""
-        protection = self.protection
+    def step(self, readings: Readings, now_s: float, shared_holds: Mapping[str, str] | None = None) -> Decision:
+        """`now_s` is monotonic, from any origin. `shared_holds` are directions that another pack has, and why."""
+        pack, protection, limiter = self.pack, self.protection, self._limiter
         elapsed_s = 0.0 if self._last_s is None else now_s - self._last_s
         self._last_s = now_s
 
-        facts = self._validator.step(readings, elapsed_s)
-        if not self._open_loop:
-            self.contactors.inspect(readings, facts, self._outputs, now_s)
-        self._balancer.inspect(readings, facts)
-        events = protection.step(facts, now_s)
-        events += self.estimator.step(facts, self._balancer.currents_a(readings, facts), elapsed_s, now_s)
-        limits = self._limiter.step(facts, protection.allowed, self.estimator, elapsed_s)
-        correction, is_topping_off = self._validator.correction, self._limiter.is_topping_off
-        balancing, levels_pct = self._balancer.step(facts, protection, correction, is_topping_off, now_s)
-        may_probe = protection.may_probe and self._pack.relays.wiring == "main"
-        wanted = self.contactors.step(protection, facts, now_s)
-        wanted.update(name for name, on in (("fan", protection.fan), ("alarm", protection.faults)) if on)
+        facts = self._gather_facts(readings, elapsed_s, now_s)
+        events = protection.step(facts, now_s) + self.orders.step(elapsed_s)
+        events += self.estimator.step(facts, self._balancer_currents_a(readings, facts), elapsed_s, now_s)
+        soc_pct, ordered_a = self.estimator.estimate.soc_pct, self.orders.value("charge-current")
+        if self.cycler:
+            events += self.cycler.step(facts, soc_pct, bool(protection.faults), elapsed_s)
+        holds = {**(shared_holds or {}), **self.own_holds()}
+        allowed = protection.allowed.difference(holds)
+        limits = limiter.step(facts, allowed, self.estimator, math.inf if ordered_a is None else ordered_a, elapsed_s)
 
-        outputs = gate_outputs(wanted, protection.allowed, protection.faults, may_probe)
-        bleed_pct = gate_bleed(levels_pct, facts.cell_v, self._pack.limits.cell_min_v, protection.faults)
+        balancing, levels_pct = self._balancer.step(facts, protection, limiter.is_topping_off, now_s)
+        transfer, setpoint = TransferState(), None
+        if self.transfer:
+            transfer = self.transfer.step(facts, readings.transfer, protection, bool(balancing), elapsed_s)
+        if self.charger:
+            self.charger.step(facts, limiter, soc_pct, "charge" in self.outputs, bool(balancing), elapsed_s)
+            setpoint = self.charger.setpoint(limiter, limits, ordered_a)
+        wanted = self.contactors.step(protection, allowed, facts, now_s)
+        wants_fan = protection.fan or (pack.balancing.fan and balancing)
+        wanted.update(name for name, on in (("fan", wants_fan), ("alarm", protection.faults)) if on)
 
-        why_open = {relay: self._why_open(relay) for relay in self._pack.relays.carrying if relay not in outputs}
+        may_probe = protection.may_probe and pack.relays.wiring == "main"
+        outputs = gate_outputs(wanted, allowed, protection.faults, may_probe)
+        bleed_pct = gate_bleed(levels_pct, facts.cell_v, pack.limits.cell_min_v, protection.faults)
+        transfer = gate_transfer(transfer, self._transfer_command, readings.transfer, protection.faults)
+        most = Setpoint(pack.cells * pack.limits.cell_max_v, pack.limits.charge_max_a)
+        setpoint = gate_charger(setpoint, outputs & self.outputs, most)
+
+        why_open = {relay: self._why_open(relay, holds) for relay in pack.relays.carrying if relay not in outputs}
         events += self._relay_events(outputs, why_open)
-        self._outputs = outputs
+        self.outputs, self._transfer_command = outputs, transfer
         return Decision(
-            allowed=protection.allowed,
+            allowed=allowed,
             outputs=outputs,
             bleed_pct=bleed_pct,
             balancing=balancing,
@@ -66,9 +91,39 @@ class Controller:
             events=events,
             estimate=self.estimator.estimate,
             limits=limits,
+            holds={direction: why for direction, why in holds.items() if direction in protection.allowed},
+            transfer=transfer,
+            charger=setpoint,
         )
 
-    def _why_open(self, relay: str) -> str:
+    def own_holds(self) -> dict[str, str]:
+        """Directions that are withheld for some reason other than protection."""
+        phase = self.cycler.phase if self.cycler else None
+        reasons = [
+            ("charge", self._balancer.pauses_charge, "paused for balancing"),
+            ("charge", phase == "discharge", "a test cycle is discharging"),
+            ("discharge", phase == "charge", "a test cycle is charging"),
+            ("charge", "hold-charge" in self.orders, OPERATOR_HOLD),
+            ("discharge", "hold-discharge" in self.orders, OPERATOR_HOLD),
+        ]
+        return {direction: why for direction, applies, why in reasons if applies}
+
+    def _gather_facts(self, readings: Readings, elapsed_s: float, now_s: float) -> Facts:
+        facts = self._validator.step(readings, elapsed_s)
+        if not self._open_loop:
+            self.contactors.inspect(readings, facts, self.outputs, now_s)
+            self._balancer.inspect(readings, facts)
+        for part in (self.transfer, self.charger):
+            if part:
+                part.inspect(facts)
+        return facts
+
+    def _balancer_currents_a(self, readings: Readings, facts: Facts) -> dict[int, float]:
+        bled_a = self._balancer.currents_a(readings, facts)
+        moved_a = self.transfer.currents_a(readings.transfer, facts) if self.transfer else {}
+        return bled_a | {index: current_a + bled_a.get(index, 0.0) for index, current_a in moved_a.items()}
+
+    def _why_open(self, relay: str, holds: Mapping[str, str]) -> str:
         protection = self.protection
         directions = BOTH if relay == "main" else {relay}
         if relay != "charge" and self.contactors.state is State.PRECHARGING:
@@ -78,14 +133,15 @@ class Controller:
         if names := protection.waiting_for:
             more = f" and {len(names) - MAX_NAMED} more" if len(names) > MAX_NAMED else ""
             return f"waiting for {', '.join(names[:MAX_NAMED])}{more}"
-        return "waiting for a full set of readings within limits"
+        reasons = (why for direction, why in holds.items() if direction in directions)
+        return next(reasons, "waiting for a full set of readings within limits")
 
     def _relay_events(self, outputs: frozenset[str], why_open: dict[str, str]) -> list[Event]:
         events = []
-        for relay in self._pack.relays.carrying:
-            if relay in outputs and relay not in self._outputs:
+        for relay in self.pack.relays.carrying:
+            if relay in outputs and relay not in self.outputs:
                 events.append(Event("close", relay, f"{relay} relay closed"))
-            elif relay in self._outputs and relay not in outputs:
+            elif relay in self.outputs and relay not in outputs:
                 causes = (f.cause for f in self.protection.faults if relay == "main" or relay in f.blocks)
                 events.append(Event("open", relay, f"{relay} relay opened: {why_open[relay]}", next(causes, None)))
         return events

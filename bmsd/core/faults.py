@@ -104,6 +104,10 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
         Rule("late_cycle",          BOTH, None, "a cycle started {value:.2f} s late, more than {limit:.2f} s", late),
         Rule("outputs_dropped",     BOTH, None, "the relays were dropped by a restart or a lapsed lease"),
         Rule("gpio_failed",         BOTH, 0.0, "{subject}"),
+        Rule("accessory_lost",   NEITHER, missing_s, "{subject} is not working, so it stays off"),
+        Rule("transfer_failed",  NEITHER, None, "{subject} does not respond to the active balancer, and is left out"),
+        Rule("charge_timeout",    CHARGE, None, "a cell was still at {value:.3f} V when its precharge time ran out",
+             latch_after=1),
         Rule("node_restarted",   NEITHER, None, "{subject} restarted", dwell_s=60),
 
         Rule("relay_welded",        BOTH, delays.relay_s, "the {subject} stays closed when told to open",

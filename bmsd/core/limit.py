@@ -35,12 +35,16 @@ class Limiter:
     def __init__(self, pack: Pack) -> None:
         limits = pack.limits
         self._pack = pack
-        self._floor_v = limits.cell_min_v + pack.margins.low_warning_v + pack.margins.high_warning_v
         self._charge, self._discharge = Slew(limits.charge_max_a), Slew(limits.discharge_max_a)
         self._voltage = Slew(pack.cells * pack.margins.target_v)
+        self.target_v, self.compensation_v = pack.target_v, 0.0
         self.is_topping_off = False  # the highest cell is what holds the charge back
 
-    def step(self, facts: Facts, allowed: Directions, estimator: Estimator, elapsed_s: float) -> PowerLimits:
+    def step(
+        self, facts: Facts, allowed: Directions, estimator: Estimator, cap_a: float, elapsed_s: float
+    ) -> PowerLimits:
+        """`cap_a` is an operator's own limit on the charge current."""
+        pack = self._pack
         if not facts.unknown and facts.string_v is not None:
             self._follow(facts, facts.string_v, estimator, elapsed_s)
         if self._voltage.value is None:
@@ -48,29 +52,33 @@ class Limiter:
         for direction, slew in (("charge", self._charge), ("discharge", self._discharge)):
             if direction not in allowed:
                 slew.cut()
-        charge_a, discharge_a, cells = self._charge.value or 0.0, self._discharge.value or 0.0, self._pack.cells
+        charge_a, discharge_a = min(cap_a, self._charge.value or 0.0), self._discharge.value or 0.0
         # The weakest cell's power at its voltage limit, times the number of cells.
-        charge_w, discharge_w = cells * self._pack.target_v * charge_a, cells * self._floor_v * discharge_a
-        return PowerLimits(charge_a, discharge_a, charge_w, discharge_w, self._voltage.value, cells * self._floor_v)
+        full_v, empty_v = pack.cells * self.target_v, pack.cells * pack.floor_v
+        charge_v = self._voltage.value if pack.profile.charge_ends_by_voltage else None
+        return PowerLimits(charge_a, discharge_a, full_v * charge_a, empty_v * discharge_a, charge_v, empty_v)
 
     def _follow(self, facts: Facts, string_v: float, estimator: Estimator, elapsed_s: float) -> None:
         pack, limits, current_a = self._pack, self._pack.limits, facts.current_a or 0.0
         cells, temperatures = facts.signals["cell_v"], facts.signals["temperature_c"]
         low_v, high_v = cells.low or 0.0, cells.high or 0.0
         cold_c, hot_c = temperatures.low or 0.0, temperatures.high or 0.0
+        self.compensation_v = pack.profile.compensation_v_per_k * (hot_c - 25)
+        highest_v = max(pack.target_v, limits.cell_max_v - 2 * pack.margins.high_warning_v)
+        self.target_v = min(pack.target_v + self.compensation_v, highest_v)
         resistance_ohm = estimator.pulse_ohm(cold_c)
 
         def derated_a(max_a: float, coldest_c: float, hottest_c: float) -> float:
             return interpolate(DERATE_K, (0.0, CURRENT_SHARE * max_a), min(cold_c - coldest_c, hottest_c - hot_c))
 
         # (V_limit - OCV) / R, where the OCV is what the cell would show without the present current.
-        to_target_a = max(0.0, current_a + (pack.target_v - high_v) / resistance_ohm)
-        to_floor_a = max(0.0, -current_a + (low_v - self._floor_v) / resistance_ohm)
+        to_target_a = max(0.0, current_a + (self.target_v - high_v) / resistance_ohm)
+        to_floor_a = max(0.0, -current_a + (low_v - pack.floor_v) / resistance_ohm)
         charge_a = derated_a(limits.charge_max_a, limits.charge_min_temperature_c, limits.charge_max_temperature_c)
         discharge_a = derated_a(limits.discharge_max_a, limits.min_temperature_c, limits.max_temperature_c)
         self._charge.step(min(charge_a, to_target_a), elapsed_s / (TAPER_SLOWDOWN if to_target_a < charge_a else 1))
         self._discharge.step(min(discharge_a, to_floor_a), elapsed_s)
         # Never under the pack's own voltage, which makes some inverters discharge it.
-        headroom_v = pack.cells * max(0.0, pack.target_v - high_v)
-        self._voltage.step(min(pack.cells * pack.target_v, string_v + headroom_v), elapsed_s)
-        self.is_topping_off = high_v >= pack.target_v - pack.margins.high_warning_v
+        headroom_v = pack.cells * max(0.0, self.target_v - high_v)
+        self._voltage.step(min(pack.cells * self.target_v, string_v + headroom_v), elapsed_s)
+        self.is_topping_off = high_v >= self.target_v - pack.margins.high_warning_v

@@ -15,6 +15,21 @@ BOTH = CHARGE | DISCHARGE
 Findings = dict[str, dict[str, float | None]]
 
 
+@dataclass(frozen=True, slots=True)
+class TransferState:
+    """Of the active balancer, as commanded or as reported. A command with no selector leaves it where it is."""
+
+    source_on: bool = False
+    selector: int | None = None
+    current_a: float | None = 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class Setpoint:
+    voltage_v: float
+    current_a: float
+
+
 @dataclass(slots=True)
 class Readings:
     """One cycle's measurements. None means no fresh value; nothing is carried over."""
@@ -29,6 +44,7 @@ class Readings:
     interlock_closed: bool | None = None
     contacts_closed: Mapping[str, bool | None] = field(default_factory=dict)
     outputs_armed: bool | None = None
+    transfer: TransferState | None = None
     late_s: float = 0.0
     findings: Findings = field(default_factory=dict)  # what only the bus can see, such as a silent node
     unreachable: frozenset[str] = frozenset()  # the subjects whose absence those findings explain
@@ -54,7 +70,9 @@ class Fault:
 
 @dataclass(frozen=True, slots=True)
 class Event:
-    kind: Literal["trip", "latch", "release", "reset", "warning", "clear", "open", "close", "start", "stop"]
+    kind: Literal[
+        "trip", "latch", "release", "reset", "warning", "clear", "open", "close", "start", "stop", "command", "result"
+    ]
     name: str  # of the fault, or of the relay
     text: str
     cause: Cause | None = None
@@ -91,3 +109,6 @@ class Decision:
     events: Sequence[Event]
     estimate: Estimate
     limits: PowerLimits
+    holds: Mapping[str, str]  # directions that protection allows but something else withholds, and why
+    transfer: TransferState
+    charger: Setpoint | None

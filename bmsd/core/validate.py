@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from bmsd.config.pack import Pack
 from bmsd.core.leads import BleedCorrection, LooseWires
+from bmsd.core.trimmed_mean import TrimmedMean
 from bmsd.core.types import Findings, Readings
 
 # Thermistors read at the ends of the scale when they are open or shorted.
@@ -42,6 +43,7 @@ class Validator:
     def __init__(self, pack: Pack) -> None:
         self._pack = pack
         self.correction = BleedCorrection(pack)
+        self._filters = (TrimmedMean(), TrimmedMean()) if pack.sensors.trimmed_mean else None
         self._wires = LooseWires(pack)
 
     def step(self, readings: Readings, elapsed_s: float) -> Facts:
@@ -54,14 +56,18 @@ class Validator:
                 if subject not in readings.unreachable:
                     facts.find("missing_reading", subject)
 
-        def believable(subject: str, values: Sequence[float | None], low: float, high: float) -> list[float | None]:
+        def believable(
+            subject: str, values: Sequence[float | None], low: float, high: float, optional: int | None = None
+        ) -> list[float | None]:
             kept = [value if value is not None and low <= value <= high else None for value in values]
-            for index in (index for index, value in enumerate(kept) if value is None) if None in kept else ():
-                name = subject.format(index + 1)
-                facts.unknown.add(name)
-                expect(name, values[index])
-                if values[index] is not None:
-                    facts.find("implausible_reading", name, values[index])
+            for number, value in enumerate(values, 1) if optional or None in kept else ():
+                if number == optional:
+                    kept[number - 1] = None
+                elif kept[number - 1] is None:
+                    facts.unknown.add(name := subject.format(number))
+                    expect(name, value)
+                    if value is not None:
+                        facts.find("implausible_reading", name, value)
             return kept
 
         declared = {
@@ -78,13 +84,17 @@ class Validator:
             expect(f"{relay} relay", readings.contacts_closed.get(relay))
         facts.current_a = readings.current_a if sensors.current != "none" else None
 
-        temperature_c = believable("temperature {}", readings.temperature_c, PLAUSIBLE_MIN_C, PLAUSIBLE_MAX_C)
+        # The air is only for people to look at. A log that has one temperature has the cells'.
+        ambient = sensors.ambient if len(readings.temperature_c) > 1 else None
+        temperature_c = believable("temperature {}", readings.temperature_c, PLAUSIBLE_MIN_C, PLAUSIBLE_MAX_C, ambient)
         cell_v = believable("cell {}", readings.cell_v, pack.profile.plausible_min_v, pack.profile.plausible_max_v)
         cell_v = self.correction.step(cell_v, readings.bleed_pct, facts.current_a)
         for lower in self._wires.step(cell_v, self.correction.trusted, elapsed_s):
             facts.find("loose_sense_wire", f"cells {lower + 1} and {lower + 2}")
             facts.unknown.update((f"cell {lower + 1}", f"cell {lower + 2}"))
             cell_v[lower] = cell_v[lower + 1] = None
+        if self._filters:
+            cell_v, temperature_c = self._filters[0].step(cell_v), self._filters[1].step(temperature_c)
         facts.cell_v = cell_v
         facts.string_v = None if None in cell_v else sum(filter(None, cell_v))
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from bmsd.bus.link import Link
 from bmsd.bus.plan import BusPlan
 from bmsd.bus.poller import Poller
-from bmsd.core.controller import Controller
+from bmsd.core.system import System
 from bmsd.core.types import Decision, Readings
 from bmsd.daemon.gpio import GpioLines
 
@@ -27,7 +27,8 @@ class Master:
         self.config = config = plan.config
         self.link = link
         self.poller = Poller(plan, link)
-        self.controllers = {name: Controller(pack, config.poll) for name, pack in config.packs.items()}
+        self._system = System(config)
+        self.controllers = self._system.controllers
         self.gpio = {name: GpioLines(pack.gpio) for name, pack in config.packs.items() if pack.gpio.lines}
         self.observers: list[Callable[[Cycle], None]] = []  # They run in the cycle, so they must not block.
         self.latest: Cycle | None = None
@@ -56,23 +57,20 @@ class Master:
     async def _cycle(self, number: int, due_s: float, late_s: float) -> None:
         period_s = self.config.poll.period_s
         self.link.maintain()
-        bleed_pct = (
-            {name: decision.bleed_pct for name, decision in self.latest.decisions.items()} if self.latest else {}
-        )
-        if late_s > period_s:
-            bleed_pct = {}  # decided too long ago
+        # After a stall, the last decisions are too old to act on.
+        decisions = self.latest.decisions if self.latest and late_s <= period_s else {}
         started_s = max(due_s, self._loop.time())
-        readings = await self.poller.read(bleed_pct, started_s + POLL_SHARE * period_s)
+        readings = await self.poller.read(decisions, started_s + POLL_SHARE * period_s)
         # Being frozen in the middle of a poll is as bad as starting late: its readings are old.
         late_s = max(0.0, late_s, self._loop.time() - started_s - period_s)
-
-        decisions = {}
-        for name, controller in self.controllers.items():
-            readings[name].late_s = late_s
+        for name, pack_readings in readings.items():
+            pack_readings.late_s = late_s
             if name in self.gpio:
-                self.gpio[name].read_into(readings[name])
-            decisions[name] = controller.step(readings[name], due_s)
-            self._command(name, decisions[name].outputs)
+                self.gpio[name].read_into(pack_readings)
+
+        decisions = self._system.step(readings, due_s)
+        for name, decision in decisions.items():
+            self._command(name, decision.outputs)
 
         self.latest = Cycle(number, due_s, readings, decisions)
         for observer in self.observers:
@@ -88,4 +86,4 @@ class Master:
     def _turn_everything_off(self) -> None:
         for pack in self.controllers:
             self._command(pack, frozenset())
-        self.poller.stop_bleeding()
+        self.poller.turn_off()

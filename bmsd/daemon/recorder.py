@@ -29,6 +29,8 @@ class Recorder:
         self._saved_s = -math.inf
         for name, controller in master.controllers.items():
             controller.estimator.restore(store.recall(name, "estimate"))
+            for hold in store.recall(name, "holds") or []:
+                controller.orders.give(hold["name"], None, max(1, hold["left_s"]))
             controller.protection.restore(Cause(**cause) for cause in store.recall(name, "latches") or [])
             for cause in controller.protection.latches:
                 self.record(name, Event("latch", cause.name, f"still latched: {cause.text}", cause))
@@ -44,15 +46,23 @@ class Recorder:
                 self._log_change(name, "balancing", _listing("bleeding cells", decision.balancing), "stopped")
             if decision.waiting_for or self._activities.get((name, "waiting")):
                 self._log_change(name, "waiting", _listing("waiting for", decision.waiting_for), "all present")
+            if charger := self._master.controllers[name].charger:
+                self._log_change(name, "charger", charger.stage, "")
+            if transfer := self._master.controllers[name].transfer:
+                serving = "" if transfer.cell is None else f"serving cell {transfer.cell + 1}"
+                self._log_change(name, "transfer", serving, "idle")
         self._note_problem("bus", self._master.link.problem, cycle.now_s)
         self._note_problem("store", self._store.problem, cycle.now_s)
         if cycle.now_s - self._saved_s >= SAVE_EVERY_S:
             self._saved_s = cycle.now_s
-            self.save_estimates()
+            self.save()
 
-    def save_estimates(self) -> None:
+    def save(self) -> None:
         for name, controller in self._master.controllers.items():
             self._store.remember(name, "estimate", controller.estimator.save())
+            # Someone may be working on a pack that they have held open, so a restart must not end a hold.
+            holds = [order for order in controller.orders.listing() if order["name"].startswith("hold-")]
+            self._store.remember(name, "holds", holds)
 
     def record(self, pack: str, event: Event) -> None:
         """`pack` is empty for an event of the daemon's own."""
@@ -64,6 +74,8 @@ class Recorder:
         if event.kind in ("latch", "reset") and pack:
             latches = self._master.controllers[pack].protection.latches
             self._store.remember(pack, "latches", [asdict(cause) for cause in latches])
+        if event.kind == "command":
+            self.save()
         lead_up = None
         if event.kind in ("trip", "latch") and self._recent:
             now_s = self._recent[-1][0]

@@ -7,6 +7,7 @@ from pathlib import Path
 from bmsd import __version__
 from bmsd.bus.link import Link
 from bmsd.bus.plan import BusPlan
+from bmsd.core.controller import Controller
 from bmsd.core.types import Event
 from bmsd.daemon.control import ControlSocket, Json
 from bmsd.daemon.locks import sole_use
@@ -36,7 +37,8 @@ class Service:
             self.store = Store(state_dir)
             stack.callback(self.store.close)
             self.recorder = Recorder(self.master, self.store)
-            stack.callback(ControlSocket(socket_path, {"status": self.status, "reset": self.reset}).close)
+            handlers = {"status": self.status, "reset": self.reset, "manual": self.manual}
+            stack.callback(ControlSocket(socket_path, handlers).close)
             self._resources = stack.pop_all()
         self.master.observers += [self.recorder.observe, self._feed_watchdog]
 
@@ -55,7 +57,7 @@ class Service:
                 raise
             finally:
                 notify_systemd(STOPPING=1)
-                self.recorder.save_estimates()
+                self.recorder.save()
                 self.store.remember("", "running", False)
                 self.recorder.record("", Event("stop", "daemon", f"all outputs off: bmsd stopped because {reason}"))
 
@@ -68,18 +70,37 @@ class Service:
         return self._status[1]
 
     def reset(self, request: Json) -> Json:
-        controllers, only = self.master.controllers, request.get("pack")
-        if only is not None and only not in list(controllers):
-            raise UserError(f"no such pack; the packs are {', '.join(controllers)}")
         result: Json = {"reset": [], "kept": []}
-        for name in controllers if only is None else [only]:
-            ended, kept = controllers[name].protection.reset()
+        for name, controller in self._addressed(request).items():
+            ended, kept = controller.protection.reset()
+            if controller.transfer:
+                controller.transfer.retry()
             for cause in ended:
                 self.recorder.record(name, Event("reset", cause.name, f"reset by an operator: {cause.text}", cause))
             for key, causes in (("reset", ended), ("kept", kept)):
                 result[key] += [{"pack": name, "name": cause.name, "text": cause.text} for cause in causes]
         self.store.acknowledge_corruption()
         return result
+
+    def manual(self, request: Json) -> Json:
+        controllers, order, texts = self._addressed(request), request.get("order"), []
+        if order != "auto" and len(controllers) > 1:
+            raise UserError(f"the packs are {', '.join(controllers)}; choose one with --pack")
+        for name, controller in controllers.items():
+            if order == "auto":
+                events = controller.orders.end_all()
+            else:
+                events = [controller.orders.give(order, request.get("value"), request.get("duration_s"))]
+            for event in events:
+                self.recorder.record(name, event)
+                texts.append(f"{name}: {event.text}")
+        return {"text": "\n".join(texts) or "no orders stand"}
+
+    def _addressed(self, request: Json) -> dict[str, Controller]:
+        controllers, only = self.master.controllers, request.get("pack")
+        if only is not None and only not in list(controllers):
+            raise UserError(f"no such pack; the packs are {', '.join(controllers)}")
+        return controllers if only is None else {only: controllers[only]}
 
     def _feed_watchdog(self, cycle: Cycle) -> None:
         if cycle.now_s - self._notified_s >= NOTIFY_EVERY_S:

@@ -4,7 +4,7 @@ import time
 from dataclasses import asdict
 
 from bmsd import __version__
-from bmsd.config.pack import Pack
+from bmsd.core.controller import OPERATOR_HOLD, Controller
 from bmsd.core.estimation.estimator import Estimator
 from bmsd.core.types import Decision, Readings
 from bmsd.daemon.control import Json
@@ -17,8 +17,8 @@ def status_of(master: Master, problems: dict[str, str]) -> Json:
     cycle, link = master.latest, master.link
     assert cycle
     packs = {
-        name: _pack_status(pack, cycle.readings[name], cycle.decisions[name], master.controllers[name].estimator)
-        for name, pack in master.config.packs.items()
+        name: _pack_status(cycle.readings[name], cycle.decisions[name], master.controllers[name])
+        for name in master.config.packs
     }
     healths = [pack["health"] for pack in packs.values()] + ["warning"] * bool(problems)
     return {
@@ -40,7 +40,9 @@ def status_of(master: Master, problems: dict[str, str]) -> Json:
 def health_of(decision: Decision) -> str:
     if decision.faults:
         return "fault"
-    return "warning" if decision.warnings or decision.why_open else "ok"
+    # Standing by for another pack, or pausing to balance, is nothing wrong. An operator's hold needs remembering.
+    is_routine = all(why in decision.holds.values() and why != OPERATOR_HOLD for why in decision.why_open.values())
+    return "ok" if is_routine and not decision.warnings else "warning"
 
 
 def summary_of(decision: Decision) -> str:
@@ -53,7 +55,11 @@ def summary_of(decision: Decision) -> str:
     return texts[0] if texts else "all cells and sensors are within limits"
 
 
-def _pack_status(pack: Pack, readings: Readings, decision: Decision, estimator: Estimator) -> Json:
+def _pack_status(readings: Readings, decision: Decision, controller: Controller) -> Json:
+    pack, estimator = controller.pack, controller.estimator
+    calibration = {entry.cell: {"gain": entry.gain, "offset_mv": entry.offset_mv} for entry in pack.calibration}
+    temperatures_c = list(readings.temperature_c)
+    ambient_c = temperatures_c.pop(pack.sensors.ambient - 1) if pack.sensors.ambient else None
     known_v = [value for value in decision.cell_v if value is not None]
     complete = len(known_v) == pack.cells
     balancing = set(decision.balancing)
@@ -96,9 +102,13 @@ def _pack_status(pack: Pack, readings: Readings, decision: Decision, estimator: 
                 "bleed_pct": level_pct,
             }
             | healths[number - 1]
+            | calibration.get(number, {"gain": 1, "offset_mv": 0})
             for number, (value, level_pct) in enumerate(zip(decision.cell_v, applied_pct, strict=True), 1)
         ],
-        "temperatures_c": list(readings.temperature_c),
+        "temperatures_c": temperatures_c,
+        "ambient_c": ambient_c,
+        "orders": controller.orders.listing(),
+        **_equipment_status(readings, decision, controller),
         "relays": {
             relay: {
                 "command": _position(relay in decision.outputs),
@@ -114,6 +124,25 @@ def _pack_status(pack: Pack, readings: Readings, decision: Decision, estimator: 
         "warnings": [asdict(cause) for cause in decision.warnings],
         "waiting_for": list(decision.waiting_for),
         "limits": pack.limits.model_dump(),
+    }
+
+
+def _equipment_status(readings: Readings, decision: Decision, controller: Controller) -> Json:
+    charger, cycler, transfer, setpoint = controller.charger, controller.cycler, controller.transfer, decision.charger
+    return {
+        "charger": charger
+        and {
+            "stage": charger.stage,
+            "voltage_v": setpoint and round(setpoint.voltage_v, 3),
+            "current_a": setpoint and round(setpoint.current_a, 3),
+        },
+        "cycle_capacities_ah": list(cycler.capacities_ah) if cycler else [],
+        "transfer": transfer
+        and {
+            "stage": transfer.stage,
+            "cell": None if transfer.cell is None else transfer.cell + 1,
+            "current_a": readings.transfer and readings.transfer.current_a,
+        },
     }
 
 

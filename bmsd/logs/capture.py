@@ -154,7 +154,7 @@ class _Listener:
     def _conclude(self, cycle: _Cycle) -> _Cycle:
         if cycle.readings is None:
             cycle.answers = sum(r.values is not None for node in self._plan.nodes for r in node.requests)
-            cycle.readings = self._plan.packs[self.pack].readings()
+            cycle.readings = self._plan.readings()[self.pack]
         return cycle
 
 

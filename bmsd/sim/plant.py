@@ -23,7 +23,7 @@ LOOSE_WIRE_SHIFT = 0.1
 
 
 class Plant:
-    def __init__(self, pack: Pack) -> None:
+    def __init__(self, pack: Pack, step_s: float = 0.1) -> None:
         sim, kind = pack.sim, KINDS[pack.chemistry]
         self.pack = pack
         self.conditions: Conditions = sim
@@ -41,10 +41,15 @@ class Plant:
         self.outputs: frozenset[str] = frozenset()  # the coils that are driven
         self.bleed_pct = [0.0] * pack.cells
         self.bleed_a = [0.0] * pack.cells
-        self.current_a = 0.0
+        self.setpoint = (0.0, 0.0)  # volts and amps, from a charger node
+        self.transfer = (0, 0.0)  # the cell that the active balancer charges, and the amps
+        self.current_a = self.charger_a = 0.0
         self.load_v = 0.0
         self.worst_inrush_v = 0.0  # the most that a contactor has closed onto
         self._feeding = False
+        self._step_ohm = (
+            step_s * sum(kind.full_v / 3600 / cell.capacity_ah for cell in self.cells) * pack.profile.is_capacitor
+        )
 
     @property
     def voltage_v(self) -> float:
@@ -77,13 +82,24 @@ class Plant:
                 self.worst_inrush_v = max(self.worst_inrush_v, emf_v - self.load_v)
         elif self.is_closed("precharge"):
             current_a -= (emf_v - self.load_v) / self.pack.sim.precharge_ohm
-        if self.is_closed(charge_relay):
-            set_v = (conditions.charger_cell_v or cells[0].kind.full_v) * len(cells)
-            current_a += max(0.0, min(conditions.charger_a, (set_v - emf_v) / resistance_ohm - current_a))
+        own_v = (conditions.charger_cell_v or cells[0].kind.full_v) * len(cells)
+        set_v, set_a = self.setpoint if self.pack.charging else (own_v, conditions.charger_a)
+        # Within one step, a small capacitor's own rise limits the current as much as its resistance does.
+        stiffness_ohm = resistance_ohm + self._step_ohm
+        self.charger_a = max(0.0, min(set_a, (set_v - emf_v) / stiffness_ohm - current_a)) * self.is_closed(
+            charge_relay
+        )
+        current_a += self.charger_a
 
         self.current_a, self._feeding = current_a, feeding
-        for cell, bleed_a in zip(cells, self.bleed_a, strict=True):
-            cell.current_a = current_a - bleed_a
+        served, served_a = self.transfer
+        transfer, drawn_a = self.pack.transfer, 0.0
+        if served_a and transfer and transfer.source == "pack":
+            drawn_a = served_a * cells[served].voltage_v / transfer.efficiency / self.voltage_v
+        for number, (cell, bleed_a) in enumerate(zip(cells, self.bleed_a, strict=True), 1):
+            cell.current_a = current_a - bleed_a - drawn_a
+            cell.self_discharge_a = conditions.self_discharge_a.get(number, 0.0)
+        cells[served].current_a += served_a
         if feeding:
             self.load_v = emf_v + current_a * resistance_ohm
 
@@ -114,6 +130,7 @@ class Plant:
         # A lead is shared with the neighbour, whose bleed flows through it the other way.
         neighbours_a = sum(bleed_a[max(0, index - 1) : index + 2]) - bleed_a[index]
         value = self.cells[index].voltage_v - sim.lead_ohm * (2 * bleed_a[index] - neighbours_a)
+        value *= 1 + _nth(sim.gain_error_pct, index) / 100
         if (loose := conditions.loose_wire_above_cell) in (index, index + 1):
             value *= 1 + (LOOSE_WIRE_SHIFT if loose == index + 1 else -LOOSE_WIRE_SHIFT)
         return value + self.random.gauss(0, sim.noise_mv / 1000)
@@ -121,7 +138,10 @@ class Plant:
     def sensed_c(self, sensor: int, cell: int) -> float | None:
         if (forced := self.conditions.sensor_reads_c.get(sensor + 1)) is not None:
             return None if isinstance(forced, str) else forced
-        return self.cells[cell].temperature_c + self.random.gauss(0, self.pack.sim.noise_mv / 10)
+        is_air = sensor + 1 == self.pack.sensors.ambient
+        return (self.conditions.ambient_c if is_air else self.cells[cell].temperature_c) + self.random.gauss(
+            0, self.pack.sim.noise_mv / 10
+        )
 
     def sensed_a(self) -> float:
         noise_a = self.pack.sim.noise_mv / 1000 * self.pack.capacity_ah

@@ -9,13 +9,14 @@ from bmsd.bus.codec import Codec, Message
 from bmsd.bus.link import Link
 from bmsd.config.root import Config
 from bmsd.config.sim import Conditions
+from bmsd.sim.accessories import BalancerNode, ChargerNode
 from bmsd.sim.nodes import CellNode, Handler, PackNode, SimNode
 from bmsd.sim.plant import Plant
 
 
 class Simulator:
     def __init__(self, config: Config, link: Link, say: Callable[[str], None] = lambda text: None) -> None:
-        self.plants = {name: Plant(pack) for name, pack in config.packs.items()}
+        self.plants = {name: Plant(pack, config.poll.period_s) for name, pack in config.packs.items()}
         self.nodes: dict[str, SimNode] = {}
         self.script_ended = asyncio.Event()
         self._link, self._say = link, say
@@ -29,6 +30,11 @@ class Simulator:
         codec = Codec(config.can.dbc)
         for plant in self.plants.values():
             self._add_nodes(plant, codec)
+        chargers: dict[int, list[Plant]] = {}
+        for plant in self.plants.values():
+            if plant.pack.charging:
+                chargers.setdefault(plant.pack.charging.node, []).append(plant)
+        self.nodes |= {f"charger {number}": ChargerNode(number, plants, codec) for number, plants in chargers.items()}
         self._routes: dict[int, tuple[SimNode, Message, Handler]] = {
             message.base_id + node.id: (node, message, handler)
             for node in self.nodes.values()
@@ -43,6 +49,10 @@ class Simulator:
             cells, sensors = cells + settings.cells, sensors + settings.temperatures
         if plant.pack.has_pack_node:
             self.nodes[f"pack node {plant.pack.pack_node}"] = PackNode(plant, codec)
+        if transfer := plant.pack.transfer:
+            self.nodes[f"active balancer {transfer.node}"] = BalancerNode(
+                transfer.node, transfer.patterns, plant, codec
+            )
 
     def change(self, pack: str, changes: Conditions) -> None:
         """Apply the conditions that `changes` names."""

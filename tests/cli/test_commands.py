@@ -6,6 +6,7 @@ import pty
 import signal
 import subprocess
 import sys
+import tomllib
 
 import pytest
 
@@ -112,3 +113,32 @@ def test_the_simulator_takes_conditions_on_its_input(write):
         texts = [json.loads(sim.stderr.readline())["text"] for _ in range(3)]
         sim.terminate()
         assert (sim.wait(), texts[1:]) == (0, ["load_a = 3", "input: lode_a = 3: unknown key; did you mean load_a?"])
+
+
+def test_orders_and_calibration_through_a_running_daemon(bmsd, write, short_dir):
+    text = PACK_TOML + "calibration = [{ cell = 2, gain = 1.01 }]\nsim = { noise_mv = 0, gain_error_pct = [0, 2] }"
+    config, socket = write("a.toml", text), ["--socket", short_dir / "s"]
+    with bmsd_process("demo", config, *socket):
+        wait_for(lambda: bmsd("status", *socket)[0] == 0)
+        out = bmsd("calibrate", "--config", config, "--cell", 2, "--meter-v", 3.69, *socket)[1]
+        assert tomllib.loads(out)["calibration"][0]["gain"] == pytest.approx(1 / 1.02, abs=1e-4)
+        assert "the cell must be from 1 to 4" in bmsd("manual", "bleed", 5, *socket)[2]
+        assert (
+            bmsd("manual", "bleed", 3, "--for", 9000, *socket)[1] == "main: operator: bleed cell 3, for up to 9000 s\n"
+        )
+        wait_for(lambda: "bleeding at" in bmsd("status", *socket)[1])
+        assert "ended by an operator: bleed cell 3" in bmsd("manual", "auto", *socket)[1]
+
+
+@pytest.mark.parametrize(
+    ("meter_v", "shown_v", "expected"),
+    [
+        ([3.0, 4.0], [3.02, 4.04], "{ cell = 1, gain = 0.98039, offset_mv = 39.2 }"),
+        ([3.6], [4.5], "too far off to calibrate"),
+        ([3.6, 3.61], [3.6, 3.61], "under 5% apart"),
+        ([3.6, 4.0], [3.6], "one --shown-v for each"),
+    ],
+)
+def test_calibration_from_written_down_readings(meter_v, shown_v, expected, bmsd, write):
+    arguments = ["--cell", 1, "--meter-v", *meter_v, "--shown-v", *shown_v]
+    assert expected in "".join(bmsd("calibrate", "--config", write("a.toml", PACK_TOML), *arguments)[1:])

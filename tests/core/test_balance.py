@@ -163,7 +163,7 @@ def test_a_switched_resistor_is_simply_on():
 
 
 def test_a_balancer_that_stays_on_stops_the_charge():
-    bench = Bench()
+    bench = Bench(open_loop=False)
     bench.run(1)
     assert bench.seconds_until(names, bleed_pct=[0, 0, 70, 0]) == 2
     assert bench.decision.why_open == {"charge": "cell 3 bleeds at 70 % when told not to"}

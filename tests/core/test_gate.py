@@ -2,8 +2,8 @@ import itertools
 
 import pytest
 
-from bmsd.core.gate import gate_bleed, gate_outputs
-from bmsd.core.types import BOTH, CHARGE, DISCHARGE, NEITHER, Cause, Fault
+from bmsd.core.gate import gate_bleed, gate_charger, gate_outputs, gate_transfer
+from bmsd.core.types import BOTH, CHARGE, DISCHARGE, NEITHER, Cause, Fault, Setpoint, TransferState
 
 EVERYTHING = {"charge", "discharge", "main", "precharge", "fan", "alarm", "something new"}
 
@@ -41,3 +41,25 @@ def test_the_gate_lets_nothing_bleed_on_a_missing_cell_or_any_fault_but_over_vol
     assert gate_bleed({0: 60}, [4.0, None], 3.0, []) == [0, 0]
     assert gate_bleed({0: 60}, [4.0, 4.0], 3.0, [fault(CHARGE, "cell_over_voltage")]) == [60, 0]
     assert gate_bleed({0: 60}, [4.0, 4.0], 3.0, [fault(CHARGE, "cell_over_voltage"), fault(CHARGE)]) == [0, 0]
+
+
+STATES = [TransferState(on, selector) for on in (False, True) for selector in (None, 1, 2)]
+
+
+@pytest.mark.parametrize("faults", [[], [fault(DISCHARGE, "cell_under_voltage")], [fault(CHARGE)]])
+def test_the_source_and_the_selector_exclude_each_other(faults):
+    for wanted, before, seen in itertools.product(STATES, STATES, [None, *STATES]):
+        passed = gate_transfer(wanted, before, seen, faults)
+        in_place = seen is not None and wanted.selector == before.selector == seen.selector
+        is_dead = seen is not None and not (before.source_on or seen.source_on)
+        if wanted.source_on:
+            assert passed == (wanted if in_place and faults != [fault(CHARGE)] else TransferState())
+        else:
+            assert passed == (wanted if is_dead else TransferState())
+
+
+def test_a_charger_runs_only_through_a_closed_relay_and_within_the_trips():
+    most = Setpoint(17, 2.5)
+    assert gate_charger(Setpoint(16.8, 1), {"charge"}, most) == Setpoint(16.8, 1)
+    assert gate_charger(Setpoint(20, 9), {"charge"}, most) == most
+    assert gate_charger(Setpoint(16.8, 1), {"discharge"}, most) is gate_charger(None, {"charge"}, most) is None

@@ -3,7 +3,7 @@ import itertools
 import pytest
 
 from bmsd.core.types import BOTH, CHARGE, DISCHARGE, NEITHER, Cause
-from tests.support import ALL_SENSORS, Bench, names
+from tests.support import ALL_SENSORS, PACK_TOML, Bench, names
 
 HEALTHY = {"cell_v": [3.6] * 4, "temperature_c": [25.0], "current_a": 0.0}
 
@@ -318,7 +318,7 @@ def test_a_latch_can_be_reset_once_its_sensor_has_left_the_config():
 
 def test_a_reset_in_the_very_cycle_of_the_latch_is_refused():
     bench = Bench()
-    bench.seconds_until(lambda decision: not decision.allowed and bench.now_s > 1, **cell_2(1.9))
+    bench.seconds_until(lambda decision: "cell_too_deep" in names(decision), **cell_2(1.9))
     assert bench.controller.protection.reset()[0] == []
 
 
@@ -339,3 +339,21 @@ def test_no_old_warning_comes_back_after_a_quick_release():
     bench.run(1, **cell_2(4.3))
     bench.run(5, **HEALTHY)
     assert [e.kind for e in bench.events if e.name == "cell_over_voltage"] == ["warning", "trip", "release"]
+
+
+def test_the_air_temperature_is_never_judged():
+    bench = Bench(nodes=[{"id": 1, "cells": 4, "temperatures": 2}], sensors={"ambient": 1})
+    for air_c in (90.0, None, -127.0):
+        assert bench.run(3, temperature_c=[air_c, 25.0]).outputs == BOTH
+    assert bench.run(3, temperature_c=[25.0, 90.0]).faults[0].cause.subject == "temperature 2"
+
+
+def test_the_trimmed_mean_hides_three_spikes_and_adds_at_most_eleven_periods(bmsd, write):
+    bench = Bench(sensors={"trimmed_mean": True})
+    bench.run(2, **cell_2(4.2))
+    assert bench.run(0.3, **cell_2(4.9)).cell_v[1] == 4.2
+    assert bench.step(**cell_2(None)).cell_v[1] is None
+    bench.run(2, **cell_2(4.2))
+    assert bench.seconds_until(names, **cell_2(4.251)) == pytest.approx(0.2 + 1.1)
+    out = bmsd("check", "--config", write("a.toml", PACK_TOML + "sensors.trimmed_mean = true"))[1]
+    assert ("adds 1.1 s" in out, "4.15 V    1.4 s" in out) == (True, True)

@@ -193,8 +193,24 @@ async def test_the_estimate_is_saved_every_minute_so_that_it_survives_a_kill(sho
     async with running(short_dir, **pack, sim={"soc_pct": [100]}) as service:
         service.set(load_a=0.9)
         await asyncio.sleep(605)
-        monkeypatch.setattr(service.recorder, "save_estimates", lambda: None)  # no last word
+        monkeypatch.setattr(service.recorder, "save", lambda: None)  # no last word
     async with running(short_dir, **pack, sim={"soc_pct": [70]}) as service:
         status = service.status()["packs"]["main"]
         assert (status["soc_pct"], status["cycles"]) == (pytest.approx(70, abs=1), 0.3)
         assert (status["soh_pct"], status["measured_capacity_ah"]) == (None, None)
+
+
+async def test_an_order_is_stored_and_a_hold_outlasts_a_restart_but_not_its_time(short_dir, bmsd):
+    async with running(short_dir) as service:
+        assert "for up to 100 s" in service.manual({"order": "hold-charge", "duration_s": 100})["text"]
+        service.manual({"order": "balance"})
+        await asyncio.sleep(40)
+        assert (service.plant.outputs, service.status()["health"]) == ({"discharge"}, "warning")
+    async with running(short_dir) as service:
+        await asyncio.sleep(59)
+        assert [order["name"] for order in service.status()["packs"]["main"]["orders"]] == ["hold-charge"]
+        await asyncio.sleep(2)
+        assert service.plant.outputs == {"charge", "discharge"}
+        assert service.manual({"order": "auto"})["text"] == "no orders stand"
+    texts = [event["text"] for event in stored_events(bmsd, short_dir)]
+    assert {"charge relay opened: held open by an operator", "expired: hold charging off"} <= set(texts)

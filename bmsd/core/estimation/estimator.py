@@ -23,7 +23,7 @@ UNMEASURED_RESISTANCE_FACTOR = 2.0
 class Estimator:
     def __init__(self, pack: Pack, period_s: float) -> None:
         self._pack = pack
-        self._circuit = Circuit(pack.model or pack.profile.model, pack.capacity_ah)
+        self._circuit = Circuit(pack.cell_model, pack.capacity_ah)
         self.cells = [CellCharge(pack, self._circuit) for _ in range(pack.cells)]
         self.resistances = Resistances(pack, self._circuit, period_s)
         self.charged_ah = self.discharged_ah = 0.0

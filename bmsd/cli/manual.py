@@ -1,0 +1,33 @@
+"""Give the daemon an order. Orders pass the same gate as everything else, and expire.
+
+hold-charge, hold-discharge   keep that relay open; a restart does not end it
+bleed CELL                    bleed one cell
+balance                       balance now, even at rest
+charge-current AMPS           charge at this current or less
+cycle N                       fill and empty the pack N times, and report its capacity
+auto                          end every order"""
+
+import argparse
+
+from bmsd.cli.options import add_pack, add_socket, positive
+from bmsd.client import ask
+
+EXAMPLE = "bmsd manual bleed 3 --for 600\n  bmsd manual auto"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("order", metavar="ORDER")
+    parser.add_argument("value", nargs="?", type=number, metavar="VALUE")
+    text = "how long it may last (default: 10 minutes to bleed, a week to cycle, otherwise an hour)"
+    parser.add_argument("--for", dest="duration_s", type=positive, metavar="SECONDS", help=text)
+    add_pack(parser)
+    add_socket(parser)
+
+
+def number(text: str) -> float:
+    return int(text) if text.isdecimal() else float(text)
+
+
+def run(args: argparse.Namespace) -> None:
+    order = {"order": args.order, "value": args.value, "duration_s": args.duration_s}
+    print(ask(args.socket, "manual", pack=args.pack, **order)["text"])

@@ -1,0 +1,23 @@
+"""The charge controller, and how packs share a charger and a load."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from bmsd.config.base import Table
+from bmsd.config.limits import Current
+
+
+class Charging(Table):
+    current_a: Current
+    node: Annotated[int, Field(ge=1, le=15)] = 1
+    tail_a: Current | None = None
+    precharge_s: Annotated[float, Field(ge=10, le=86_400)] = 1800
+    absorption_s: Annotated[float, Field(ge=10, le=86_400)] = 14_400
+    restart_pct: Annotated[float, Field(ge=1, le=50)] = 10
+
+
+class Sharing(Table):
+    mode: Literal["one-at-a-time"]
+    charge_order: list[str] | None = None
+    discharge_order: list[str] | None = None

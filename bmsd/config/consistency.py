@@ -1,0 +1,92 @@
+"""Checks that span more than one table of a pack."""
+
+from typing import TYPE_CHECKING
+
+from bmsd.config.base import require
+from bmsd.config.hardware import MAX_NODE_ID
+
+if TYPE_CHECKING:
+    from bmsd.config.pack import Pack
+
+
+def check_pack(pack: "Pack") -> None:
+    _check_hardware(pack)
+    _check_targets(pack)
+    _check_equipment(pack)
+
+
+def _check_hardware(pack: "Pack") -> None:
+    require(
+        pack.nodes or pack.cells <= MAX_NODE_ID,
+        "cells",
+        f"a bus has at most {MAX_NODE_ID} nodes; list larger ones: nodes = [{{ id = 1, count = 32, cells = 16 }}]",
+    )
+    measured = sum(node.cells for node in pack.cell_nodes)
+    require(measured == pack.cells, "cells", f"the nodes listed measure {measured} cells; make the two agree")
+    require(any(node.temperatures for node in pack.cell_nodes), "nodes", "give at least one node a temperature")
+    require(
+        pack.relays.wiring != "main" or pack.sensors.current != "none",
+        "relays.wiring",
+        'one contactor needs a current sensor to tell the directions apart; add one, or use "separate"',
+    )
+    require(
+        pack.sensors.current_node in (None, pack.current_node)
+        and pack.current_node in (None, *(node.id for node in pack.cell_nodes)),
+        "sensors.current_node",
+        'name one of the cell nodes of this pack, and set current = "cell-node"',
+    )
+    for line in pack.gpio.lines:
+        sensor = "relay_feedback" if line.endswith("_feedback") else line
+        remedy = f"this input would be ignored; set {sensor} = true under sensors"
+        require(getattr(pack.sensors, sensor, True), f"gpio.{line}", remedy)
+    smaller_limit_a = min(pack.limits.charge_max_a, pack.limits.discharge_max_a)
+    require(
+        (pack.sensors.current_deadband_a or 0) < smaller_limit_a,
+        "sensors.current_deadband_a",
+        f"use less than the current limits ({smaller_limit_a:g} A)",
+    )
+    sensors = sum(node.temperatures for node in pack.cell_nodes)
+    remedy = f"number one of the pack's {sensors} temperatures, and leave at least one for the cells"
+    require(pack.sensors.ambient is None or 1 < sensors >= pack.sensors.ambient, "sensors.ambient", remedy)
+    cells = [entry.cell for entry in pack.calibration]
+    remedy = f"name cells 1 to {pack.cells}, each at most once"
+    require(len(set(cells)) == len(cells) and max(cells, default=1) <= pack.cells, "calibration", remedy)
+
+
+def _check_targets(pack: "Pack") -> None:
+    limits = pack.limits
+    remedy = f"use more than the empty voltage ({pack.floor_v:g}) and less than cell_max_v ({limits.cell_max_v:g})"
+    is_given = limits.cell_full_v is not None
+    require(not is_given or pack.floor_v < (limits.cell_full_v or 0) < limits.cell_max_v, "limits.cell_full_v", remedy)
+    remedy = f"use more than cell_min_v ({limits.cell_min_v:g}) and less than the full voltage ({pack.target_v:g})"
+    is_given = limits.cell_empty_v is not None
+    require(
+        not is_given or limits.cell_min_v < (limits.cell_empty_v or 0) < pack.target_v, "limits.cell_empty_v", remedy
+    )
+    # Our own charger stops at the full voltage, so a threshold above that would never be reached.
+    highest_v = pack.target_v if pack.charging else limits.cell_max_v
+    remedy = f"use more than cell_min_v ({limits.cell_min_v:g}) and at most {highest_v:g}, which a charge can reach"
+    upper_v = pack.balancing.upper_limit_v
+    require(upper_v is None or limits.cell_min_v < upper_v <= highest_v, "balancing.upper_limit_v", remedy)
+
+
+def _check_equipment(pack: "Pack") -> None:
+    charging, transfer = pack.charging, pack.transfer
+    remedy = 'strategy = "active" under balancing and a transfer table go together; give both or neither'
+    require((pack.balancing.strategy == "active") == bool(transfer), "transfer", remedy)
+    is_separate = pack.relays.wiring == "separate"
+    require(is_separate or not pack.balancing.pause_charge, "balancing.pause_charge", "this needs separate relays")
+    for key, equipment in (("transfer", transfer), ("charging", charging)):
+        remedy = f"use less than charge_max_a ({pack.limits.charge_max_a:g})"
+        require(not equipment or equipment.current_a < pack.limits.charge_max_a, f"{key}.current_a", remedy)
+    if transfer:
+        require(len(transfer.selector) == pack.cells, "transfer.selector", f"give {pack.cells} patterns, one a cell")
+    if charging:
+        remedy = f"a {pack.chemistry} charge cannot be ended by voltage; use a charger made for these cells"
+        require(pack.profile.charge_ends_by_voltage, "charging", remedy)
+        require(
+            is_separate and pack.sensors.current != "none",
+            "charging",
+            "this needs separate relays and a current sensor",
+        )
+        require((charging.tail_a or 0) < charging.current_a, "charging.tail_a", "use less than current_a")

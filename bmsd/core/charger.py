@@ -1,0 +1,79 @@
+"""The charge controller: precharge, constant current, constant voltage, then stop or float."""
+
+from bmsd.config.charging import Charging
+from bmsd.config.pack import Pack
+from bmsd.core.limit import Limiter
+from bmsd.core.types import PowerLimits, Setpoint
+from bmsd.core.validate import Facts
+
+PRECHARGE_C_RATE, TAIL_C_RATE = 0.1, 0.05
+CONFIRM_S = 5.0  # a stage ends only on a condition that has lasted this long
+
+
+class Charger:
+    def __init__(self, pack: Pack, settings: Charging) -> None:
+        self._pack, self._settings = pack, settings
+        self._tail_a = settings.tail_a or max(TAIL_C_RATE * pack.capacity_ah, 1.5 * pack.deadband_a)
+        self._charged_s = self._confirmed_s = 0.0
+        self.restart()
+
+    def restart(self) -> None:
+        self._full_pct = 100.0
+        self._enter("start")
+
+    @property
+    def is_full(self) -> bool:
+        return self.stage in ("float", "done")
+
+    def inspect(self, facts: Facts) -> None:
+        if self.stage == "precharge" and self._charged_s >= self._settings.precharge_s:
+            facts.find("charge_timeout", "charger", facts.signals["cell_v"].low or 0.0)
+            self.restart()
+
+    def step(
+        self, facts: Facts, limiter: Limiter, soc_pct: float | None, is_on: bool, is_balancing: bool, elapsed_s: float
+    ) -> None:
+        """`is_on` says that the charge relay is closed; only then does a stage's time count."""
+        low_v = facts.signals["cell_v"].low
+        if facts.unknown or low_v is None or soc_pct is None:
+            return
+        pack, settings = self._pack, self._settings
+        self._charged_s += elapsed_s * is_on
+        is_deep = low_v < pack.limits.cell_min_v and not pack.profile.is_capacitor
+        if self.stage == "start":
+            self._enter("precharge" if is_deep else "constant current")
+            return
+
+        # Balancing may prolong a charge, so that the spread closes, but only for the absorption time.
+        at_tail = is_on and limiter.is_topping_off and (facts.current_a or 0.0) <= self._tail_a and not is_balancing
+        has_drained = soc_pct <= self._full_pct - settings.restart_pct
+        is_over, following = {
+            "precharge": (not is_deep, "constant current"),
+            "constant current": (limiter.is_topping_off or is_deep, "precharge" if is_deep else "constant voltage"),
+            "constant voltage": (
+                at_tail or self._charged_s >= settings.absorption_s,
+                "float" if pack.profile.float_v else "done",
+            ),
+            "float": (has_drained, "start"),
+            "done": (has_drained, "start"),
+        }[self.stage]
+        self._confirmed_s = self._confirmed_s + min(elapsed_s, CONFIRM_S / 2) if is_over else 0.0
+        if self._confirmed_s >= CONFIRM_S:
+            self._full_pct = soc_pct
+            self._enter(following)
+
+    def setpoint(self, limiter: Limiter, limits: PowerLimits, ordered_a: float | None) -> Setpoint | None:
+        pack = self._pack
+        if self.stage in ("start", "done") or limits.charge_a is None:
+            return None
+        current_a = min(limits.charge_a, self._settings.current_a if ordered_a is None else ordered_a)
+        if self.stage == "precharge":
+            current_a = min(current_a, PRECHARGE_C_RATE * pack.capacity_ah)
+        cell_v = limiter.target_v
+        if self.stage == "float":
+            cell_v = min(cell_v, (pack.profile.float_v or 0.0) + limiter.compensation_v)
+        # The current limit guards the highest cell, so the voltage need not be lowered for it.
+        return Setpoint(pack.cells * cell_v, current_a)
+
+    def _enter(self, stage: str) -> None:
+        self.stage, self._charged_s, self._confirmed_s = stage, 0.0, 0.0

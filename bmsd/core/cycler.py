@@ -1,0 +1,61 @@
+"""Notices an empty pack, and on an operator's order fills and empties it to measure its capacity."""
+
+from bmsd.config.pack import Pack
+from bmsd.core.charger import Charger
+from bmsd.core.orders import Orders
+from bmsd.core.types import Event
+from bmsd.core.validate import Facts
+
+EMPTY_AFTER_S = 1.0
+REFILLED_PCT = 10.0
+
+
+class Cycler:
+    def __init__(self, pack: Pack, charger: Charger, orders: Orders) -> None:
+        self._pack, self._charger, self._orders = pack, charger, orders
+        self._low_s = self._drawn_ah = 0.0
+        self._empty_pct: float | None = None
+        self.phase: str | None = None  # "charge" or "discharge", while cycling
+        self.capacities_ah: list[float] = []
+
+    @property
+    def is_empty(self) -> bool:
+        return self._empty_pct is not None
+
+    def step(self, facts: Facts, soc_pct: float | None, has_fault: bool, elapsed_s: float) -> list[Event]:
+        self._watch_the_floor(facts, soc_pct or 0.0, elapsed_s)
+        if "cycle" not in self._orders:
+            self.phase = None
+            return []
+        if has_fault:
+            return [self._orders.end("cycle", "abandoned after a fault")]
+        if self.phase is None:
+            self.capacities_ah = []
+            self._begin_charge()
+        elif self.phase == "charge" and self._charger.is_full:
+            self.phase, self._drawn_ah, self._empty_pct = "discharge", 0.0, None
+        elif self.phase == "discharge":
+            self._drawn_ah -= (facts.current_a or 0.0) * elapsed_s / 3600
+            if self.is_empty:
+                return self._report()
+        return []
+
+    def _watch_the_floor(self, facts: Facts, soc_pct: float, elapsed_s: float) -> None:
+        low_v = facts.signals["cell_v"].low
+        is_low = low_v is not None and low_v <= self._pack.floor_v
+        self._low_s = self._low_s + min(elapsed_s, EMPTY_AFTER_S / 2) if is_low else 0.0
+        if self._low_s >= EMPTY_AFTER_S:
+            self._empty_pct = soc_pct
+        elif self._empty_pct is not None and soc_pct >= min(90, self._empty_pct + REFILLED_PCT):
+            self._empty_pct = None  # by charge and not by voltage, which rebounds
+
+    def _begin_charge(self) -> None:
+        self.phase = "charge"
+        self._charger.restart()
+
+    def _report(self) -> list[Event]:
+        self.capacities_ah.append(round(self._drawn_ah, 5))
+        done, ordered = len(self.capacities_ah), self._orders.value("cycle")
+        events = [Event("result", "cycle", f"cycle {done} of {ordered} measured {self._drawn_ah:.4g} Ah")]
+        self._begin_charge()
+        return [*events, self._orders.end("cycle", "finished")] if done >= ordered else events

@@ -1,0 +1,86 @@
+"""An operator's standing orders. Each expires, and none can widen what protection allows."""
+
+from typing import Any
+
+from bmsd.config.pack import Pack
+from bmsd.core.types import Event
+from bmsd.errors import UserError
+
+MAX_DURATION_S = 7 * 86_400
+MAX_CYCLES = 100
+
+# name: how long it lasts unless told, and what it says
+ORDERS = {
+    "hold-charge": (3600, "hold charging off"),
+    "hold-discharge": (3600, "hold discharging off"),
+    "bleed": (600, "bleed cell {}"),
+    "balance": (3600, "balance now"),
+    "charge-current": (3600, "charge at {} A or less"),
+    "cycle": (MAX_DURATION_S, "cycle the pack {} times"),
+}
+
+
+class Orders:
+    def __init__(self, pack: Pack) -> None:
+        self._pack = pack
+        self._values: dict[str, Any] = {}
+        self._left_s: dict[str, float] = {}
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._values
+
+    def value(self, name: str) -> Any:
+        return self._values.get(name)
+
+    def listing(self) -> list[dict[str, Any]]:
+        return [
+            {"name": name, "value": value, "left_s": round(self._left_s[name], 1), "text": self._text(name)}
+            for name, value in self._values.items()
+        ]
+
+    def give(self, name: object, value: Any = None, duration_s: Any = None) -> Event:
+        """The arguments come straight from a client."""
+        if not isinstance(name, str) or name not in ORDERS:
+            raise UserError(f"the orders are {', '.join(ORDERS)} and auto")
+        duration_s = ORDERS[name][0] if duration_s is None else duration_s
+        if not _is_within(duration_s, 1, MAX_DURATION_S):
+            raise UserError(f"an order lasts from 1 to {MAX_DURATION_S} seconds")
+        self._check(name, value)
+        self._values[name], self._left_s[name] = value, duration_s
+        return Event("command", name, f"operator: {self._text(name)}, for up to {duration_s:g} s")
+
+    def _check(self, name: str, value: Any) -> None:
+        pack = self._pack
+        ranges = {
+            "bleed": ("the cell", (int,), 1, pack.cells),
+            "charge-current": ("the current", (int, float), 0, pack.limits.charge_max_a),
+            "cycle": ("the number of cycles", (int,), 1, MAX_CYCLES),
+        }
+        if name in ranges:
+            what, types, low, high = ranges[name]
+            if type(value) not in types or not _is_within(value, low, high):
+                raise UserError(f"{what} must be from {low} to {high:g}")
+        elif value is not None:
+            raise UserError(f"{name} takes no value")
+        if name == "cycle" and not pack.charging:
+            raise UserError("cycling needs bmsd to control the charger; add a charging table to this pack")
+
+    def end(self, name: str, why: str) -> Event:
+        event = Event("command", name, f"{why}: {self._text(name)}")
+        del self._values[name], self._left_s[name]
+        return event
+
+    def end_all(self) -> list[Event]:
+        return [self.end(name, "ended by an operator") for name in list(self._values)]
+
+    def step(self, elapsed_s: float) -> list[Event]:
+        for name in self._left_s:
+            self._left_s[name] -= elapsed_s
+        return [self.end(name, "expired") for name, left_s in list(self._left_s.items()) if left_s <= 0]
+
+    def _text(self, name: str) -> str:
+        return ORDERS[name][1].format(self._values[name])
+
+
+def _is_within(value: Any, low: float, high: float) -> bool:
+    return type(value) in (int, float) and low <= value <= high

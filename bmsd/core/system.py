@@ -1,0 +1,16 @@
+"""All of a daemon's packs: the way into the core."""
+
+from bmsd.config.root import Config
+from bmsd.core.controller import Controller
+from bmsd.core.sharing import OneAtATime
+from bmsd.core.types import Decision, Readings
+
+
+class System:
+    def __init__(self, config: Config) -> None:
+        self.controllers = {name: Controller(pack, config.poll) for name, pack in config.packs.items()}
+        self._sharing = OneAtATime(config, self.controllers) if config.sharing else None
+
+    def step(self, readings: dict[str, Readings], now_s: float) -> dict[str, Decision]:
+        holds = self._sharing.step(readings, now_s) if self._sharing else {}
+        return {name: each.step(readings[name], now_s, holds.get(name)) for name, each in self.controllers.items()}

@@ -1,0 +1,22 @@
+"""An optional filter for noisy nodes, paid for in reaction time."""
+
+from collections import defaultdict, deque
+from collections.abc import Sequence
+from statistics import fmean, median
+
+WINDOW, TRIMMED = 15, 3
+ADDED_PERIODS = WINDOW - TRIMMED - 1  # until a step has come through whole
+
+
+class TrimmedMean:
+    def __init__(self) -> None:
+        self._windows: dict[int, deque[float]] = defaultdict(lambda: deque(maxlen=WINDOW))
+
+    def step(self, values: Sequence[float | None]) -> list[float | None]:
+        """A missing value stays missing: the filter never stands in for a sensor."""
+        return [None if value is None else self._filter(index, value) for index, value in enumerate(values)]
+
+    def _filter(self, index: int, value: float) -> float:
+        window = self._windows[index]
+        window.append(value)
+        return round(fmean(sorted(window)[TRIMMED:-TRIMMED]), 6) if len(window) == WINDOW else median(window)
