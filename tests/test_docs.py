@@ -27,6 +27,7 @@ SECTIONS = {
     "`relays`": hardware.Relays,
     "`gpio`": hardware.Gpio,
     "`[poll]`": root.Poll,
+    "`[history]`": root.History,
     "`[can]`": root.Can,
     "`[packs.NAME.sim]`": sim.Sim,
 }

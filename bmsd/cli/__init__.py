@@ -20,6 +20,8 @@ COMMANDS = {
     "reset": "end latched faults whose cause is gone",
     "manual": "give an order: hold a relay open, bleed, balance, cycle",
     "calibrate": "work out a cell's calibration from a multimeter reading",
+    "serve": "serve the dashboard, Prometheus metrics and MQTT",
+    "export": "write history as a measurement log",
     "replay": "show what the daemon would decide on a recorded log",
     "fit": "fit a cell model to logs",
     "sim": "run the simulated pack alone, on any bus",

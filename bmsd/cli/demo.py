@@ -54,7 +54,8 @@ def run(args: argparse.Namespace) -> None:
 async def _demonstrate(plan: BusPlan, args: argparse.Namespace) -> None:
     screen, wire = _Screen(args.socket), Wire()
     simulator = Simulator(plan.config, wire.attach(), screen.say)
-    service = Service(plan, wire.attach(), args.socket, args.state_dir)
+    loop, started_s = asyncio.get_running_loop(), time.time()
+    service = Service(plan, wire.attach(), args.socket, args.state_dir, lambda: started_s + loop.time())
     ends_s = time.monotonic() + (args.duration or float("inf"))
     try:
         async with asyncio.TaskGroup() as group:

@@ -59,11 +59,16 @@ class Poll(Table):
         return self
 
 
+class History(Table):
+    max_mb: Annotated[float, Field(ge=0, le=100_000)] = 100
+
+
 class Config(Table):
     packs: Annotated[dict[str, Pack], Field(min_length=1, max_length=MAX_PACK_NODE_ID)]
     sharing: Sharing | None = None
     can: Can = Can()
     poll: Poll = Poll()
+    history: History = History()
 
     @model_validator(mode="after")
     def _packs_share_the_bus(self) -> Self:

@@ -3,7 +3,9 @@
 import asyncio
 import contextlib
 import json
+import pwd
 import socket
+import struct
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,6 +14,8 @@ from bmsd.errors import UserError
 
 MAX_REQUEST_BYTES = 4096
 MAX_CLIENTS = 32
+READ_ONLY_USER = "bmsd-serve"  # It faces the network, so it may only ask for the status.
+CREDENTIALS = struct.Struct("iII")  # pid, uid, gid
 
 Json = dict[str, Any]
 Handlers = Mapping[str, Callable[[Json], Json]]
@@ -28,7 +32,7 @@ def answer(line: bytes, handlers: Handlers) -> Json:
         if not isinstance(request, dict) or not isinstance(request.get("command"), str):
             raise UserError('a request is one line of JSON, such as {"command": "status"}')
         if request["command"] not in handlers:
-            raise UserError(f"this socket takes the commands {', '.join(handlers)}")
+            raise UserError(f"this user may give only the commands: {', '.join(handlers)}")
         return handlers[request["command"]](request)
     except UserError as error:
         return {"error": str(error)}
@@ -41,6 +45,10 @@ class ControlSocket:
         self._path, self._handlers = path, handlers
         self._loop = asyncio.get_running_loop()
         self._clients: dict[socket.socket, asyncio.Task[None]] = {}
+        try:
+            self._read_only_uid: int | None = pwd.getpwnam(READ_ONLY_USER).pw_uid
+        except KeyError:
+            self._read_only_uid = None
         if path.exists() and not path.is_socket():
             raise UserError(f"{path} exists and is not a socket; choose another path with --socket")
         self._listener = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
@@ -86,5 +94,7 @@ class ControlSocket:
                 if not (chunk := await self._loop.sock_recv(client, MAX_REQUEST_BYTES + 1)):
                     break
                 received += chunk
-            reply = answer(received.partition(b"\n")[0], self._handlers)
+            _, uid, _ = CREDENTIALS.unpack(client.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, CREDENTIALS.size))
+            handlers = {"status": self._handlers["status"]} if uid == self._read_only_uid else self._handlers
+            reply = answer(received.partition(b"\n")[0], handlers)
             await self._loop.sock_sendall(client, json.dumps(reply).encode() + b"\n")

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 
 import structlog
@@ -20,8 +20,8 @@ LEVELS = {"trip": "error", "latch": "error", "warning": "warning", "open": "warn
 
 
 class Recorder:
-    def __init__(self, master: Master, store: Store) -> None:
-        self._master, self._store = master, store
+    def __init__(self, master: Master, store: Store, clock: Callable[[], float]) -> None:
+        self._master, self._store, self._clock = master, store, clock
         self._recent: deque[tuple[float, dict[str, Readings]]] = deque()
         self._activities: dict[tuple[str, str], str] = {}
         self._problem_seen_s: dict[str, float] = {}
@@ -81,7 +81,7 @@ class Recorder:
             now_s = self._recent[-1][0]
             lead_up = log_lines([(then_s - now_s, readings[pack]) for then_s, readings in self._recent])
         numbers = (cause.subject, cause.value, cause.limit) if cause else (None, None, None)
-        self._store.submit(NewEvent(pack, event.kind, event.name, event.text, numbers, lead_up))
+        self._store.submit(NewEvent(self._clock(), pack, event.kind, event.name, event.text, numbers, lead_up))
 
     def _log_change(self, pack: str, topic: str, text: str, ended: str) -> None:
         if text != self._activities.get((pack, topic), ""):

@@ -1,7 +1,10 @@
 """The whole daemon: the master, with its store, its socket and systemd."""
 
+import asyncio
 import contextlib
 import math
+import time
+from collections.abc import Callable
 from pathlib import Path
 
 from bmsd import __version__
@@ -10,6 +13,7 @@ from bmsd.bus.plan import BusPlan
 from bmsd.core.controller import Controller
 from bmsd.core.types import Event
 from bmsd.daemon.control import ControlSocket, Json
+from bmsd.daemon.historian import Historian, WallClock
 from bmsd.daemon.locks import sole_use
 from bmsd.daemon.master import Cycle, Master
 from bmsd.daemon.notify import notify_systemd
@@ -24,7 +28,11 @@ NOTIFY_EVERY_S = 0.25
 class Service:
     """Creating it takes the locks, the lines and the saved state; `run` gives them back as it ends."""
 
-    def __init__(self, plan: BusPlan, link: Link, socket_path: Path, state_dir: Path) -> None:
+    def __init__(
+        self, plan: BusPlan, link: Link, socket_path: Path, state_dir: Path, wall: Callable[[], float] | None = None
+    ) -> None:
+        """`wall` tells the date, if it is not the system's."""
+        self._clock = WallClock(asyncio.get_running_loop().time, wall or (lambda: time.time()))
         self._socket_path, self._state_dir = socket_path, state_dir
         self._notified_s = -math.inf
         self._status: tuple[Cycle, Json] | None = None
@@ -36,11 +44,12 @@ class Service:
                 stack.callback(lines.close)
             self.store = Store(state_dir)
             stack.callback(self.store.close)
-            self.recorder = Recorder(self.master, self.store)
+            self.recorder = Recorder(self.master, self.store, self._clock)
+            self._historian = Historian(plan.config, self.store, self._clock)
             handlers = {"status": self.status, "reset": self.reset, "manual": self.manual}
             stack.callback(ControlSocket(socket_path, handlers).close)
             self._resources = stack.pop_all()
-        self.master.observers += [self.recorder.observe, self._feed_watchdog]
+        self.master.observers += [self._historian.observe, self.recorder.observe, self._feed_watchdog]
 
     async def run(self) -> None:
         with self._resources:
@@ -57,6 +66,7 @@ class Service:
                 raise
             finally:
                 notify_systemd(STOPPING=1)
+                self._historian.flush()
                 self.recorder.save()
                 self.store.remember("", "running", False)
                 self.recorder.record("", Event("stop", "daemon", f"all outputs off: bmsd stopped because {reason}"))
@@ -65,7 +75,7 @@ class Service:
         if (cycle := self.master.latest) is None:
             raise UserError("bmsd is starting; ask again")
         if self._status is None or self._status[0] is not cycle:  # built once a cycle, however many ask
-            status = status_of(self.master, self.recorder.problems)
+            status = status_of(self.master, self.recorder.problems, self._clock())
             self._status = cycle, status | {"state_dir": str(self._state_dir.absolute())}
         return self._status[1]
 

@@ -1,6 +1,5 @@
 """The status document: what `bmsd status --json` prints."""
 
-import time
 from dataclasses import asdict
 
 from bmsd import __version__
@@ -13,7 +12,7 @@ from bmsd.daemon.master import Master
 HEALTHS = ("ok", "warning", "fault")
 
 
-def status_of(master: Master, problems: dict[str, str]) -> Json:
+def status_of(master: Master, problems: dict[str, str], unix_s: float) -> Json:
     cycle, link = master.latest, master.link
     assert cycle
     packs = {
@@ -23,7 +22,7 @@ def status_of(master: Master, problems: dict[str, str]) -> Json:
     healths = [pack["health"] for pack in packs.values()] + ["warning"] * bool(problems)
     return {
         "version": __version__,
-        "unix_s": round(time.time(), 3),
+        "unix_s": round(unix_s, 3),
         "health": max(healths, key=HEALTHS.index),
         "warnings": [{"name": name, "text": text} for name, text in problems.items()],
         "packs": packs,

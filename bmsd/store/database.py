@@ -24,6 +24,17 @@ MIGRATIONS = [
     );
     CREATE TABLE lead_ups (event_id INTEGER PRIMARY KEY, log_csv_zlib BLOB NOT NULL);
     CREATE TABLE state (pack TEXT NOT NULL, key TEXT NOT NULL, json TEXT NOT NULL, PRIMARY KEY (pack, key));
+    CREATE TABLE history (
+        id INTEGER PRIMARY KEY,
+        pack TEXT NOT NULL,
+        step_s INTEGER NOT NULL,
+        run INTEGER NOT NULL,
+        start_s REAL NOT NULL,
+        end_s REAL NOT NULL,
+        is_rolled INTEGER NOT NULL,
+        packed BLOB NOT NULL
+    );
+    CREATE INDEX history_by_time ON history (pack, step_s, is_rolled, end_s, start_s, run);
     """,
 ]
 

@@ -19,6 +19,7 @@ class NewEvent:
 
     def __init__(
         self,
+        unix_s: float,
         pack: str,
         kind: str,
         name: str,
@@ -26,7 +27,7 @@ class NewEvent:
         cause: tuple[str | None, float | None, float | None] = (None, None, None),
         lead_up: Iterable[str] | None = None,
     ) -> None:
-        self._row = (time.time(), pack, kind, name, text, *cause)
+        self._row = (unix_s, pack, kind, name, text, *cause)
         self._lines = lead_up
         self._packed: bytes | None = None
 

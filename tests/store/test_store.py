@@ -22,7 +22,7 @@ def texts(folder):
 def save(folder, latches, text="an event"):
     store = Store(folder)
     store.remember("main", "latches", latches)
-    store.submit(NewEvent("main", "trip", "a fault", text))
+    store.submit(NewEvent(0, "main", "trip", "a fault", text))
     store.close()
     return store
 
@@ -58,7 +58,7 @@ def test_corruption_found_while_running_keeps_the_latches(tmp_path):
     path.write_bytes(content[:4096] + b"\xa5" * 4096 + content[8192:])  # the events table's page
     store = Store(tmp_path)
     assert store.problem is None
-    store.submit(NewEvent("main", "trip", "a fault", "after"))
+    store.submit(NewEvent(0, "main", "trip", "a fault", "after"))
     store.close()
     assert "was corrupt" in store.problem
     assert (Store(tmp_path).recall("main", "latches"), texts(tmp_path)) == (["a latch"], ["after"])
@@ -78,7 +78,7 @@ def test_a_full_or_read_only_disk_warns_and_catches_up_afterwards(pragma, cause,
     store = Store(tmp_path)
     assert store.recall("main", "latches") == ["a latch"]
     store.remember("main", "latches", ["another"])
-    store.submit(NewEvent("main", "trip", "a fault", "x" * 20_000, lead_up=iter(["a", "b"])))
+    store.submit(NewEvent(0, "main", "trip", "a fault", "x" * 20_000, lead_up=iter(["a", "b"])))
     assert cause in wait_for(lambda: store.problem)
     broken = False
     wait_for(lambda: store.problem is None)
@@ -108,7 +108,7 @@ def test_a_hung_disk_holds_nobody_up_bounds_the_queue_and_is_reported(tmp_path, 
     store.submit(lambda database: entered.set() or disk.wait())
     entered.wait()
     for number in range(3000):
-        store.submit(NewEvent("main", "trip", "a fault", str(number)))
+        store.submit(NewEvent(0, "main", "trip", "a fault", str(number)))
     store.remember("main", "latches", ["a latch"])
     wait_for(lambda: "does not answer" in (store.problem or ""))
     disk.set()
@@ -122,7 +122,7 @@ def test_the_oldest_events_and_lead_ups_make_room(tmp_path, monkeypatch):
     monkeypatch.setattr(events, "MAX_LEAD_UP_BYTES", 20)  # "x" compresses to 9 bytes
     store = Store(tmp_path)
     for number in range(8):
-        store.submit(NewEvent("main", "trip", "a fault", str(number), lead_up=["x"]))
+        store.submit(NewEvent(0, "main", "trip", "a fault", str(number), lead_up=["x"]))
     store.close()
     kept = [(event["text"], event["has_lead_up"]) for event in latest_events(open_for_user(tmp_path), 99)]
     assert kept == [("3", False), ("4", False), ("5", False), ("6", True), ("7", True)]

@@ -1,0 +1,70 @@
+"""A stretch of history: for every channel and point, a minimum, a mean and a maximum."""
+
+import json
+import sys
+import zlib
+from array import array
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+MISSING = -(2**31)
+STEPS_PER_UNIT = {"v": 1000, "a": 1000, "c": 10, "pct": 100}  # by the last word of a channel's name
+
+Point = tuple[int, int, int]
+
+
+def steps_per_unit(channel: str) -> int:
+    return STEPS_PER_UNIT[channel.rpartition("_")[2]]
+
+
+def merged(lows: Sequence[int], means: Sequence[int], highs: Sequence[int]) -> Point:
+    if MISSING in means:
+        lows, means, highs = ([value for value in values if value != MISSING] for values in (lows, means, highs))
+    return (min(lows), round(sum(means) / len(means)), max(highs)) if means else (MISSING, MISSING, MISSING)
+
+
+@dataclass
+class Block:
+    channels: list[str]
+    offsets_s: list[int]  # of each point, from the block's start
+    values: "array[int]"  # for each channel: its minima, then its means, then its maxima
+
+    @classmethod
+    def of(cls, offsets_s: list[int], points: dict[str, list[Point]]) -> "Block":
+        values = array("i")
+        for channel_points in points.values():
+            for statistic in zip(*channel_points, strict=True):
+                values.extend(statistic)
+        return cls(list(points), offsets_s, values)
+
+    def series(self, channel: str) -> tuple[Sequence[int], Sequence[int], Sequence[int]]:
+        count = len(self.offsets_s)
+        if channel not in self.channels:
+            return ([MISSING] * count,) * 3
+        at = 3 * count * self.channels.index(channel)
+        return (
+            self.values[at : at + count],
+            self.values[at + count : at + 2 * count],
+            self.values[at + 2 * count : at + 3 * count],
+        )
+
+    def pack(self) -> bytes:
+        """A line of JSON, then little-endian integers regrouped by byte, which is what makes them compress."""
+        raw = self.values.tobytes()
+        planes = b"".join(raw[place::4] for place in _byte_order())
+        return zlib.compress(
+            json.dumps([self.channels, self.offsets_s], separators=(",", ":")).encode() + b"\n" + planes
+        )
+
+    @classmethod
+    def unpack(cls, packed: bytes) -> "Block":
+        header, _, planes = zlib.decompress(packed).partition(b"\n")
+        raw, size = bytearray(len(planes)), len(planes) // 4
+        for plane, place in enumerate(_byte_order()):
+            raw[place::4] = planes[plane * size : (plane + 1) * size]
+        channels, offsets_s = json.loads(header)
+        return cls(channels, offsets_s, array("i", raw))
+
+
+def _byte_order() -> Sequence[int]:
+    return range(4) if sys.byteorder == "little" else range(3, -1, -1)

@@ -1,0 +1,115 @@
+"""Writes history: a block of seconds each minute, rolled up into minutes each hour and into hours each day."""
+
+import sqlite3
+import time
+import zlib
+from collections.abc import Sequence
+from itertools import groupby
+
+from bmsd.store.blocks import MISSING, Block, Point, merged, steps_per_unit
+
+# Seconds a point: how many such blocks make one of the next tier, and this tier's share of the size cap
+TIERS = {1: (60, 0.4), 60: (24, 0.4), 3600: (None, 0.2)}
+BYTES_PER_STORED_BYTE = 1.35  # SQLite's pages are never full
+YIELD_S = 0.0003  # between pieces of work, so that the cycle is not kept waiting for the interpreter
+
+Sample = tuple[float, Sequence[float | None]]  # seconds from the batch's start, and a value for each channel
+
+
+class NewBatch:
+    """A job for the store's thread: every cycle's values for a minute or less."""
+
+    def __init__(self, pack: str, run: int, start_s: float, channels: list[str], samples: list[Sample], max_bytes: int):
+        self._pack, self._run, self._start_s, self._max_bytes = pack, run, start_s, max_bytes
+        self._channels, self._samples = channels, samples
+        self._packed: tuple[int, bytes] | None = None
+
+    def prepare(self) -> tuple[int, bytes]:
+        if self._packed is None:
+            block = seconds_block(self._channels, self._samples)
+            self._packed, self._samples = (block.offsets_s[-1] + 1, block.pack()), []
+        return self._packed
+
+    def __call__(self, database: sqlite3.Connection) -> None:
+        add_block(database, self._pack, self._run, self._start_s, *self.prepare(), self._max_bytes)
+
+
+def seconds_block(channels: list[str], samples: list[Sample]) -> Block:
+    scales = [steps_per_unit(channel) for channel in channels]
+    offsets_s, rows = [], []
+    for offset_s, group in groupby(samples, lambda sample: int(sample[0] + 1e-6)):
+        offsets_s.append(offset_s)
+        rows.append(list(map(_point, zip(*(values for _, values in group), strict=True), scales)))
+        time.sleep(YIELD_S)
+    return Block.of(offsets_s, dict(zip(channels, map(list, zip(*rows, strict=True)), strict=True)))
+
+
+def _point(values: Sequence[float | None], scale: int) -> Point:
+    known = [value for value in values if value is not None]
+    if not known:
+        return MISSING, MISSING, MISSING
+    return round(scale * min(known)), round(scale * sum(known) / len(known)), round(scale * max(known))
+
+
+def add_block(
+    database: sqlite3.Connection, pack: str, run: int, start_s: float, length_s: int, packed: bytes, max_bytes: int
+) -> None:
+    _insert(database, pack, 1, run, start_s, start_s + length_s, packed)
+    for step_s, next_step_s in zip(TIERS, list(TIERS)[1:], strict=False):
+        if not _roll_up(database, pack, step_s, next_step_s, run):
+            return
+        _prune(database, max_bytes)
+
+
+def _insert(
+    database: sqlite3.Connection, pack: str, step_s: int, run: int, start_s: float, end_s: float, packed: bytes
+) -> None:
+    database.execute(
+        "INSERT INTO history VALUES (NULL, ?, ?, ?, ?, ?, 0, ?)", (pack, step_s, run, start_s, end_s, packed)
+    )
+
+
+def _roll_up(database: sqlite3.Connection, pack: str, step_s: int, next_step_s: int, run: int) -> bool:
+    """Each block becomes one point of the next tier. An earlier run's leftovers are rolled as they are."""
+    where = "FROM history WHERE pack = ? AND step_s = ? AND is_rolled = 0"
+    runs = [row[0] for row in database.execute(f"SELECT run {where} ORDER BY id", (pack, step_s))]
+    if not runs or (runs[0] == run and len(runs) < (TIERS[step_s][0] or 0)):
+        return False
+    query = f"SELECT id, start_s, end_s, packed {where} AND run = ? ORDER BY id"
+    rows = database.execute(query, (pack, step_s, runs[0])).fetchall()
+    start_s, offsets_s = min(row[1] for row in rows), []
+    points: dict[str, list[Point]] = {}
+    for _, block_start_s, _, packed in rows:
+        try:
+            block = Block.unpack(packed)
+        except zlib.error:
+            continue  # One damaged block must not stop all later history.
+        offsets_s.append(round(block_start_s - start_s))
+        for channel in points or block.channels:
+            points.setdefault(channel, []).append(merged(*block.series(channel)))
+        time.sleep(YIELD_S)
+    database.executemany("UPDATE history SET is_rolled = 1 WHERE id = ?", [row[:1] for row in rows])
+    if offsets_s:
+        end_s = max(row[2] for row in rows)
+        _insert(database, pack, next_step_s, runs[0], start_s, end_s, Block.of(offsets_s, points).pack())
+    return True
+
+
+def _prune(database: sqlite3.Connection, max_bytes: int) -> None:
+    for step_s, (per_block, share) in TIERS.items():
+        database.execute(
+            """DELETE FROM history WHERE id IN (
+                   SELECT id FROM (
+                       SELECT id, is_rolled, sum(length(packed)) OVER (ORDER BY id DESC) AS bytes
+                       FROM history WHERE step_s = ?)
+                   WHERE bytes > ? AND (is_rolled OR ?))""",
+            (step_s, share * max_bytes / BYTES_PER_STORED_BYTE, per_block is None),
+        )
+
+
+def shift_run(run: int, by_s: float, database: sqlite3.Connection) -> None:
+    """The clock has been set, so what this run stamped with the old one moves with it."""
+    database.execute("UPDATE history SET start_s = start_s + ?1, end_s = end_s + ?1 WHERE run = ?2", (by_s, run))
+    database.execute(
+        "UPDATE events SET unix_s = unix_s + ? WHERE id >= (SELECT max(id) FROM events WHERE kind = 'start')", (by_s,)
+    )
