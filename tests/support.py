@@ -15,6 +15,7 @@ from bmsd.config.sim import Conditions
 from bmsd.core.controller import Controller
 from bmsd.core.types import Readings
 from bmsd.daemon.master import Master
+from bmsd.daemon.service import Service
 from bmsd.paths import SHIPPED
 from bmsd.sim.simulator import Simulator
 from bmsd.sim.wire import Wire
@@ -184,3 +185,23 @@ def shipped(name, period_ms=None, **sim):
     document = tomllib.loads((SHIPPED / "config" / f"{name}.toml").read_text())
     next(iter(document["packs"].values()))["sim"] |= {"steps": []} | sim
     return Config.model_validate(document | ({"poll": {"period_ms": period_ms}} if period_ms else {}))
+
+
+@contextlib.asynccontextmanager
+async def running(folder, state_dir=None, wall=None, **pack):
+    """The whole daemon, with its store and socket in `folder`."""
+    config, wire = config_of(**pack), Wire()
+    simulator, loop, started_s = Simulator(config, wire.attach()), asyncio.get_running_loop(), time.time()
+    wall = wall or (lambda: started_s + loop.time())
+    service = Service(BusPlan(config), wire.attach(), folder / "sock", state_dir or folder / "state", wall)
+    service.set = lambda **conditions: simulator.change("main", Conditions(**conditions))
+    service.plant = simulator.plants["main"]
+    tasks = [asyncio.create_task(simulator.run()), asyncio.create_task(service.run())]
+    await eventually(lambda: service.master.latest)
+    try:
+        yield service
+    finally:
+        for task in tasks:
+            task.cancel()
+            with contextlib.suppress(asyncio.CancelledError):
+                await task

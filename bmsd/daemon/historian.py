@@ -58,13 +58,13 @@ class Historian:
     def flush(self) -> None:
         start_s, max_bytes = self._batch_start_s + self._clock.offset_s, int(1e6 * self._config.history.max_mb)
         for name, samples in self._samples.items():
-            if samples:
+            self._samples[name] = []
+            if samples and not self._store.write_problem:  # While the disk fails, the queue is kept for events.
                 cells = [f"cell{n + 1}_v" for n in range(self._config.packs[name].cells)]
                 sensors = [f"temp{n + 1}_c" for n in range(len(samples[0][1]) - len(PACK_CHANNELS) - len(cells))]
                 self._store.submit(
                     NewBatch(name, self._run, start_s, PACK_CHANNELS + cells + sensors, samples, max_bytes)
                 )
-                self._samples[name] = []
 
 
 def _values(readings: Readings, decision: Decision, ambient: int | None) -> list[float | None]:

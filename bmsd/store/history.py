@@ -4,6 +4,7 @@ import sqlite3
 import time
 import zlib
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import groupby
 
 from bmsd.store.blocks import MISSING, Block, Point, merged, steps_per_unit
@@ -16,22 +17,20 @@ YIELD_S = 0.0003  # between pieces of work, so that the cycle is not kept waitin
 Sample = tuple[float, Sequence[float | None]]  # seconds from the batch's start, and a value for each channel
 
 
+@dataclass(frozen=True)
 class NewBatch:
     """A job for the store's thread: every cycle's values for a minute or less."""
 
-    def __init__(self, pack: str, run: int, start_s: float, channels: list[str], samples: list[Sample], max_bytes: int):
-        self._pack, self._run, self._start_s, self._max_bytes = pack, run, start_s, max_bytes
-        self._channels, self._samples = channels, samples
-        self._packed: tuple[int, bytes] | None = None
-
-    def prepare(self) -> tuple[int, bytes]:
-        if self._packed is None:
-            block = seconds_block(self._channels, self._samples)
-            self._packed, self._samples = (block.offsets_s[-1] + 1, block.pack()), []
-        return self._packed
+    pack: str
+    run: int
+    start_s: float
+    channels: list[str]
+    samples: list[Sample]
+    max_bytes: int
 
     def __call__(self, database: sqlite3.Connection) -> None:
-        add_block(database, self._pack, self._run, self._start_s, *self.prepare(), self._max_bytes)
+        block = seconds_block(self.channels, self.samples)
+        add_block(database, self.pack, self.run, self.start_s, block.offsets_s[-1] + 1, block.pack(), self.max_bytes)
 
 
 def seconds_block(channels: list[str], samples: list[Sample]) -> Block:

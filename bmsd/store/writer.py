@@ -36,10 +36,14 @@ class Store:
 
     @property
     def problem(self) -> str | None:
+        return self.write_problem or self.recall("", "corruption")
+
+    @property
+    def write_problem(self) -> str | None:
         since_s = self._busy_since_s
         if since_s is not None and time.monotonic() - since_s > STUCK_AFTER_S:
             return f"{self.path} is not being written: the disk does not answer"
-        return self._failure or self.recall("", "corruption")
+        return self._failure
 
     def recall(self, pack: str, key: str) -> Any:
         return self._state.get((pack, key))

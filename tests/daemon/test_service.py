@@ -4,9 +4,9 @@ import asyncio
 import contextlib
 import json
 import os
+import pwd
 import socket
 import stat
-import time
 
 import pytest
 import structlog
@@ -15,32 +15,12 @@ from hypothesis import strategies as st
 
 from bmsd.bus.plan import BusPlan
 from bmsd.client import ask
-from bmsd.config.sim import Conditions
 from bmsd.daemon.control import MAX_CLIENTS, answer
 from bmsd.daemon.log import logging_to_descriptor
 from bmsd.daemon.service import Service
 from bmsd.errors import UserError
-from bmsd.sim.simulator import Simulator
 from bmsd.sim.wire import Wire
-from tests.support import PACK_TOML, config_of, eventually, wait_for
-
-
-@contextlib.asynccontextmanager
-async def running(folder, state_dir=None, **pack):
-    config, wire = config_of(**pack), Wire()
-    simulator = Simulator(config, wire.attach())
-    service = Service(BusPlan(config), wire.attach(), folder / "sock", state_dir or folder / "state")
-    service.set = lambda **conditions: simulator.change("main", Conditions(**conditions))
-    service.plant = simulator.plants["main"]
-    tasks = [asyncio.create_task(simulator.run()), asyncio.create_task(service.run())]
-    await eventually(lambda: service.master.latest)
-    try:
-        yield service
-    finally:
-        for task in tasks:
-            task.cancel()
-            with contextlib.suppress(asyncio.CancelledError):
-                await task
+from tests.support import PACK_TOML, config_of, eventually, running, wait_for
 
 
 def stored_events(bmsd, folder):
@@ -96,11 +76,11 @@ async def test_the_log_records_changes_not_cycles(short_dir, log_lines):
     ]
 
 
-async def test_a_step_of_the_wall_clock_changes_nothing(short_dir, monkeypatch, bmsd):
-    async with running(short_dir) as service:
+async def test_a_step_of_the_wall_clock_changes_nothing(short_dir, bmsd):
+    offset_s, loop = 0, asyncio.get_running_loop()
+    async with running(short_dir, wall=lambda: offset_s + loop.time()) as service:
         service.set(cell_reads_v={1: 2.9})
-        for unix_s in (4e9, 1e6):
-            monkeypatch.setattr(time, "time", lambda unix_s=unix_s: unix_s)
+        for offset_s in (4e9, 1e6):  # noqa: B007
             await asyncio.sleep(1)
             assert service.plant.outputs == {"charge", "discharge"}
         await asyncio.sleep(2)
@@ -214,3 +194,13 @@ async def test_an_order_is_stored_and_a_hold_outlasts_a_restart_but_not_its_time
         assert service.manual({"order": "auto"})["text"] == "no orders stand"
     texts = [event["text"] for event in stored_events(bmsd, short_dir)]
     assert {"charge relay opened: held open by an operator", "expired: hold charging off"} <= set(texts)
+
+
+@pytest.mark.real_time
+async def test_the_serving_user_may_only_ask_for_the_status(short_dir, monkeypatch):
+    monkeypatch.setattr("bmsd.daemon.control.READ_ONLY_USER", pwd.getpwuid(os.getuid()).pw_name)
+    async with running(short_dir):
+        assert "packs" in await asyncio.to_thread(ask, short_dir / "sock", "status")
+        for command in ("reset", "manual"):
+            with pytest.raises(UserError, match=r"may give only the commands: status$"):
+                await asyncio.to_thread(ask, short_dir / "sock", command, order="hold-charge")
