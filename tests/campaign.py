@@ -11,7 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 from bmsd.config.sim import Conditions
 from bmsd.sim.clock import VirtualTimeLoop
-from tests.support import ALL_SENSORS, closed_loop, shipped
+from tests.support import ALL_SENSORS, closed_loop, shipped, swings
 
 RUN_S, STEP_S = 60, 0.1
 # A dead master is covered by the 1 s lease; the simulator and this judge each move in steps of 0.1 s.
@@ -182,6 +182,21 @@ async def healthy_cycling(hours):
     return rig.trips, turns
 
 
+async def solar_days(days):
+    """The shipped home battery, with its weak cell. Returns the trips, relay openings, and for each day the
+    spread at the end of the charge and how often the charge limit turned round."""
+    async with closed_loop(shipped("home-storage", 2000)) as rig:
+        charger, limits_a, results = rig.master.controllers["main"].charger, [], []
+        rig.master.observers.append(lambda _: limits_a.append(rig.sim.inverter.limits[1]))
+        for _ in range(days):
+            await rig.until(lambda: charger.is_full, limit_s=100_000, every_s=60)
+            charges = [cell.soc for cell in rig.plant.cells]
+            await rig.until(lambda: not charger.is_full, limit_s=100_000, every_s=60)
+            results.append((round(100 * (max(charges) - min(charges)), 2), swings(limits_a, 6)))
+            limits_a.clear()
+    return rig.trips, [event.text for event in rig.events if event.kind == "open"], results
+
+
 def in_virtual_time(function, *arguments):
     with asyncio.Runner(loop_factory=VirtualTimeLoop) as runner:
         return runner.run(function(*arguments))
@@ -190,6 +205,7 @@ def in_virtual_time(function, *arguments):
 def main(runs=1000):
     with ProcessPoolExecutor() as pool:
         day = pool.submit(in_virtual_time, healthy_cycling, 24)
+        week = pool.submit(in_virtual_time, solar_days, 7)
         results = list(
             pool.map(
                 in_virtual_time, [run] * runs + [run_with_equipment] * (runs // 2), range(3 * runs // 2), chunksize=10
@@ -201,7 +217,10 @@ def main(runs=1000):
         print(f"unsafe outcomes: {unsafe or 'none'}", flush=True)
         trips, turns = day.result()
     print(f"a healthy day: {turns} half cycles, trips: {trips or 'none'}")
-    return bool(unsafe or trips)
+    week_trips, openings, days = week.result()
+    print(f"a solar week: trips {week_trips}, openings {openings}, daily spread in points and swings {days}")
+    is_calm = not (week_trips or openings) and days[-1][0] < days[0][0] and max(turns for _, turns in days) <= 4
+    return bool(unsafe or trips or not is_calm)
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from bmsd.config.root import Config
 from bmsd.config.sim import Conditions
 from bmsd.core.controller import Controller
 from bmsd.core.types import Readings
+from bmsd.daemon.inverter import InverterPort
 from bmsd.daemon.master import Master
 from bmsd.daemon.service import Service
 from bmsd.paths import SHIPPED
@@ -85,7 +86,8 @@ class Rig:
     def __init__(self, config):
         self.config, self.wire = config, Wire()
         self.loop = asyncio.get_running_loop()
-        self.sim = Simulator(config, self.wire.attach())
+        self.inverter_wire = Wire()
+        self.sim = Simulator(config, self.wire.attach(), inverter_link=self.inverter_wire.attach())
         self.plant = next(iter(self.sim.plants.values()))
         self.pack = next(iter(config.packs))
         self.events, self.frames = [], []
@@ -95,6 +97,9 @@ class Rig:
     def _start_master(self):
         self.master = Master(BusPlan(self.config), self.wire.attach())
         self.master.observers.append(lambda cycle: self.events.extend(cycle.decisions[self.pack].events))
+        if self.config.inverter:
+            self.port = InverterPort(self.master, self.inverter_wire.attach())
+            self.master.observers.append(self.port.observe)
         self.master_task = asyncio.create_task(self.master.run())
 
     def restart_master(self):
@@ -116,9 +121,9 @@ class Rig:
     def set(self, **conditions):
         self.sim.change(self.pack, Conditions(**conditions))
 
-    def listen(self):
+    def listen(self, wire=None):
         """Adds a witness, which records (time, ID, data) in `frames` and can send."""
-        link = self.wire.attach()
+        link = (wire or self.wire).attach()
         link.on_frame = lambda frame_id, data: self.frames.append((self.loop.time(), frame_id, data))
         link.maintain()
         return link
@@ -188,9 +193,9 @@ def shipped(name, period_ms=None, **sim):
 
 
 @contextlib.asynccontextmanager
-async def running(folder, state_dir=None, wall=None, **pack):
+async def running(folder, state_dir=None, wall=None, config=None, **pack):
     """The whole daemon, with its store and socket in `folder`."""
-    config, wire = config_of(**pack), Wire()
+    config, wire = config or config_of(**pack), Wire()
     simulator, loop, started_s = Simulator(config, wire.attach()), asyncio.get_running_loop(), time.time()
     wall = wall or (lambda: started_s + loop.time())
     service = Service(BusPlan(config), wire.attach(), folder / "sock", state_dir or folder / "state", wall)
@@ -205,3 +210,14 @@ async def running(folder, state_dir=None, wall=None, **pack):
             task.cancel()
             with contextlib.suppress(asyncio.CancelledError):
                 await task
+
+
+def swings(values_a, by_a):
+    """How often a limit turns round and moves by more than `by_a`."""
+    count, direction, extreme_a = 0, -1, values_a[0]
+    for value_a in values_a:
+        if direction * (value_a - extreme_a) > 0:
+            extreme_a = value_a
+        elif abs(value_a - extreme_a) > by_a:
+            count, direction, extreme_a = count + 1, -direction, value_a
+    return count

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from bmsd.config import balancing, charging, estimation, hardware, limits, pack, root, sim
+from bmsd.config import balancing, charging, estimation, hardware, inverter, limits, pack, root, sim
 from bmsd.config.chemistry import CHEMISTRIES, chemistry_named
 from bmsd.core.faults import fault_table
 from tests.support import config_of
@@ -26,6 +26,8 @@ SECTIONS = {
     "`sensors`": hardware.Sensors,
     "`relays`": hardware.Relays,
     "`gpio`": hardware.Gpio,
+    "`[inverter]`": inverter.Inverter,
+    "`[inverter.sim]`": inverter.InverterSim,
     "`[poll]`": root.Poll,
     "`[history]`": root.History,
     "`[can]`": root.Can,

@@ -34,10 +34,12 @@ class Field:
         low, high = sorted((raw + self.offset_steps) / self.steps_per_unit for raw in (self.low, self.high))
         return low, high
 
-    def raw(self, value: float | None) -> int:
+    def raw(self, value: float | bytes | None) -> int:
         """Out-of-range values saturate; they never wrap, or pass for "no reading"."""
         if value is None:
             return self.no_reading or 0
+        if isinstance(value, bytes):
+            return int.from_bytes(value, "little") & self.high
         return max(self.low, min(self.high, round(value * self.steps_per_unit - self.offset_steps)))
 
 

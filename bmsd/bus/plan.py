@@ -13,6 +13,7 @@ from bmsd.errors import UserError
 
 IN_FLIGHT = 2  # the receive buffers of an MCP2515
 REPLY_S = 0.0005  # what the protocol allows a node
+INVERTER_IDS = range(0x300, 0x400)
 MAX_LOAD = 0.7  # The rest is for retries, and for deciding before the next cycle.
 
 
@@ -38,6 +39,9 @@ class BusPlan:
         self.sequences = min(message.fields["Sequence"].high for message in messages) + 1
         self.sequence = 0
         self._check_ranges()
+        if config.inverter and not config.inverter_can:
+            for frame_id in self._owners.keys() & INVERTER_IDS:
+                raise UserError(f"{codec.path}: {self._owners[frame_id]} has ID {frame_id:#x}, in the inverter's range")
 
     def _route(self, pack: PackNodes, node: Node) -> None:
         self._commands[self._claim(node.identity.poll, node)] = pack, node

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from bmsd.bus.interfaces import link_for
+from bmsd.bus.interfaces import inverter_link_for, link_for
 from bmsd.bus.plan import BusPlan
 from bmsd.cli.options import add_config
 from bmsd.config.load import load_config
@@ -33,6 +33,7 @@ def checked_plan(path: Path) -> BusPlan:
     config = load_config(path)
     try:
         link_for(config.can)
+        inverter_link_for(config)
         plan = BusPlan(config)
         plan.check_load()
     except UserError as error:
@@ -49,6 +50,8 @@ def run(args: argparse.Namespace) -> None:
         f"bus load {plan.load:.1%} of {config.can.bitrate / 1000:g} kbit/s on {config.can.channel}: "
         f"{len(plan.nodes)} nodes every {config.poll.period_ms} ms, with a lease of {config.poll.lease_s:g} s"
     )
+    if config.inverter:
+        print(f"inverter: {config.inverter.dialect} on {config.inverter.channel}")
     print(f"{args.config} is valid")
 
 

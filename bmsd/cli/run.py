@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from bmsd.bus.interfaces import link_for
+from bmsd.bus.interfaces import inverter_link_for, link_for
 from bmsd.cli.check import checked_plan
 from bmsd.cli.options import add_config, add_socket
 from bmsd.daemon.log import logging_to_descriptor
@@ -26,7 +26,8 @@ def run(args: argparse.Namespace) -> None:
     plan = checked_plan(args.config)
 
     async def serve() -> None:
-        await Service(plan, link_for(plan.config.can), args.socket, args.state_dir).run()
+        link, inverter_link = link_for(plan.config.can), inverter_link_for(plan.config)
+        await Service(plan, link, args.socket, args.state_dir, inverter_link=inverter_link).run()
 
     with logging_to_descriptor(sys.stderr.fileno()):
         run_until_stopped(serve())

@@ -13,7 +13,7 @@ from collections.abc import Callable
 
 import structlog
 
-from bmsd.bus.interfaces import link_for
+from bmsd.bus.interfaces import inverter_link_for, link_for
 from bmsd.bus.link import Link
 from bmsd.cli.check import checked_plan
 from bmsd.cli.options import add_config
@@ -41,7 +41,8 @@ def run(args: argparse.Namespace) -> None:
 
 async def _simulate(config: Config) -> None:
     log, link, loop = structlog.get_logger(), link_for(config.can), asyncio.get_running_loop()
-    simulator = Simulator(config, link, lambda text: log.info("sim", text=text))
+    inverter_link = inverter_link_for(config)
+    simulator = Simulator(config, link, lambda text: log.info("sim", text=text), inverter_link)
 
     def obey(line: str) -> None:
         try:
@@ -55,7 +56,7 @@ async def _simulate(config: Config) -> None:
 
     threading.Thread(target=_read_lines, args=[lambda line: loop.call_soon_threadsafe(obey, line)], daemon=True).start()
     log.info("sim", text=f"simulating {len(simulator.nodes)} nodes on {link.name}")
-    with contextlib.closing(link):
+    with contextlib.closing(link), contextlib.closing(inverter_link or link):
         await asyncio.gather(simulator.run(), _report_changes(simulator, link, config.poll.period_s))
 
 

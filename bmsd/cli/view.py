@@ -18,6 +18,11 @@ def redraw(text: str) -> None:
 
 def status_text(status: dict[str, Any]) -> str:
     blocks = [_pack_text(name, pack) for name, pack in status["packs"].items()]
+    if inverter := status["inverter"]:
+        age_s = inverter["heartbeat_age_s"]
+        told = "{charge_limit_v:.1f} V, {charge_limit_a:.1f} A in, {discharge_limit_a:.1f} A out".format(**inverter)
+        heard = "never heard" if age_s is None else f"heard {age_s:.0f} s ago"
+        blocks.append(f"inverter ({inverter['dialect']}): told {told}; {heard}")
     blocks += [f"{_paint('WARNING', 'warning')}  {warning['text']}" for warning in status["warnings"]]
     return "\n\n".join(blocks)
 
@@ -46,9 +51,8 @@ def _pack_text(name: str, pack: dict[str, Any]) -> str:
         setpoint = (
             f", set to {charger['voltage_v']:.2f} V and {charger['current_a']:.2f} A" if charger["voltage_v"] else ""
         )
-        lines.append(
-            f"  charger          {charger['stage'] if setpoint or charger['stage'] == 'done' else 'off'}{setpoint}"
-        )
+        stage = charger["stage"] if pack["charge_allowed"] or charger["stage"] == "done" else "off"
+        lines.append(f"  charger          {stage}{setpoint}")
     if transfer := pack["transfer"]:
         serving = f"cell {transfer['cell']}: {transfer['stage']}, {_figure(transfer['current_a'], '{:.2f} A')}"
         lines.append(f"  active balancer  {serving if transfer['cell'] else 'idle'}")

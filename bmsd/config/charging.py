@@ -18,6 +18,7 @@ class Charging(Table):
 
 
 class Sharing(Table):
-    mode: Literal["one-at-a-time"]
+    mode: Literal["one-at-a-time", "parallel"]
+    match_v: Annotated[float, Field(gt=0, le=50)] | None = None
     charge_order: list[str] | None = None
     discharge_order: list[str] | None = None

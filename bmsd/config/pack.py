@@ -59,6 +59,11 @@ class Pack(Table):
         return self.limits.cell_empty_v or usual_v
 
     @cached_property
+    def rest_v(self) -> float:
+        """Where a full cell may be held."""
+        return self.profile.float_v or round(self.target_v - self.margins.high_release_v, 6)
+
+    @cached_property
     def upper_limit_v(self) -> float:
         return self.balancing.upper_limit_v or self.target_v
 

@@ -8,10 +8,12 @@ from pydantic import ConfigDict, Field, ValidationInfo, field_validator, model_v
 from bmsd.config.base import Table, require
 from bmsd.config.charging import Sharing
 from bmsd.config.hardware import MAX_PACK_NODE_ID
+from bmsd.config.inverter import Inverter
 from bmsd.config.pack import MAX_CELLS, Pack
 from bmsd.paths import DEFAULT_DBC
 
 MAX_NAME_LENGTH = 64
+SMA_RANGE_V = (41, 63)
 MAX_PERIOD_MS = 2000  # five periods make a lease, and nodes cap that at 10 s
 
 
@@ -66,9 +68,18 @@ class History(Table):
 class Config(Table):
     packs: Annotated[dict[str, Pack], Field(min_length=1, max_length=MAX_PACK_NODE_ID)]
     sharing: Sharing | None = None
+    inverter: Inverter | None = None
     can: Can = Can()
     poll: Poll = Poll()
     history: History = History()
+
+    @property
+    def inverter_can(self) -> Can | None:
+        """The inverter's bus, if it is not the cells'."""
+        inverter = self.inverter
+        if not inverter or (inverter.interface, inverter.channel) == (self.can.interface, self.can.channel):
+            return None
+        return Can(interface=inverter.interface, channel=inverter.channel)
 
     @model_validator(mode="after")
     def _packs_share_the_bus(self) -> Self:
@@ -107,8 +118,11 @@ class Config(Table):
         chargers = [pack.charging.node for pack in self.packs.values() if pack.charging]
         balancers = [pack.transfer.node for pack in self.packs.values() if pack.transfer]
         require(len(set(balancers)) == len(balancers), "packs", "give each pack's transfer table its own node")
-        if not self.sharing:
-            remedy = "give each pack's charging table its own node, or add a sharing table"
+        if self.sharing and self.sharing.mode == "parallel":
+            shapes = {(pack.chemistry, pack.cells) for pack in self.packs.values()}
+            require(len(shapes) == 1, "sharing.mode", "packs in parallel need the same chemistry and number of cells")
+        if not self.sharing or self.sharing.mode == "parallel":
+            remedy = "give each pack's charging table its own node, or share the charger one at a time"
             require(len(set(chargers)) == len(chargers), "packs", remedy)
             return self
         for key in ("charge_order", "discharge_order"):
@@ -121,4 +135,26 @@ class Config(Table):
             require(
                 pack.charging, f"packs.{name}.charging", "a shared charger needs set points for each pack; add them"
             )
+        return self
+
+    @model_validator(mode="after")
+    def _the_inverter_fits(self) -> Self:
+        if not (inverter := self.inverter):
+            return self
+        is_one_battery = len(self.packs) == 1 or (self.sharing and self.sharing.mode == "parallel")
+        require(is_one_battery, "inverter", 'it sees one battery; add a sharing table with mode = "parallel"')
+        if not self.inverter_can:
+            require(inverter.dialect != "sma", "inverter.channel", "SMA forbids other frames; give it its own bus")
+            require(self.can.bitrate == 500_000, "can.bitrate", "a bus with an inverter on it runs at 500000")
+        for name, pack in self.packs.items():
+            is_fit = pack.profile.charge_ends_by_voltage and pack.sensors.current != "none" and not pack.charging
+            remedy = "an inverter needs a current sensor, a charge that ends by voltage, and no charging table"
+            require(is_fit, f"packs.{name}", remedy)
+            remedy = f"use more than the empty voltage ({pack.floor_v:g}) and at most the full one ({pack.target_v:g})"
+            float_v = inverter.float_cell_v
+            require(float_v is None or pack.floor_v < float_v <= pack.target_v, "inverter.float_cell_v", remedy)
+            empty_v, full_v = pack.cells * pack.floor_v, pack.cells * pack.target_v
+            in_range = inverter.dialect != "sma" or SMA_RANGE_V[0] <= empty_v <= full_v <= SMA_RANGE_V[1]
+            remedy = f"SMA takes 41 to 63 V, not {empty_v:g} to {full_v:g} V; set cell_empty_v and cell_full_v to suit"
+            require(in_range, f"packs.{name}.limits", remedy)
         return self

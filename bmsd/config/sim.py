@@ -60,4 +60,5 @@ class Sim(Conditions):
     load_capacitance_f: Amount = 0.005
     precharge_ohm: Annotated[float, Field(gt=0)] = 20
     demo_speed: Annotated[float, Field(gt=0, le=10_000)] = 60
+    demo_period_ms: Annotated[int, Field(ge=20, le=2000)] | None = None
     steps: list[Step] = Field(default=[])

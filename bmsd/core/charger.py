@@ -38,7 +38,8 @@ class Charger:
         if facts.unknown or low_v is None or soc_pct is None:
             return
         pack, settings = self._pack, self._settings
-        self._charged_s += elapsed_s * is_on
+        # A cloud or a night is no absorption time.
+        self._charged_s += elapsed_s * (is_on and (self.stage != "constant voltage" or limiter.is_topping_off))
         is_deep = low_v < pack.limits.cell_min_v and not pack.profile.is_capacitor
         if self.stage == "start":
             self._enter("precharge" if is_deep else "constant current")

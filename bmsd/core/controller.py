@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 
+from bmsd.config.charging import Charging
 from bmsd.config.pack import Pack
 from bmsd.config.root import Poll
 from bmsd.core.balance import Balancer
@@ -23,7 +24,7 @@ OPERATOR_HOLD = "held open by an operator"
 
 
 class Controller:
-    def __init__(self, pack: Pack, poll: Poll, open_loop: bool = False) -> None:
+    def __init__(self, pack: Pack, poll: Poll, open_loop: bool = False, has_inverter: bool = False) -> None:
         """`open_loop` is for recorded data, where nothing obeys the outputs."""
         self.pack = pack
         self.orders = Orders(pack)
@@ -31,19 +32,23 @@ class Controller:
         self.estimator = Estimator(pack, poll.period_s)
         self.contactors = Contactors(pack)
         self.transfer = Transfer(pack, pack.transfer) if pack.transfer else None
-        self.charger = Charger(pack, pack.charging) if pack.charging and not open_loop else None
-        self.cycler = Cycler(pack, self.charger, self.orders) if self.charger else None
+        # An inverter's charge goes through the same stages; it just gets limits in place of set points.
+        charging = Charging(current_a=pack.limits.charge_max_a) if has_inverter else pack.charging
+        self.charger = Charger(pack, charging) if charging and not open_loop else None
+        self.cycler = Cycler(pack, self.charger, self.orders) if self.charger and pack.charging else None
+        self.string_v: float | None = None
+        self._has_inverter = has_inverter
         self.outputs: frozenset[str] = frozenset()
         self._open_loop = open_loop
         self._validator = Validator(pack)
-        self._limiter = Limiter(pack)
+        self.limiter = Limiter(pack)
         self._balancer = Balancer(pack, poll, self._validator.correction, self.orders)
         self._transfer_command = TransferState()
         self._last_s: float | None = None
 
     def step(self, readings: Readings, now_s: float, shared_holds: Mapping[str, str] | None = None) -> Decision:
         """`now_s` is monotonic, from any origin. `shared_holds` are directions that another pack has, and why."""
-        pack, protection, limiter = self.pack, self.protection, self._limiter
+        pack, protection, limiter = self.pack, self.protection, self.limiter
         elapsed_s = 0.0 if self._last_s is None else now_s - self._last_s
         self._last_s = now_s
 
@@ -63,7 +68,7 @@ class Controller:
             transfer = self.transfer.step(facts, readings.transfer, protection, bool(balancing), elapsed_s)
         if self.charger:
             self.charger.step(facts, limiter, soc_pct, "charge" in self.outputs, bool(balancing), elapsed_s)
-            setpoint = self.charger.setpoint(limiter, limits, ordered_a)
+            setpoint = self.charger.setpoint(limiter, limits, ordered_a) if pack.charging else None
         wanted = self.contactors.step(protection, allowed, facts, now_s)
         wants_fan = protection.fan or (pack.balancing.fan and balancing)
         wanted.update(name for name, on in (("fan", wants_fan), ("alarm", protection.faults)) if on)
@@ -96,6 +101,13 @@ class Controller:
             charger=setpoint,
         )
 
+    @property
+    def connected(self) -> frozenset[str]:
+        """The directions whose relay is closed, or on its way there."""
+        if self.pack.relays.wiring == "main":
+            return BOTH if self.outputs & {"main", "precharge"} else frozenset()
+        return (self.outputs & BOTH) | ({"discharge"} if "precharge" in self.outputs else set())
+
     def own_holds(self) -> dict[str, str]:
         """Directions that are withheld for some reason other than protection."""
         phase = self.cycler.phase if self.cycler else None
@@ -113,9 +125,13 @@ class Controller:
         if not self._open_loop:
             self.contactors.inspect(readings, facts, self.outputs, now_s)
             self._balancer.inspect(readings, facts)
-        for part in (self.transfer, self.charger):
-            if part:
-                part.inspect(facts)
+        if self.transfer:
+            self.transfer.inspect(facts)
+        if self._has_inverter:
+            self.limiter.inspect(facts)
+        elif self.charger:
+            self.charger.inspect(facts)
+        self.string_v = facts.string_v
         return facts
 
     def _balancer_currents_a(self, readings: Readings, facts: Facts) -> dict[int, float]:

@@ -106,6 +106,9 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
         Rule("gpio_failed",         BOTH, 0.0, "{subject}"),
         Rule("accessory_lost",   NEITHER, missing_s, "{subject} is not working, so it stays off"),
         Rule("transfer_failed",  NEITHER, None, "{subject} does not respond to the active balancer, and is left out"),
+        # An inverter may take ten seconds to react.
+        Rule("charge_limit_ignored", CHARGE, 20.0,
+             "the inverter goes on charging at {value:.1f} A against a zero limit"),
         Rule("charge_timeout",    CHARGE, None, "a cell was still at {value:.3f} V when its precharge time ran out",
              latch_after=1),
         Rule("node_restarted",   NEITHER, None, "{subject} restarted", dwell_s=60),

@@ -11,6 +11,7 @@ from bmsd.core.validate import Facts
 CURRENT_SHARE = 0.9  # of the trip level, which also stays clear of the warning
 DERATE_K = (1.0, 8.0)  # inside a temperature limit: nothing, and everything
 RISE_S = 60.0  # from zero to the full limit
+IGNORED_DEADBANDS = 5
 TAPER_SLOWDOWN = 20  # near full, or the limit would follow each pause of the bleed
 
 
@@ -37,8 +38,14 @@ class Limiter:
         self._pack = pack
         self._charge, self._discharge = Slew(limits.charge_max_a), Slew(limits.discharge_max_a)
         self._voltage = Slew(pack.cells * pack.margins.target_v)
+        self._charge_limit_a = limits.charge_max_a
         self.target_v, self.compensation_v = pack.target_v, 0.0
         self.is_topping_off = False  # the highest cell is what holds the charge back
+
+    def inspect(self, facts: Facts) -> None:
+        deadband_a, limit_a = self._pack.deadband_a, self._charge_limit_a
+        if limit_a <= deadband_a and (facts.current_a or 0.0) > IGNORED_DEADBANDS * deadband_a:
+            facts.find("charge_limit_ignored", "current", facts.current_a)
 
     def step(
         self, facts: Facts, allowed: Directions, estimator: Estimator, cap_a: float, elapsed_s: float
@@ -53,6 +60,7 @@ class Limiter:
             if direction not in allowed:
                 slew.cut()
         charge_a, discharge_a = min(cap_a, self._charge.value or 0.0), self._discharge.value or 0.0
+        self._charge_limit_a = charge_a
         # The weakest cell's power at its voltage limit, times the number of cells.
         full_v, empty_v = pack.cells * self.target_v, pack.cells * pack.floor_v
         charge_v = self._voltage.value if pack.profile.charge_ends_by_voltage else None

@@ -2,14 +2,20 @@
 
 from bmsd.config.root import Config
 from bmsd.core.controller import Controller
+from bmsd.core.parallel import Parallel
 from bmsd.core.sharing import OneAtATime
 from bmsd.core.types import Decision, Readings
+
+SHARING: dict[str, type[OneAtATime | Parallel]] = {"one-at-a-time": OneAtATime, "parallel": Parallel}
 
 
 class System:
     def __init__(self, config: Config) -> None:
-        self.controllers = {name: Controller(pack, config.poll) for name, pack in config.packs.items()}
-        self._sharing = OneAtATime(config, self.controllers) if config.sharing else None
+        self.controllers = {
+            name: Controller(pack, config.poll, has_inverter=bool(config.inverter))
+            for name, pack in config.packs.items()
+        }
+        self._sharing = SHARING[config.sharing.mode](config, self.controllers) if config.sharing else None
 
     def step(self, readings: dict[str, Readings], now_s: float) -> dict[str, Decision]:
         holds = self._sharing.step(readings, now_s) if self._sharing else {}

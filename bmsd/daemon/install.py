@@ -34,7 +34,8 @@ def install_service(config: Config, config_path: Path) -> None:
     _call("systemd-sysusers", "/etc/sysusers.d/bmsd.conf")
     for chip in {pack.gpio.chip for pack in config.packs.values() if pack.gpio.lines}:
         _grant_gpio(Path(chip))
-    _bring_up(config.can)
+    for bus in filter(None, (config.can, config.inverter_can)):
+        _bring_up(bus)
     _write("/etc/systemd/system/bmsd.service", unit_text("bmsd.service", config_path))
     link = Path("/usr/local/bin/bmsd")
     if not os.path.lexists(link):

@@ -51,8 +51,8 @@ class Recorder:
             if transfer := self._master.controllers[name].transfer:
                 serving = "" if transfer.cell is None else f"serving cell {transfer.cell + 1}"
                 self._log_change(name, "transfer", serving, "idle")
-        self._note_problem("bus", self._master.link.problem, cycle.now_s)
-        self._note_problem("store", self._store.problem, cycle.now_s)
+        self.note_problem("bus", self._master.link.problem, cycle.now_s)
+        self.note_problem("store", self._store.problem, cycle.now_s)
         if cycle.now_s - self._saved_s >= SAVE_EVERY_S:
             self._saved_s = cycle.now_s
             self.save()
@@ -88,7 +88,7 @@ class Recorder:
             self._activities[pack, topic] = text
             structlog.get_logger().info(topic, pack=pack, text=text or ended)
 
-    def _note_problem(self, name: str, text: str | None, now_s: float) -> None:
+    def note_problem(self, name: str, text: str | None, now_s: float) -> None:
         """A problem that comes and goes stands as one, until it has been gone for a while."""
         if text:
             self._problem_seen_s[name] = now_s

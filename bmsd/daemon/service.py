@@ -14,6 +14,7 @@ from bmsd.core.controller import Controller
 from bmsd.core.types import Event
 from bmsd.daemon.control import ControlSocket, Json
 from bmsd.daemon.historian import Historian, WallClock
+from bmsd.daemon.inverter import InverterPort
 from bmsd.daemon.locks import sole_use
 from bmsd.daemon.master import Cycle, Master
 from bmsd.daemon.notify import notify_systemd
@@ -29,10 +30,16 @@ class Service:
     """Creating it takes the locks, the lines and the saved state; `run` gives them back as it ends."""
 
     def __init__(
-        self, plan: BusPlan, link: Link, socket_path: Path, state_dir: Path, wall: Callable[[], float] | None = None
+        self,
+        plan: BusPlan,
+        link: Link,
+        socket_path: Path,
+        state_dir: Path,
+        wall: Callable[[], float] = time.time,
+        inverter_link: Link | None = None,
     ) -> None:
-        """`wall` tells the date, if it is not the system's."""
-        self._clock = WallClock(asyncio.get_running_loop().time, wall or (lambda: time.time()))
+        """`wall` tells the date, if it is not the system's. An inverter shares `link` unless it has its own."""
+        self._clock = WallClock(asyncio.get_running_loop().time, wall)
         self._socket_path, self._state_dir = socket_path, state_dir
         self._notified_s = -math.inf
         self._status: tuple[Cycle, Json] | None = None
@@ -42,6 +49,10 @@ class Service:
             self.master = Master(plan, link)
             for lines in self.master.gpio.values():
                 stack.callback(lines.close)
+            self.inverter = InverterPort(self.master, inverter_link or link) if plan.config.inverter else None
+            if self.inverter:
+                stack.callback((inverter_link or link).close)
+                stack.callback(self.inverter.stop)
             self.store = Store(state_dir)
             stack.callback(self.store.close)
             self.recorder = Recorder(self.master, self.store, self._clock)
@@ -49,7 +60,12 @@ class Service:
             handlers = {"status": self.status, "reset": self.reset, "manual": self.manual}
             stack.callback(ControlSocket(socket_path, handlers).close)
             self._resources = stack.pop_all()
-        self.master.observers += [self._historian.observe, self.recorder.observe, self._feed_watchdog]
+        self.master.observers += [
+            self._historian.observe,
+            self.recorder.observe,
+            self._tell_inverter,
+            self._feed_watchdog,
+        ]
 
     async def run(self) -> None:
         with self._resources:
@@ -76,7 +92,8 @@ class Service:
             raise UserError("bmsd is starting; ask again")
         if self._status is None or self._status[0] is not cycle:  # built once a cycle, however many ask
             status = status_of(self.master, self.recorder.problems, self._clock())
-            self._status = cycle, status | {"state_dir": str(self._state_dir.absolute())}
+            inverter = self.inverter and self.inverter.status()
+            self._status = cycle, status | {"inverter": inverter, "state_dir": str(self._state_dir.absolute())}
         return self._status[1]
 
     def reset(self, request: Json) -> Json:
@@ -111,6 +128,11 @@ class Service:
         if only is not None and only not in list(controllers):
             raise UserError(f"no such pack; the packs are {', '.join(controllers)}")
         return controllers if only is None else {only: controllers[only]}
+
+    def _tell_inverter(self, cycle: Cycle) -> None:
+        if self.inverter:
+            self.inverter.observe(cycle)
+            self.recorder.note_problem("inverter", self.inverter.problem, cycle.now_s)
 
     def _feed_watchdog(self, cycle: Cycle) -> None:
         if cycle.now_s - self._notified_s >= NOTIFY_EVERY_S:

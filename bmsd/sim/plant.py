@@ -43,7 +43,7 @@ class Plant:
         self.bleed_a = [0.0] * pack.cells
         self.setpoint = (0.0, 0.0)  # volts and amps, from a charger node
         self.transfer = (0, 0.0)  # the cell that the active balancer charges, and the amps
-        self.current_a = self.charger_a = 0.0
+        self.current_a = self.charger_a = self.inverter_a = 0.0
         self.load_v = 0.0
         self.worst_inrush_v = 0.0  # the most that a contactor has closed onto
         self._feeding = False
@@ -58,11 +58,20 @@ class Plant:
     def is_closed(self, relay: str) -> bool:
         return relay in self.conditions.welded or (relay in self.outputs and relay not in self.conditions.stuck_open)
 
+    @property
+    def source(self) -> tuple[float, float]:
+        """The string as a voltage behind a resistance."""
+        pairs = zip(self.cells, self.bleed_a, strict=True)
+        return sum(cell.emf_v - a * cell.resistance_ohm for cell, a in pairs), sum(c.resistance_ohm for c in self.cells)
+
+    def passes(self, current_a: float) -> float:
+        return current_a * self.is_closed(self.pack.relays.carrying[0 if current_a > 0 else -1])
+
     def advance(self, elapsed_s: float) -> None:
+        """Call `solve` afterwards."""
         for cell in self.cells:
             cell.advance(elapsed_s, self.conditions.ambient_c)
         self._charge_load_side(elapsed_s)
-        self.solve()
 
     def solve(self) -> None:
         """Find the currents, after anything has changed."""
@@ -71,10 +80,9 @@ class Plant:
         self.bleed_a = [
             self._bleed_a(cell, pct) if pct else 0.0 for cell, pct in zip(cells, self.bleed_pct, strict=True)
         ]
-        emf_v = sum(cell.emf_v - a * cell.resistance_ohm for cell, a in zip(cells, self.bleed_a, strict=True))
-        resistance_ohm = sum(cell.resistance_ohm for cell in cells)
+        emf_v, resistance_ohm = self.source
 
-        current_a, feeding = 0.0, self.is_closed(load_relay)
+        current_a, feeding = self.passes(self.inverter_a), self.is_closed(load_relay)
         if feeding:
             shorted_a = SHORT_CIRCUIT_C_RATE * self.pack.capacity_ah * conditions.load_shorted
             current_a -= max(0.0, min(conditions.load_a + shorted_a, emf_v / resistance_ohm / 2))

@@ -10,12 +10,19 @@ from bmsd.bus.link import Link
 from bmsd.config.root import Config
 from bmsd.config.sim import Conditions
 from bmsd.sim.accessories import BalancerNode, ChargerNode
+from bmsd.sim.inverter import SimInverter
 from bmsd.sim.nodes import CellNode, Handler, PackNode, SimNode
 from bmsd.sim.plant import Plant
 
 
 class Simulator:
-    def __init__(self, config: Config, link: Link, say: Callable[[str], None] = lambda text: None) -> None:
+    def __init__(
+        self,
+        config: Config,
+        link: Link,
+        say: Callable[[str], None] = lambda text: None,
+        inverter_link: Link | None = None,
+    ) -> None:
         self.plants = {name: Plant(pack, config.poll.period_s) for name, pack in config.packs.items()}
         self.nodes: dict[str, SimNode] = {}
         self.script_ended = asyncio.Event()
@@ -41,6 +48,8 @@ class Simulator:
             for message, handler in node.handlers.items()
         }
         link.on_frame = self._on_frame
+        plants = list(self.plants.values())
+        self.inverter = config.inverter and SimInverter(config.inverter, plants, inverter_link or link)
 
     def _add_nodes(self, plant: Plant, codec: Codec) -> None:
         cells = sensors = 0
@@ -81,6 +90,10 @@ class Simulator:
                 self._say(f"{name}: the lease ran out, outputs dropped")
         for plant in self.plants.values():
             plant.advance(now_s - self._advanced_s)
+        if self.inverter:
+            self.inverter.advance(now_s - self._advanced_s)
+        for plant in self.plants.values():
+            plant.solve()
         self._advanced_s = now_s
 
     def _on_frame(self, frame_id: int, data: bytes) -> None:

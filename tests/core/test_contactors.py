@@ -277,6 +277,7 @@ def test_a_doubt_does_not_keep_a_precharge_going_once_discharge_is_forbidden_or_
     bench = bench_with(precharge_s=5, sensors={})
     bench.step()
     assert relays(bench.run(0.2, current_a=-9.0, temperature_c=[None])) == {"charge"}
+    assert bench.controller.contactors.state is State.OPEN
 
 
 @pytest.mark.parametrize(("wiring", "closes"), [("separate", True), ("main", False)])

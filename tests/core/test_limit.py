@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from tests.support import Bench, closed_loop
+from tests.support import Bench, closed_loop, swings
 
 
 def limits_at(**readings):
@@ -80,17 +80,6 @@ def obey(rig, lag_cycles, charge):
     return seen_a
 
 
-def swings(values_a):
-    """How often the limit turns round and moves by a tenth of the trip level."""
-    count, direction, extreme_a = 0, -1, values_a[0]
-    for value_a in values_a:
-        if direction * (value_a - extreme_a) > 0:
-            extreme_a = value_a
-        elif abs(value_a - extreme_a) > 0.25:
-            count, direction, extreme_a = count + 1, -direction, value_a
-    return count
-
-
 @pytest.mark.parametrize(("chemistry", "soc_pct"), [("nmc", [75, 88, 78, 75]), ("lfp", [88, 95, 89, 88])])
 @pytest.mark.parametrize("resistance_scale", [1, 2.5])
 async def test_a_charger_that_follows_the_limits_fills_an_unbalanced_pack_calmly(chemistry, soc_pct, resistance_scale):
@@ -99,7 +88,7 @@ async def test_a_charger_that_follows_the_limits_fills_an_unbalanced_pack_calmly
         seen_a = obey(rig, lag_cycles=3, charge=True)
         await rig.until(lambda: min(cell.soc for cell in rig.plant.cells) > 0.955, limit_s=9000, every_s=10)
         assert rig.trips == []
-        assert swings(seen_a) <= 2  # It may dip at the knee and climb back to what the bleed takes, once.
+        assert swings(seen_a, 0.25) <= 2  # It may dip at the knee and climb back to what the bleed takes, once.
 
 
 async def test_a_load_that_follows_the_limits_empties_a_cold_pack_with_no_trip():
@@ -107,4 +96,4 @@ async def test_a_load_that_follows_the_limits_empties_a_cold_pack_with_no_trip()
     async with closed_loop(limits={"charge_min_temperature_c": -10}, poll={"period_ms": 1000}, sim=sim) as rig:
         seen_a = obey(rig, lag_cycles=3, charge=False)
         await asyncio.sleep(2500)
-        assert (rig.trips, rig.plant.cells[1].soc < 0.04, swings(seen_a[200:])) == ([], True, 0)
+        assert (rig.trips, rig.plant.cells[1].soc < 0.04, swings(seen_a[200:], 0.25)) == ([], True, 0)

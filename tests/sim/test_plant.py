@@ -16,6 +16,7 @@ def plant_with(outputs=("charge", "discharge"), **sim):
 def run(plant, seconds):
     for _ in range(seconds):
         plant.advance(1)
+        plant.solve()
 
 
 def test_charge_is_conserved_in_cells_of_unequal_capacity():

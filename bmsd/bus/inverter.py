@@ -1,0 +1,116 @@
+"""The battery's state in an inverter's dialect. The layouts are in dbc/, one file for each."""
+
+import math
+
+from bmsd.bus.codec import Values, read_dbc
+from bmsd.config.inverter import Inverter
+from bmsd.core.battery import BatteryState
+from bmsd.paths import SHIPPED
+
+RAISED, CLEAR = 1, 2  # in a two-bit flag, where 0 would not clear
+ZERO_C_IN_K = 273.15
+
+_HOT, _COLD = {"over_temperature"}, {"under_temperature"}
+_CONTACTOR = {"relay_welded", "relay_stuck_open", "current_while_open", "precharge_failed", "outputs_dropped"}
+# Each flag, and the faults that raise it. Faults that no flag of a dialect names raise its catch-all.
+_COMMON = {
+    "HighVoltage": {"cell_over_voltage"},
+    "LowVoltage": {"cell_under_voltage", "cell_too_deep"},
+    "HighDischargeCurrent": {"discharge_over_current"},
+    "HighChargeCurrent": {"charge_over_current", "charge_limit_ignored"},
+}
+_TWO_BIT = _COMMON | {
+    "Hot": _HOT,
+    "Cold": _COLD,
+    "HotCharging": {"charge_over_temperature"},
+    "ColdCharging": {"charge_under_temperature"},
+    "Contactor": _CONTACTOR,
+    "ShortCircuit": {"low_isolation"},
+    "Imbalance": {"balancer_stuck", "transfer_failed"},
+}
+_ONE_BIT = _COMMON | {"Hot": _HOT, "Cold": _COLD}
+# Pylontech has no flag for these, and an alarm would stop the discharge that is still allowed.
+_CHARGE_ONLY = {
+    "charge_over_temperature": "over_temperature",
+    "charge_under_temperature": "under_temperature",
+    "balancer_stuck": "balancer_stuck",
+    "charge_timeout": "charge_timeout",
+}
+
+
+class Dialect:
+    def __init__(self, settings: Inverter) -> None:
+        self._settings = settings
+        messages = dict(read_dbc(SHIPPED / "dbc" / f"{settings.dialect}.dbc"))
+        self.heartbeat_id = messages.pop("Heartbeat").base_id
+        self.messages = list(messages.values())
+        self._sent_limit_v = math.inf
+
+    def frames(self, state: BatteryState) -> list[tuple[int, bytes]]:
+        """A frame with an unknown value is left out: a zero would be believed."""
+        values = self._limits(state) | self._measurements(state) | self._flags(state)
+        return [
+            (message.base_id, message.encode(values))
+            for message in self.messages
+            if all(values.get(name) is not None for name in message.fields)
+        ]
+
+    def _limits(self, state: BatteryState) -> Values:
+        settings, limit_v = self._settings, state.charge_limit_v
+        if settings.dialect == "sma" and state.voltage_v:
+            # It discharges to reach a limit under the pack's voltage, so the limit follows the pack down.
+            limit_v = self._sent_limit_v = max(limit_v, min(self._sent_limit_v, math.ceil(10 * state.voltage_v) / 10))
+        charge_a, discharge_a = (
+            math.floor(10 * a + 1e-6) / 10 for a in (state.charge_limit_a, state.discharge_limit_a)
+        )
+        return {
+            "ChargeVoltageLimit": limit_v,
+            "ChargeCurrentLimit": max(charge_a, settings.least_current_a),
+            "DischargeCurrentLimit": max(discharge_a, settings.least_current_a),
+            "DischargeVoltageLimit": state.discharge_limit_v,
+            "ChargeAllowed": charge_a > 0,
+            "DischargeAllowed": discharge_a > 0,
+            "ChargeNow": state.needs_charge,
+            "ChargeNowUrgently": state.needs_charge and "cell_under_voltage" in state.alarms,
+            "FullChargeWanted": state.wants_full_charge,
+        }
+
+    def _measurements(self, state: BatteryState) -> Values:
+        sign = 1 if self._settings.charging_is_positive else -1
+        values: Values = {
+            "Soc": state.soc_pct,
+            "FineSoc": state.soc_pct,
+            "Soh": 100 if state.soh_pct is None else state.soh_pct,  # The frame has no way to say "unknown".
+            "Voltage": state.voltage_v,
+            "Current": state.current_a and sign * state.current_a,
+            "Maker": b"PYLON   " if self._settings.dialect == "pylontech" else b"bmsd",
+            "Signature": b"PN",
+            "Type": 0,
+            "Version": 1,
+            "Capacity": state.capacity_ah,
+            "Modules": state.packs_online,
+            "ModulesBlockingCharge": state.packs_blocking_charge,
+            "ModulesBlockingDischarge": state.packs_blocking_discharge,
+            "ModulesOffline": state.packs_offline,
+        }
+        for name, (volts, pack, cell) in zip(("LowestCell", "HighestCell"), state.cells_v or (), strict=False):
+            values |= {name: volts, f"{name}Name": f"P{pack}C{cell}".encode()}
+        for name, (degrees, pack, sensor) in zip(("Coldest", "Hottest"), state.temperatures_c or (), strict=False):
+            values |= {name: degrees + ZERO_C_IN_K, f"{name}Name": f"P{pack}T{sensor}".encode(), "Temperature": degrees}
+        return values
+
+    def _flags(self, state: BatteryState) -> Values:
+        alarms, warnings = state.alarms, state.warnings
+        if self._settings.dialect == "pylontech":
+            warnings = {_CHARGE_ONLY.get(name, name) for name in warnings | (alarms & _CHARGE_ONLY.keys())}
+            flags = _raised("Alarm", _ONE_BIT, "System", alarms - _CHARGE_ONLY.keys())
+            return flags | _raised("Warning", _ONE_BIT, "Communication", warnings)
+        flags = _raised("Alarm", _TWO_BIT, "Internal", alarms) | _raised("Warning", _TWO_BIT, "Internal", warnings)
+        is_stopped = not state.packs_online
+        flags |= {"AlarmGeneral": is_stopped and bool(alarms), "WarningGeneral": bool(warnings)}
+        return {name: RAISED if is_raised else CLEAR for name, is_raised in flags.items()}
+
+
+def _raised(prefix: str, flags: dict[str, set[str]], catch_all: str, names: set[str]) -> dict[str, bool]:
+    raised = {prefix + flag: bool(names & causes) for flag, causes in flags.items()}
+    return raised | {prefix + catch_all: bool(names.difference(*flags.values()))}

@@ -1,0 +1,133 @@
+"""All the packs as the one battery that an inverter sees."""
+
+from dataclasses import dataclass, field
+from statistics import fmean
+
+from bmsd.config.inverter import Inverter
+from bmsd.core.controller import Controller
+from bmsd.core.types import Decision, Readings
+
+SHARE_MEMORY_S = 30.0
+FULL_PCT, FULL_EVERY_S = 97.0, 30 * 86_400.0
+NEARLY_EMPTY_PCT = 3.0
+
+Extreme = tuple[float, int, int]  # the value, the pack's number, and the cell's or sensor's
+
+
+@dataclass
+class BatteryState:
+    charge_limit_v: float
+    discharge_limit_v: float
+    charge_limit_a: float = 0.0
+    discharge_limit_a: float = 0.0
+    capacity_ah: float = 0.0
+    soc_pct: float | None = None
+    soh_pct: float | None = None
+    voltage_v: float | None = None
+    current_a: float | None = None
+    cells_v: tuple[Extreme, Extreme] | None = None  # the lowest and the highest
+    temperatures_c: tuple[Extreme, Extreme] | None = None
+    packs_online: int = 0
+    packs_offline: int = 0
+    packs_blocking_charge: int = 0
+    packs_blocking_discharge: int = 0
+    alarms: set[str] = field(default_factory=set)  # fault names
+    warnings: set[str] = field(default_factory=set)
+    needs_charge: bool = False
+    wants_full_charge: bool = False
+
+
+class Battery:
+    def __init__(self, settings: Inverter, controllers: dict[str, Controller]) -> None:
+        self._controllers = controllers
+        pack = next(iter(controllers.values())).pack  # Packs in parallel are alike.
+        self._cells = pack.cells
+        self._float_v = pack.cells * (settings.float_cell_v or pack.rest_v)
+        self._empty_v = pack.cells * max(controller.pack.floor_v for controller in controllers.values())
+        self._shares = dict.fromkeys(controllers, 1.0)  # of the current; all of it, until seen otherwise
+        self._since_full_s = 0.0
+
+    def step(self, readings: dict[str, Readings], decisions: dict[str, Decision], elapsed_s: float) -> BatteryState:
+        # With nothing known, the limits are zero and the voltage is one that no inverter takes amiss.
+        state = BatteryState(self._float_v, self._empty_v)
+        online = [name for name, decision in decisions.items() if self._paths(name, decision)]
+        state.packs_online, state.packs_offline = len(online), len(decisions) - len(online)
+        for name, decision in decisions.items():
+            # One pack's fault is the battery's only if no other pack carries on; inverters stop on an alarm.
+            is_alone = not set(online) - {name}
+            (state.alarms if is_alone else state.warnings).update(fault.cause.name for fault in decision.faults)
+            state.warnings.update(cause.name for cause in decision.warnings)
+            state.warnings.update(["node_lost"] * bool(decision.waiting_for))
+
+        self._measure(state, {name: (readings[name], decisions[name]) for name in online or decisions})
+        if online:
+            self._limit(state, {name: (readings[name], decisions[name]) for name in online}, elapsed_s)
+        is_full = (state.soc_pct or 0.0) >= FULL_PCT
+        self._since_full_s = 0.0 if is_full else self._since_full_s + elapsed_s
+        is_empty = "cell_under_voltage" in state.alarms or (
+            state.soc_pct is not None and state.soc_pct < NEARLY_EMPTY_PCT
+        )
+        state.needs_charge = is_empty and state.charge_limit_a > 0
+        state.wants_full_charge = self._since_full_s >= FULL_EVERY_S
+        return state
+
+    def _paths(self, name: str, decision: Decision) -> set[str]:
+        """The directions in which current can really flow."""
+        is_main = self._controllers[name].pack.relays.wiring == "main"
+        return set() if is_main and "main" not in decision.outputs else set(decision.allowed & decision.outputs)
+
+    def _limit(self, state: BatteryState, packs: dict[str, tuple[Readings, Decision]], elapsed_s: float) -> None:
+        total_a = state.current_a or 0.0
+        self._shares = {name: share if name in packs else 1.0 for name, share in self._shares.items()}
+        for name, (readings, _) in packs.items():
+            is_telling = abs(total_a) > 0.05 * state.capacity_ah
+            share = max(0.0, min(1.0, (readings.current_a or 0.0) / total_a)) if is_telling else self._shares[name]
+            eased = self._shares[name] + (share - self._shares[name]) * min(1.0, elapsed_s / SHARE_MEMORY_S)
+            self._shares[name] = max(share, eased)
+
+        def total_limit_a(direction: str) -> tuple[float, int]:
+            """No pack may be asked for more than its own limit, by its capacity or by the share it is seen to take."""
+            limits_a = {
+                name: (decision.limits.charge_a if direction == "charge" else decision.limits.discharge_a) or 0.0
+                for name, (_, decision) in packs.items()
+                if direction in self._paths(name, decision)
+            }
+            capacities_ah = {name: self._controllers[name].pack.capacity_ah for name in limits_a}
+            shares = {
+                name: max(ah / sum(capacities_ah.values()), self._shares[name]) for name, ah in capacities_ah.items()
+            }
+            return min((limits_a[name] / shares[name] for name in limits_a), default=0.0), len(packs) - len(limits_a)
+
+        state.charge_limit_a, state.packs_blocking_charge = total_limit_a("charge")
+        state.discharge_limit_a, state.packs_blocking_discharge = total_limit_a("discharge")
+        state.charge_limit_v = min(decision.limits.charge_v or self._float_v for _, decision in packs.values())
+        chargers = [self._controllers[name].charger for name in packs]
+        if all(charger and charger.is_full for charger in chargers):
+            compensation_v = min(self._controllers[name].limiter.compensation_v for name in packs)
+            state.charge_limit_v = min(state.charge_limit_v, self._float_v + self._cells * compensation_v)
+
+    def _measure(self, state: BatteryState, packs: dict[str, tuple[Readings, Decision]]) -> None:
+        numbers = {name: number for number, name in enumerate(self._controllers, 1)}
+        cells, temperatures, charges, healths = [], [], [], []
+        for name, (readings, decision) in packs.items():
+            controller = self._controllers[name]
+            ambient, resistances = controller.pack.sensors.ambient, controller.estimator.resistances
+            cells += [(v, numbers[name], n) for n, v in enumerate(decision.cell_v, 1) if v is not None]
+            temperatures += [
+                (c, numbers[name], n) for n, c in enumerate(readings.temperature_c, 1) if c is not None and n != ambient
+            ]
+            state.capacity_ah += controller.pack.capacity_ah
+            if decision.estimate.soc_pct is not None:
+                charges.append((decision.estimate.soc_pct, controller.pack.capacity_ah))
+            healths += [resistances.soh_pct(ohm) for ohm in resistances.ohm]
+
+        currents_a = [readings.current_a for readings, _ in packs.values()]
+        if len(cells) == self._cells * len(packs):
+            state.voltage_v, state.cells_v = sum(cell[0] for cell in cells) / len(packs), (min(cells), max(cells))
+        if None not in currents_a:
+            state.current_a = sum(filter(None, currents_a))
+        if temperatures:
+            state.temperatures_c = min(temperatures), max(temperatures)
+        if charges:
+            state.soc_pct = fmean(*zip(*charges, strict=True))
+        state.soh_pct = min((pct for pct in healths if pct is not None), default=None)

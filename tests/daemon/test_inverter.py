@@ -1,0 +1,132 @@
+import asyncio
+import itertools
+
+import pytest
+
+from bmsd.config.root import Config
+from tests.support import closed_loop, running, swings
+
+PACK = {"chemistry": "lfp", "cells": 4, "capacity_ah": 100, "nodes": [{"id": 1, "cells": 4}]}
+
+
+def home(*packs, period_ms=100, dialect="pylontech", channel="can1", **inverter_sim):
+    packs = {
+        f"pack{n}": PACK | {"nodes": [{"id": n, "cells": 4}], "pack_node": n} | pack for n, pack in enumerate(packs, 1)
+    }
+    document = {"packs": packs, "inverter": {"dialect": dialect, "channel": channel, "sim": inverter_sim}}
+    sharing = {"sharing": {"mode": "parallel"}} if len(packs) > 1 else {}
+    return Config.model_validate(document | sharing | {"poll": {"period_ms": period_ms}})
+
+
+def latest(rig, frame_id):
+    return next(data for _, seen_id, data in reversed(rig.frames) if seen_id == frame_id)
+
+
+@pytest.mark.parametrize(("dialect", "count"), [("pylontech", 6), ("victron", 12)])
+async def test_frames_go_once_a_second_20_ms_apart_and_stop_with_the_cycle(dialect, count):
+    async with closed_loop(home({}, dialect=dialect)) as rig:
+        rig.listen(rig.inverter_wire)
+        await asyncio.sleep(9.7)
+        times_s = [time_s for time_s, frame_id, _ in rig.frames if frame_id != 0x305 and time_s > 1.5]
+        gaps_s = [round(b - a, 3) for a, b in itertools.pairwise(times_s)]
+        assert gaps_s[: 2 * count] == ([0.02] * (count - 1) + [round(1 - 0.02 * (count - 1), 3)]) * 2
+        rig.kill_master()
+        await asyncio.sleep(0.5)
+        rig.frames.clear()
+        await asyncio.sleep(5)
+        assert {frame_id for _, frame_id, _ in rig.frames} == {0x305}
+
+
+async def test_with_nothing_known_or_a_node_lost_the_limits_are_zero_and_the_voltage_is_sane():
+    async with closed_loop(home({"sim": {"silent_nodes": [1]}})) as rig:
+        rig.listen(rig.inverter_wire)
+        await asyncio.sleep(5)
+        assert rig.sim.inverter.limits == (4 * 3.4, 0, 0)
+        assert {frame_id for _, frame_id, _ in rig.frames} == {0x305, 0x351, 0x359, 0x35C, 0x35E}
+        rig.set(silent_nodes=[])
+        await rig.until(lambda: rig.sim.inverter.limits[2] > 10)
+        rig.set(silent_nodes=[1])
+        await rig.until(lambda: rig.sim.inverter.limits == (4 * 3.4, 0, 0), limit_s=1.7)
+
+
+async def test_with_the_charge_limit_at_zero_ordinary_discharge_raises_nothing():
+    async with closed_loop(home({"sim": {"ambient_c": 0.5}}, house_w=500)) as rig:
+        rig.listen(rig.inverter_wire)
+        await asyncio.sleep(60)
+        assert (rig.sim.inverter.limits[1], rig.plant.current_a < -30, rig.trips) == (0, True, [])
+        assert (latest(rig, 0x359)[:2], latest(rig, 0x359)[3] & 1, latest(rig, 0x35C)) == (b"\0\0", 0, b"\x40\0")
+
+
+@pytest.mark.parametrize(
+    ("sim", "fault"), [({"ambient_c": 0.5}, "charge_limit_ignored"), ({"soc_pct": [100.2]}, "cell_over_voltage")]
+)
+async def test_an_inverter_that_ignores_the_limits_meets_the_relay(sim, fault):
+    async with closed_loop(home({"sim": sim}, solar_peak_w=600, obeys_limits=False)) as rig:
+        await rig.until(lambda: rig.trips, limit_s=120)
+        await asyncio.sleep(0.2)
+        assert (rig.trips, rig.plant.current_a, "discharge" in rig.plant.outputs) == ([fault], 0, True)
+
+
+async def test_the_voltage_limit_lets_balancing_finish_then_drops_to_float():
+    pack = {"sim": {"soc_pct": [97, 97.9, 97, 97], "resistance_scale": [1, 1.5, 1, 1]}}
+    async with closed_loop(home(pack, period_ms=2000, solar_peak_w=700)) as rig:
+        limits_a = []
+        rig.master.observers.append(lambda _: limits_a.append(rig.sim.inverter.limits[1]))
+        await rig.until(lambda: rig.decision.balancing, limit_s=600)
+        await rig.until(lambda: rig.master.controllers["pack1"].charger.is_full, limit_s=14_000, every_s=2)
+        cell_v = [cell.ocv_v for cell in rig.plant.cells]
+        assert (max(cell_v) - min(cell_v) < 0.05, min(cell_v) > 3.48, rig.trips) == (True, True, [])
+        assert swings(limits_a[5:], 10) <= 2  # up from zero at the start, and down at the knee
+        await asyncio.sleep(4)
+        assert rig.sim.inverter.limits[0] == 4 * 3.4
+
+
+async def test_a_pack_joins_only_when_its_voltage_matches():
+    small = {"capacity_ah": 20}
+    packs = small | {"sim": {"soc_pct": [3]}}, small | {"sim": {"soc_pct": [12]}}
+    async with closed_loop(home(*packs, period_ms=500, house_w=100)) as rig:
+        low, high = rig.sim.plants.values()
+        await asyncio.sleep(30)
+        assert (low.outputs, high.outputs) == (set(), {"charge", "discharge"})
+        assert rig.decision.why_open["charge"].startswith("waiting until its voltage is within 0.13 V")
+        gaps_v = []
+        rig.master.observers.append(lambda _: low.outputs or gaps_v.append(high.voltage_v - low.voltage_v))
+        await rig.until(lambda: low.outputs, limit_s=1500)
+        await asyncio.sleep(10)
+        assert (gaps_v[-1] <= 0.13, rig.trips, low.outputs) == (True, [], {"charge", "discharge"})
+
+
+async def test_packs_in_parallel_are_one_battery_whose_limits_respect_the_weakest():
+    async with closed_loop(home({}, {"limits": {"charge_max_a": 20}}, period_ms=500, house_w=500)) as rig:
+        rig.listen(rig.inverter_wire)
+        await asyncio.sleep(240)
+        assert (rig.sim.inverter.limits[1:], latest(rig, 0x359)[4]) == (pytest.approx((2 * 18, 2 * 180), rel=0.03), 2)
+        rig.set(silent_nodes=[1])
+        await asyncio.sleep(3)
+        assert (rig.sim.inverter.limits[1:], latest(rig, 0x359)[:5]) == ((18, 180), b"\0\0\0\x08\x01")
+
+
+async def test_the_pack_with_less_resistance_is_not_driven_into_its_trip():
+    limits = {"limits": {"discharge_max_a": 40}}
+    async with closed_loop(home(limits, limits | {"sim": {"resistance_scale": [2]}}, house_w=2000)) as rig:
+        await asyncio.sleep(120)
+        assert (rig.trips, rig.plant.current_a) == ([], pytest.approx(-36, abs=2))
+
+
+async def test_a_dead_inverter_bus_does_not_disturb_the_cells():
+    async with closed_loop(home({})) as rig:
+        await asyncio.sleep(5)
+        assert rig.port.status()["heartbeat_age_s"] < 1.2
+        rig.inverter_wire.links.clear()
+        await asyncio.sleep(12)
+        assert rig.port.problem == "the inverter's heartbeat has stopped"
+        assert (rig.plant.outputs, rig.master.missed_cycles) == ({"charge", "discharge"}, 0)
+
+
+async def test_the_inverter_can_share_the_cells_bus_and_shows_in_the_status(short_dir):
+    config = Config.model_validate({"packs": {"main": PACK}, "inverter": {"dialect": "victron", "channel": "can0"}})
+    async with running(short_dir, config=config) as service:
+        await asyncio.sleep(5)
+        status = service.status()
+        assert (status["health"], status["inverter"]["heartbeat_age_s"] < 1.2) == ("ok", True)
+        assert status["inverter"]["charge_limit_v"] == pytest.approx(14.2, abs=0.02)
