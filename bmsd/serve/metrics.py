@@ -1,0 +1,144 @@
+"""The status document as Prometheus metrics. Names and labels are promises: add, but never rename."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from prometheus_client import CollectorRegistry, Metric, generate_latest
+from prometheus_client.registry import Collector
+
+Json = dict[str, Any]
+Labels = dict[str, str]
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+WORDS = {"ok": 0, "warning": 1, "fault": 2, "open": 0, "closed": 1}
+PERCENT, MILLI, HOUR = 0.01, 0.001, 3600
+
+
+class Row(NamedTuple):
+    name: str  # a counter, if it ends in _total
+    key: str | None  # None: the value is 1 for as long as the subject exists
+    help: str
+    to_base_unit: float = 1
+
+
+# Keyed by the kind of subject that the rows are read from.
+# fmt: off
+TABLE = {
+    "version": [Row("build_info", None, "The daemon's version")],
+    "daemon": [Row("health", "health", "The worst of the packs and the daemon: 0 ok, 1 warning, 2 fault")],
+    "daemon_warning": [Row("warning", None, "A warning about the daemon itself, such as its bus or disk")],
+    "cycle": [
+        Row("cycles_total",         "number",   "Control cycles since the daemon started"),
+        Row("missed_cycles_total",  "missed",   "Control cycles that were missed"),
+        Row("cycle_period_seconds", "period_s", "The poll period"),
+    ],
+    "bus": [
+        Row("bus_retries_total",       "retries",       "Polls that were repeated"),
+        Row("bus_error_frames_total",  "error_frames",  "CAN error frames"),
+        Row("bus_unsent_frames_total", "unsent_frames", "Frames that the interface refused"),
+    ],
+    "inverter": [Row("inverter_heartbeat_age_seconds", "heartbeat_age_s", "Time since the inverter was heard")],
+    "pack": [
+        Row("pack_health",                     "health",               "0 ok, 1 warning, 2 fault"),
+        Row("pack_charge_allowed",             "charge_allowed",       "1 if it may charge"),
+        Row("pack_discharge_allowed",          "discharge_allowed",    "1 if it may discharge"),
+        Row("pack_fan_on",                     "fan",                  "1 if the fan is on"),
+        Row("pack_alarm_on",                   "alarm",                "1 if the alarm is on"),
+        Row("pack_voltage_volts",              "voltage_v",            "The sum of the cells"),
+        Row("pack_current_amperes",            "current_a",            "Positive when charging"),
+        Row("pack_load_voltage_volts",         "load_voltage_v",       "Voltage on the load side of the relays"),
+        Row("pack_isolation_ohms",             "isolation_ohm",        "Isolation resistance"),
+        Row("pack_cell_spread_volts",          "spread_mv",            "Highest cell minus lowest", MILLI),
+        Row("pack_ambient_celsius",            "ambient_c",            "Ambient temperature"),
+        Row("pack_soc_ratio",                  "soc_pct",              "State of charge", PERCENT),
+        Row("pack_soc_uncertainty_ratio",      "soc_uncertainty_pct",  "Uncertainty of the state of charge", PERCENT),
+        Row("pack_soh_ratio",                  "soh_pct",              "The worst cell's state of health", PERCENT),
+        Row("pack_remaining_energy_joules",    "remaining_wh",         "Energy left", HOUR),
+        Row("pack_rated_capacity_coulombs",    "capacity_ah",          "Capacity in the config", HOUR),
+        Row("pack_measured_capacity_coulombs", "measured_capacity_ah", "The worst cell's capacity", HOUR),
+        Row("pack_charged_coulombs_total",     "charged_ah",           "Lifetime charge in", HOUR),
+        Row("pack_discharged_coulombs_total",  "discharged_ah",        "Lifetime charge out", HOUR),
+        Row("pack_charge_limit_amperes",       "charge_limit_a",       "Current that a charger should keep to"),
+        Row("pack_charge_limit_watts",         "charge_limit_w",       "Power that a charger should keep to"),
+        Row("pack_charge_limit_volts",         "charge_limit_v",       "Voltage that a charger should stay under"),
+        Row("pack_discharge_limit_amperes",    "discharge_limit_a",    "Current that a load should keep to"),
+        Row("pack_discharge_limit_watts",      "discharge_limit_w",    "Power that a load should keep to"),
+        Row("pack_discharge_limit_volts",      "discharge_limit_v",    "Voltage that a load should stay over"),
+    ],
+    "sensor": [Row("pack_temperature_celsius", "temperature_c", "Temperature at a sensor")],
+    "fault": [
+        Row("pack_fault",         None,      "A fault that is present"),
+        Row("pack_fault_latched", "latched", "1 if that fault needs a reset"),
+    ],
+    "warning": [Row("pack_warning", None, "A warning that is present")],
+    "relay": [
+        Row("relay_command_closed",  "command",  "1 if the relay is told to close"),
+        Row("relay_feedback_closed", "feedback", "1 if its contact reports closed"),
+    ],
+    "cell": [
+        Row("cell_voltage_volts",   "voltage_v",       "Cell voltage"),
+        Row("cell_bleed_ratio",     "bleed_pct",       "The balancer's level, as applied", PERCENT),
+        Row("cell_soc_ratio",       "soc_pct",         "State of charge", PERCENT),
+        Row("cell_soh_ratio",       "soh_pct",         "State of health", PERCENT),
+        Row("cell_resistance_ohms", "resistance_mohm", "Internal resistance", MILLI),
+    ],
+}
+# fmt: on
+
+
+def metrics_text(status: Json | None) -> bytes:
+    """None means that the daemon is unreachable, which leaves only `bmsd_up 0`."""
+    registry = CollectorRegistry()
+    registry.register(_Snapshot(status))
+    return generate_latest(registry)
+
+
+class _Snapshot(Collector):
+    def __init__(self, status: Json | None) -> None:
+        self._status = status
+
+    def collect(self) -> Iterator[Metric]:
+        yield _metric(Row("up", None, "1 if the daemon answers"), [({}, float(self._status is not None))])
+        subjects = list(_subjects(self._status)) if self._status else []
+        for kind, rows in TABLE.items():
+            of_this_kind = [(labels, values) for its_kind, labels, values in subjects if its_kind == kind]
+            for row in rows:
+                samples = [(labels, _value(row, values)) for labels, values in of_this_kind]
+                if known := [(labels, value) for labels, value in samples if value is not None]:
+                    yield _metric(row, known)
+
+
+def _subjects(status: Json) -> Iterator[tuple[str, Labels, Json]]:
+    """Each thing that has metrics: its kind, its labels and its values."""
+    yield "version", {"version": status["version"]}, {}
+    yield "daemon", {}, status
+    for kind in ("cycle", "bus", "inverter"):
+        yield kind, {}, status.get(kind) or {}
+    for warning in status["warnings"]:
+        yield "daemon_warning", {"name": warning["name"]}, warning
+    for name, pack in status["packs"].items():
+        labels = {"pack": name}
+        yield "pack", labels, pack
+        for number, temperature_c in enumerate(pack["temperatures_c"], 1):
+            yield "sensor", labels | {"sensor": str(number)}, {"temperature_c": temperature_c}
+        for kind in ("fault", "warning"):
+            # By name alone: the subject can move from cell to cell, and each move would restart an alert.
+            for cause in {cause["name"]: cause for cause in pack[f"{kind}s"]}.values():
+                yield kind, labels | {"name": cause["name"]}, cause
+        for relay, values in pack["relays"].items():
+            yield "relay", labels | {"relay": relay}, values
+        for cell in pack["cells"]:
+            yield "cell", labels | {"cell": str(cell["cell"])}, cell
+
+
+def _value(row: Row, values: Json) -> float | None:
+    value: Any = values.get(row.key) if row.key else 1
+    return None if value is None else round(float(WORDS.get(value, value)) * row.to_base_unit, 9)
+
+
+def _metric(row: Row, samples: list[tuple[Labels, float]]) -> Metric:
+    name = f"bmsd_{row.name}"
+    metric = Metric(name.removesuffix("_total"), row.help, "counter" if name.endswith("_total") else "gauge")
+    for labels, value in samples:
+        metric.add_sample(name, labels, value)
+    return metric

@@ -1,0 +1,58 @@
+"""The topics under bmsd/, and their payloads. Both are promises: add, but never rename."""
+
+from typing import Any
+from urllib.parse import quote
+
+Json = dict[str, Any]
+
+GATEWAY_KEYS = ("version", "unix_s", "health", "warnings", "cycle", "bus", "inverter")
+
+
+def availability_topic(gateway: str) -> str:
+    return f"bmsd/{gateway}/availability"
+
+
+def gateway_topic(gateway: str) -> str:
+    return f"bmsd/{gateway}/state"
+
+
+def pack_topic(gateway: str, pack: str) -> str:
+    return f"bmsd/{gateway}/packs/{quote(pack, safe='')}/state"
+
+
+def states(gateway: str, status: Json) -> dict[str, Json]:
+    """Keyed by topic."""
+    return {gateway_topic(gateway): {key: status.get(key) for key in GATEWAY_KEYS}} | {
+        pack_topic(gateway, name): {"name": name, "unix_s": status["unix_s"]} | _pack_state(pack)
+        for name, pack in status["packs"].items()
+    }
+
+
+def headlines(status: Json) -> object:
+    """When these change, the state is sent without waiting for the interval."""
+    return status["health"], [
+        (pack["health"], pack["charge_allowed"], pack["discharge_allowed"], [fault["name"] for fault in pack["faults"]])
+        for pack in status["packs"].values()
+    ]
+
+
+def _pack_state(pack: Json) -> Json:
+    """The pack's status, with its cells cut down to two lists: 200 cells then take 3 kB, not 35."""
+    cells_v = [cell["voltage_v"] for cell in pack["cells"]]
+    voltage_v, current_a = pack["voltage_v"], pack["current_a"]
+    lowest_v, highest_v = _extremes(cells_v)
+    lowest_c, highest_c = _extremes(pack["temperatures_c"])
+    return {key: value for key, value in pack.items() if key != "cells"} | {
+        "power_w": None if None in (voltage_v, current_a) else round(voltage_v * current_a, 2),
+        "lowest_cell_v": lowest_v,
+        "highest_cell_v": highest_v,
+        "lowest_temperature_c": lowest_c,
+        "highest_temperature_c": highest_c,
+        "cell_voltages_v": cells_v,
+        "balancing_cells": [cell["cell"] for cell in pack["cells"] if cell["balancing"]],
+    }
+
+
+def _extremes(values: list[Any]) -> tuple[float | None, float | None]:
+    """Unknown if any value is, since the missing one may be the extreme."""
+    return (min(values), max(values)) if values and None not in values else (None, None)
