@@ -24,6 +24,8 @@ COMMANDS = {
     "export": "write history as a measurement log",
     "replay": "show what the daemon would decide on a recorded log",
     "fit": "fit a cell model to logs",
+    "scan": "find the nodes on a bus, and print a config for them",
+    "test-node": "check a node's firmware on the bench",
     "sim": "run the simulated pack alone, on any bus",
     "gpio-off": "turn the GPIO outputs off after a crash",
 }

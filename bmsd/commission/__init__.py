@@ -1,0 +1,1 @@
+"""Tools for a bus that has no master yet: finding nodes, and checking their firmware."""

@@ -1,0 +1,184 @@
+"""A bench check of one node's firmware against docs/protocol.md. It closes no relay."""
+
+import asyncio
+import statistics
+from collections.abc import AsyncIterator
+
+from bmsd.bus.codec import PROTOCOL_VERSION, Values
+from bmsd.commission.probe import Probe
+
+LEVEL_PCT = 70
+SHORTEST_LEASE_S = 1.0
+SETTLE_S = 0.3  # three times the oldest that a voltage may be
+POLLS = 70  # through every sequence number, and the wrap
+REPLY_SHARE = 0.1  # of the time-out: 5 ms by default, half of what the daemon waits
+
+
+class CheckFailedError(Exception):
+    pass
+
+
+def _expect(holds: object, otherwise: str) -> None:
+    if not holds:
+        raise CheckFailedError(otherwise)
+
+
+class NodeChecks:
+    """What all nodes share. Each check returns what it saw, or raises CheckFailedError."""
+
+    kind: str
+
+    def __init__(self, probe: Probe, node: int) -> None:
+        self._probe, self._node = probe, node
+        self._identity: Values = {}
+        self._times_s: list[float] = []
+        self._lease_s = min(5.0, max(SHORTEST_LEASE_S, 3 * probe.timeout_s))
+
+    async def verdicts(self) -> AsyncIterator[tuple[str, bool, str]]:
+        checks = {
+            "identity": self.identity,
+            "sequence echo": self.sequence_echo,
+            "reply time": self.reply_time,
+            "ranges": self.ranges,
+            "applied level": self.applied_level,
+            "lease expiry": self.lease_expiry,
+            "silence": self.silence,
+        }
+        for name, check in checks.items():
+            try:
+                yield name, True, await check()
+            except CheckFailedError as failure:
+                yield name, False, str(failure)
+                if name == "identity":
+                    return  # Nothing is switched on a node that we do not understand.
+
+    async def _ask(self, reply: str = "Reply", **values: float) -> Values:
+        answer = await self._probe.ask(self.kind, self._node, self.kind + reply, values)
+        _expect(answer, f"no whole {self.kind}{reply} within {1000 * self._probe.timeout_s:g} ms")
+        return answer or {}
+
+    async def identity(self) -> str:
+        since = len(self._probe.heard)
+        identity = self._identity = await self._ask("Identity")
+        await asyncio.sleep(self._probe.timeout_s)
+        _expect(len(self._probe.heard) - since == 1, "one poll got several replies: do two boards have this ID?")
+        version = identity["ProtocolVersion"]
+        _expect(version == PROTOCOL_VERSION, f"protocol version {version}, not {PROTOCOL_VERSION}")
+        _expect(1 <= identity.get("CellCount", 1) <= 24, "CellCount is not from 1 to 24")
+        _expect(identity.get("TemperatureCount", 0) <= 12, "TemperatureCount is over 12")
+        _expect(not (await self._ask())["Restarted"], "Restarted is still 1 after an identity poll")
+        return f"protocol {version}, serial {identity['Serial']:08X}"
+
+    async def sequence_echo(self) -> str:
+        for _ in range(POLLS):
+            reply = await self._ask()
+            self._times_s.append(reply["TookS"])
+            _expect(reply["Sequence"] == reply["Asked"], f"sent {reply['Asked']}, and got {reply['Sequence']} back")
+        return f"{POLLS} polls, all echoed"
+
+    async def reply_time(self) -> str:
+        _expect(self._times_s, "there were no replies to time")
+        median_ms, most_ms = 1000 * statistics.median(self._times_s), 1000 * REPLY_SHARE * self._probe.timeout_s
+        text = (
+            f"median {median_ms:.1f} ms and worst {1000 * max(self._times_s):.1f} ms, with the wire and this computer"
+        )
+        _expect(median_ms <= most_ms, f"{text}; at most {most_ms:g} ms would do")
+        return text
+
+    async def silence(self) -> str:
+        await asyncio.sleep(self._probe.timeout_s)
+        since = len(self._probe.heard)
+        self._probe.send(f"{self.kind}Poll", self._node, {}, length=1)
+        await asyncio.sleep(SHORTEST_LEASE_S)
+        ours = [heard for heard in self._probe.heard[since:] if heard.node == self._node and self.kind in heard.name]
+        _expect(not ours, "it spoke unasked, or answered a frame that was too short")
+        return "it speaks only when asked"
+
+    async def ranges(self) -> str:
+        raise NotImplementedError
+
+    async def applied_level(self) -> str:
+        raise NotImplementedError
+
+    async def lease_expiry(self) -> str:
+        raise NotImplementedError
+
+
+class CellChecks(NodeChecks):
+    kind = "Cell"
+
+    async def ranges(self) -> str:
+        cells, temperatures, seen_v = self._identity["CellCount"], self._identity["TemperatureCount"], []
+        top_v = self._probe.codec["CellReply"].fields["VoltageA"].span[1]
+        for page in range(12):
+            reply = await self._ask(Page=page)
+            _expect(reply["Page"] == page, f"asked for page {page}, and got {reply['Page']}")
+            slots = [
+                (f"cell {2 * page + 1}", reply["VoltageA"], 2 * page < cells, 0, top_v),
+                (f"cell {2 * page + 2}", reply["VoltageB"], 2 * page + 1 < cells, 0, top_v),
+                (f"temperature {page + 1}", reply["Temperature"], page < temperatures, -50, 140),
+            ]
+            for name, value, exists, low, high in slots:
+                _expect(exists or value is None, f"{name} does not exist, so it must be sent as no reading")
+                _expect(not exists or value is not None, f"{name} has no reading")
+                _expect(value is None or low <= value < high, f"{name} reads {value}, at the end of its scale")
+            seen_v += [value for _, value, exists, _, _ in slots[:2] if exists]
+        return f"{cells} cells from {min(seen_v):.3f} to {max(seen_v):.3f} V, and {temperatures} temperatures"
+
+    async def applied_level(self) -> str:
+        levels = set()
+        for cell in range(self._identity["CellCount"]):
+            page, slot, other = cell // 2, "AB"[cell % 2], "BA"[cell % 2]
+            await self._ask("Reply", Page=page, Lease=self._lease_s, **{f"Level{slot}": LEVEL_PCT})
+            await asyncio.sleep(SETTLE_S)
+            reply = await self._ask(Page=page, Lease=self._lease_s)
+            level_pct = reply[f"Applied{slot}"]
+            hint = " (it may refuse a low or hot cell)" * (not level_pct)
+            _expect(level_pct in (LEVEL_PCT, 100), f"cell {cell + 1} reports {level_pct:g} % for {LEVEL_PCT} %{hint}")
+            _expect(not reply[f"Applied{other}"], f"bleeding cell {cell + 1} also bled its neighbour")
+            await asyncio.sleep(SETTLE_S + self._probe.timeout_s)
+            _expect(not (await self._ask(Page=page))[f"Applied{slot}"], f"cell {cell + 1} stays on at level 0")
+            levels.add(level_pct)
+        return "a switched resistor, on and off" if levels == {100} else f"it follows {LEVEL_PCT} % and 0 %"
+
+    async def lease_expiry(self) -> str:
+        await self._ask(LevelA=LEVEL_PCT, Lease=self._lease_s)
+        await asyncio.sleep(0.8 * self._lease_s)
+        await self._ask("Identity", Lease=self._lease_s)  # This must renew nothing.
+        await asyncio.sleep(0.2 * self._lease_s + SETTLE_S + self._probe.timeout_s)
+        reply = await self._ask(Lease=self._lease_s)  # which also turns a faulty node off
+        _expect(not reply["AppliedA"], f"still bleeding after its lease of {self._lease_s:g} s")
+        return f"off after a lease of {self._lease_s:g} s"
+
+
+class PackChecks(NodeChecks):
+    """The fan output stands in for the relays, which may be wired to something."""
+
+    kind = "Pack"
+
+    async def _command(self, fan: bool, wait_s: float) -> Values:
+        self._probe.send("RelayCommand", self._node, {"Fan": fan, "Lease": self._lease_s})
+        await asyncio.sleep(wait_s)
+        return await self._ask()
+
+    async def ranges(self) -> str:
+        reply = await self._ask()
+        closed = [name for name, value in reply.items() if name.endswith("Applied") and value]
+        _expect(not closed, f"{', '.join(closed)} is on with no master")
+        return "every output is off; " + (
+            "no current sensor" if reply["Current"] is None else f"{reply['Current']:+.2f} A"
+        )
+
+    async def applied_level(self) -> str:
+        for fan in (True, False):
+            reply = await self._command(fan, SETTLE_S)
+            _expect(reply["FanApplied"] == fan, "FanApplied does not follow the command")
+            _expect(reply["Armed"], "not armed by a command with all four relays open")
+        return "the fan follows its command, and the node arms"
+
+    async def lease_expiry(self) -> str:
+        reply = await self._command(True, self._lease_s + SETTLE_S + self._probe.timeout_s)
+        await self._command(False, 0)
+        _expect(not reply["FanApplied"], f"the fan is still on after its lease of {self._lease_s:g} s")
+        _expect(not reply["Armed"], "still armed after its lease ran out")
+        return f"off and disarmed after a lease of {self._lease_s:g} s"

@@ -1,0 +1,93 @@
+"""Asks nodes one question at a time, on a bus that no master is using."""
+
+import asyncio
+from dataclasses import dataclass
+
+from bmsd.bus.codec import Codec, Values
+from bmsd.bus.link import Link
+from bmsd.config.hardware import MAX_NODE_ID, MAX_PACK_NODE_ID
+from bmsd.config.root import MAX_PERIOD_MS
+from bmsd.errors import UserError
+
+LISTEN_S = 1.1 * MAX_PERIOD_MS / 1000
+HIGHEST_IDS = {"Cell": MAX_NODE_ID, "Pack": MAX_PACK_NODE_ID}
+REPLIES = {"Cell": ("CellReply", "CellCurrent", "CellIdentity"), "Pack": ("PackReply", "PackVoltages", "PackIdentity")}
+
+
+@dataclass(frozen=True)
+class Heard:
+    time_s: float
+    name: str
+    node: int
+    values: Values | None  # None if the frame was too short
+
+
+class Probe:
+    def __init__(self, link: Link, codec: Codec, timeout_s: float) -> None:
+        self.codec, self.timeout_s = codec, timeout_s
+        self.heard: list[Heard] = []
+        self.loop = asyncio.get_running_loop()
+        self._link = link
+        self._arrived = asyncio.Event()
+        self._sent: set[tuple[int, bytes]] = set()
+        self._sequence = 0
+        self._is_contested = False
+        self._replies = {
+            message.base_id + node: (message, node)
+            for kind, names in REPLIES.items()
+            for message in map(codec.__getitem__, names)
+            for node in range(1, HIGHEST_IDS[kind] + 1)
+        }
+        commands = {"CellPoll": MAX_NODE_ID, "PackPoll": MAX_PACK_NODE_ID, "RelayCommand": MAX_PACK_NODE_ID}
+        self._commands = {codec[name].base_id + n for name, last in commands.items() for n in range(1, last + 1)}
+        link.on_frame = self._on_frame
+
+    async def open(self) -> None:
+        """Listens for as long as the slowest master takes between polls."""
+        self._link.maintain()
+        for _ in range(10):
+            await asyncio.sleep(LISTEN_S / 10)
+            self._check_the_bus()
+        self.heard.clear()
+
+    def send(self, name: str, node: int, values: Values, length: int = 8) -> None:
+        self._check_the_bus()
+        message = self.codec[name]
+        frame = message.base_id + node, message.encode(values)[:length]
+        self._sent.add(frame)
+        self._link.send(*frame)
+
+    def poll(self, kind: str, node: int, reply: str, values: Values | None = None) -> int:
+        """Returns the sequence number used. Unless `values` say otherwise, a poll switches nothing."""
+        fields = self.codec[f"{kind}Poll"].fields
+        self._sequence = (self._sequence + 1) % (fields["Sequence"].high + 1)
+        page = fields["Page"].choices.get(reply, 0)
+        self.send(f"{kind}Poll", node, {"Sequence": self._sequence, "Page": page} | (values or {}))
+        return self._sequence
+
+    async def ask(self, kind: str, node: int, reply: str, values: Values | None = None) -> Values | None:
+        """The first answer, right or wrong, with `Asked` (the sequence number sent) and `TookS` added."""
+        since, asked_s = len(self.heard), self.loop.time()
+        sequence = self.poll(kind, node, reply, values)
+        try:
+            async with asyncio.timeout(self.timeout_s):
+                while not (answers := [h for h in self.heard[since:] if (h.name, h.node) == (reply, node)]):
+                    self._arrived.clear()
+                    await self._arrived.wait()
+        except TimeoutError:
+            return None
+        return answers[0].values and answers[0].values | {"Asked": sequence, "TookS": answers[0].time_s - asked_s}
+
+    def _check_the_bus(self) -> None:
+        if self._is_contested:
+            raise UserError(f"a master is running on {self._link.name}; stop it first (sudo systemctl stop bmsd)")
+        if self._link.problem:
+            raise UserError(self._link.problem)
+
+    def _on_frame(self, frame_id: int, data: bytes) -> None:
+        if frame_id in self._replies:
+            message, node = self._replies[frame_id]
+            self.heard.append(Heard(self.loop.time(), message.name, node, message.decode(data)))
+            self._arrived.set()
+        elif frame_id in self._commands and (frame_id, data) not in self._sent:
+            self._is_contested = True

@@ -1,0 +1,129 @@
+"""Finds the nodes on a bus, and describes them as a config."""
+
+import asyncio
+import json
+from dataclasses import dataclass, field
+
+from bmsd.bus.codec import PROTOCOL_VERSION, Values
+from bmsd.bus.plan import BusPlan
+from bmsd.commission.probe import HIGHEST_IDS, Probe
+from bmsd.config.load import parse
+from bmsd.config.root import Can, Config, Poll
+from bmsd.errors import UserError
+
+PACE_S = 0.002
+PASSES = 2  # so that one lost frame hides no node
+BLANKS = 'chemistry = ""             # fill this in\ncapacity_ah = 0            # and this\n'
+
+
+@dataclass
+class Found:
+    kind: str
+    id: int
+    identities: dict[int, Values]  # by serial number
+    readings: list[str] = field(default_factory=list)
+    sensors: set[str] = field(default_factory=set)
+
+    @property
+    def identity(self) -> Values:
+        return next(iter(self.identities.values()))
+
+    @property
+    def problem(self) -> str | None:
+        if len(self.identities) > 1:
+            return f"ID CLASH: {len(self.identities)} boards answer to this ID"
+        if self.identity["ProtocolVersion"] != PROTOCOL_VERSION:
+            return f"WRONG PROTOCOL: bmsd speaks version {PROTOCOL_VERSION}"
+        is_shaped = 1 <= self.identity.get("CellCount", 1) <= 24 and self.identity.get("TemperatureCount", 0) <= 12
+        return None if is_shaped else "IMPOSSIBLE cell or temperature count"
+
+
+async def find_nodes(probe: Probe) -> list[Found]:
+    for _ in range(PASSES):
+        for kind, highest_id in HIGHEST_IDS.items():
+            for node in range(1, highest_id + 1):
+                probe.poll(kind, node, f"{kind}Identity")
+                await asyncio.sleep(PACE_S)
+        await asyncio.sleep(probe.timeout_s)
+    found: dict[tuple[str, int], Found] = {}
+    for heard in probe.heard:
+        if heard.name.endswith("Identity") and heard.values:
+            key = heard.name.removesuffix("Identity"), heard.node
+            found.setdefault(key, Found(*key, {})).identities[heard.values["Serial"]] = heard.values
+    for each in found.values():
+        if not each.problem:
+            await (_read_cells if each.kind == "Cell" else _read_pack)(probe, each)
+    return [found[key] for key in sorted(found)]
+
+
+async def _read_cells(probe: Probe, node: Found) -> None:
+    cells, temperatures = node.identity["CellCount"], node.identity["TemperatureCount"]
+    pages = [
+        await probe.ask("Cell", node.id, "CellReply", {"Page": page}) or {}
+        for page in range(max((cells + 1) // 2, temperatures))
+    ]
+    voltages = [page.get(f"Voltage{slot}") for page in pages for slot in "AB"][:cells]
+    node.readings = [_figure(value, ".3f", "V") for value in voltages]
+    node.readings += [_figure(page.get("Temperature"), ".1f", "°C") for page in pages[:temperatures]]
+    if (current_a := (await probe.ask("Cell", node.id, "CellCurrent") or {}).get("Current")) is not None:
+        node.readings.append(f"{current_a:+.2f} A")
+        node.sensors.add("current")
+
+
+async def _read_pack(probe: Probe, node: Found) -> None:
+    values = await probe.ask("Pack", node.id, "PackReply") or {}
+    values |= await probe.ask("Pack", node.id, "PackVoltages") or {}
+    sensors = {
+        "current": ("Current", "A"),
+        "pack_voltage": ("PackVoltage", "V"),
+        "load_voltage": ("LoadVoltage", "V"),
+        "isolation": ("Isolation", "kohm"),
+        "interlock": ("Interlock", "(1 is closed)"),
+    }
+    for sensor, (signal, unit) in sensors.items():
+        if values.get(signal) is not None:
+            node.sensors.add(sensor)
+            node.readings.append(f"{sensor} {values[signal]:g} {unit}")
+    if values.get("ChargeFeedback") is not None and values.get("DischargeFeedback") is not None:
+        node.sensors.add("relay_feedback")
+
+
+def _figure(value: float | None, form: str, unit: str) -> str:
+    return f"? {unit}" if value is None else f"{value:{form}} {unit}"
+
+
+def listing(found: list[Found]) -> list[str]:
+    lines = []
+    for node in found:
+        serials = " and ".join(f"{serial:08X}" for serial in node.identities)
+        title = f"{node.kind.lower()} node {node.id}: protocol {node.identity['ProtocolVersion']}, serial {serials}"
+        lines.append(f"# {title}: {node.problem or ', '.join(node.readings)}")
+    return lines
+
+
+def config_text(found: list[Found], can: Can) -> str:
+    """One pack, with the cell nodes in the order of their IDs."""
+    cell_nodes = [node for node in found if node.kind == "Cell"]
+    pack_nodes = [node for node in found if node.kind == "Pack"]
+    lines = [f"cells = {sum(node.identity['CellCount'] for node in cell_nodes)}"]
+    lines += ["# Check that this is their order from the negative end.", "nodes = ["]
+    entry = "  {{ id = {id}, cells = {CellCount}, temperatures = {TemperatureCount} }},"
+    lines += [entry.format(id=node.id, **node.identity) for node in cell_nodes]
+    lines += ["]", f"pack_node = {pack_nodes[0].id}" if pack_nodes else "# No pack node: add one, or a gpio table."]
+    lines += ["# There are several pack nodes: split this into as many packs."] * (len(pack_nodes) > 1)
+
+    sensors = pack_nodes[0].sensors if pack_nodes else set()
+    lines += ["", "[packs.main.sensors]", *(f"{sensor} = true" for sensor in sorted(sensors - {"current"}))]
+    if "current" not in sensors:
+        meter = next((node.id for node in cell_nodes if "current" in node.sensors), None)
+        lines += ['current = "cell-node"', f"current_node = {meter}"] if meter else ['current = "none"']
+    settings = can.model_dump(mode="json", exclude_defaults=True) | {"channel": can.channel}
+    lines += ["", "[can]", *(f"{key} = {json.dumps(value)}" for key, value in settings.items())]
+
+    body = "\n".join(lines) + "\n"
+    try:
+        plan = BusPlan(parse(Config, f'[packs.main]\nchemistry = "nmc"\ncapacity_ah = 1\n{body}', "these nodes"))
+        period = f"\n[poll]\nperiod_ms = {max(Poll().period_ms, plan.shortest_period_ms)}\n"
+    except UserError as error:
+        period = "".join(f"\n# {line}" for line in str(error).splitlines())
+    return f"[packs.main]\n{BLANKS}{body}{period}"
