@@ -2,7 +2,7 @@ export OPENBLAS_NUM_THREADS ?= 1
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test coverage lint test-vcan campaign clean
+.PHONY: demo test coverage lint test-vcan campaign bench clean
 
 demo: .venv/.run
 	$(BIN)/bmsd demo
@@ -21,6 +21,9 @@ lint: .venv/.dev
 
 test-vcan:
 	tests/vcan/run
+
+bench: .venv/.dev
+	$(BIN)/python -m bench
 
 campaign: .venv/.dev
 	$(BIN)/python -m tests.campaign

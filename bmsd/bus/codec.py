@@ -40,7 +40,8 @@ class Field:
             return self.no_reading or 0
         if isinstance(value, bytes):
             return int.from_bytes(value, "little") & self.high
-        return max(self.low, min(self.high, round(value * self.steps_per_unit - self.offset_steps)))
+        raw = round(value * self.steps_per_unit - self.offset_steps)
+        return raw if self.low <= raw <= self.high else max(self.low, min(self.high, raw))
 
 
 class Message:
@@ -50,6 +51,7 @@ class Message:
         self.length = message.length
         self.base_id = message.frame_id | (EXTENDED_ID if message.is_extended_frame else 0)
         self.fields = {signal.name: Field(signal) for signal in message.signals}
+        self._blank = {name: field.raw(None) for name, field in self.fields.items()}
         self._scaled = [
             (name, field.no_reading, field.offset_steps, field.steps_per_unit)
             for name, field in self.fields.items()
@@ -63,7 +65,8 @@ class Message:
 
     def encode(self, values: Mapping[str, float | None]) -> bytes:
         """A signal that is not given is sent as "no reading", or else as zero bits."""
-        raw = {name: field.raw(values.get(name)) for name, field in self.fields.items()}
+        fields = self.fields
+        raw = self._blank | {name: fields[name].raw(value) for name, value in values.items() if name in fields}
         return self._message.encode(raw, scaling=False, strict=False)
 
     def decode(self, data: bytes) -> Values | None:

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import signal
 import sys
 from collections.abc import Callable, Coroutine
@@ -27,5 +28,6 @@ def run_until_stopped(
             await task
 
     sys.setswitchinterval(0.0002)  # how long another thread can keep the cycle waiting; the default is 5 ms
+    gc.freeze()  # A full collection through all that is imported would take tens of milliseconds.
     with asyncio.Runner(loop_factory=loop_factory) as runner:
         runner.run(stoppable())

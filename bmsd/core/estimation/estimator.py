@@ -14,6 +14,7 @@ from bmsd.core.types import Estimate, Event
 from bmsd.core.validate import Facts
 
 UPDATE_EVERY_S = 1.0
+MOST_UPDATES_PER_S = 100
 TAIL_C_RATE = 0.05
 REST_C_RATE, REST_S = 1 / 30, 900.0
 PULSE_S = 10.0
@@ -92,9 +93,10 @@ class Estimator:
         return [Event("warning", "pack_changed", text)]
 
     def _update_some_cells(self, cell_v: Sequence[float | None], elapsed_s: float, now_s: float, at_tail: bool) -> None:
-        """Each cell has its turn once a second, so that no one cycle pays for all of them."""
+        """Cells take turns, so that no one cycle pays for all of them."""
         count = len(self.cells)
-        self._updates_due = min(count, self._updates_due + count * elapsed_s / UPDATE_EVERY_S + 1e-9)
+        updates_per_s = min(count / UPDATE_EVERY_S, MOST_UPDATES_PER_S)
+        self._updates_due = min(count, self._updates_due + updates_per_s * elapsed_s + 1e-9)
         if self._updates_due >= 1:
             self._circuit.settle(self._temperature_c)
         while self._updates_due >= 1:

@@ -1,6 +1,6 @@
 """Measures what history costs at 16 cells: bytes written a day, size after a year, and time to chart it.
 
-python -m tests.history_size
+python -m bench.history
 """
 
 import asyncio

@@ -1,0 +1,1 @@
+"""`make bench`: what the daemon costs, beside the textbook way of polling. See docs/performance.md."""

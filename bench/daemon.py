@@ -1,0 +1,68 @@
+"""The whole daemon, as `bmsd run` assembles it, with a stopwatch on its cycle."""
+
+import asyncio
+import contextlib
+import json
+import os
+import sys
+import time
+from array import array
+from pathlib import Path
+
+from bench.transport import config_for, link_on
+from bmsd.bus.plan import BusPlan
+from bmsd.daemon.log import logging_to_descriptor
+from bmsd.daemon.loop import run_until_stopped
+from bmsd.daemon.service import Service
+
+WARM_UP_S = 1.5
+
+
+def memory_mib(field="VmHWM"):
+    return int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0]) / 1024
+
+
+def p99_ms(seconds):
+    return 1000 * sorted(seconds)[int(0.99 * len(seconds))]
+
+
+def before(owner, name, action):
+    original = getattr(owner, name)
+    setattr(owner, name, lambda *arguments: (action(*arguments), original(*arguments))[1])
+
+
+async def main(layout, descriptor, seconds, folder):
+    plan = BusPlan(config_for(layout))
+    plan.check_load()
+    service = Service(plan, link_on(plan.config, int(descriptor)), Path(folder, "sock"), Path(folder))
+    master, task = service.master, asyncio.create_task(service.run())
+    await asyncio.sleep(WARM_UP_S)
+
+    starts_s, rounds_s, reactions_s, last_reply_s = array("d"), array("d"), array("d"), [0.0]
+    # The loop's own clock counts whole milliseconds, so lateness is read from the system's.
+    before(master, "_cycle", lambda number, due_s, late_s: starts_s.append(abs(time.monotonic() - due_s)))
+    before(plan, "readings", lambda: rounds_s.append(last_reply_s[0] - master.latest.now_s - plan.config.poll.period_s))
+    before(master.poller._idle, "set", lambda: last_reply_s.__setitem__(0, time.monotonic()))
+    master.observers.insert(0, lambda cycle: reactions_s.append(time.monotonic() - last_reply_s[0]))
+    cpu_s, missed = time.process_time(), master.missed_cycles
+    await asyncio.sleep(float(seconds))
+    cpu_s, decision = time.process_time() - cpu_s, master.latest.decisions["main"]
+    assert decision.balancing
+    assert not decision.faults, decision.faults
+    result = {
+        "cpu_ms": 1000 * cpu_s / len(starts_s),
+        "start_p99_ms": p99_ms(starts_s),
+        "round_p99_ms": p99_ms(rounds_s),
+        "relay_p99_ms": p99_ms(reactions_s),
+        "missed": master.missed_cycles - missed,
+        "memory_mib": memory_mib(),
+    }
+    task.cancel()
+    with contextlib.suppress(asyncio.CancelledError):
+        await task
+    print(json.dumps(result))
+
+
+if __name__ == "__main__":
+    with logging_to_descriptor(os.open(os.devnull, os.O_WRONLY)):
+        run_until_stopped(main(*sys.argv[1:]))
