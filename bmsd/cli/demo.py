@@ -18,6 +18,8 @@ from bmsd.daemon.loop import run_until_stopped
 from bmsd.daemon.service import Service
 from bmsd.errors import UserError
 from bmsd.paths import SHIPPED
+from bmsd.serve.address import DEFAULT_ADDRESS, address
+from bmsd.serve.child import dashboard
 from bmsd.sim.clock import VirtualTimeLoop
 from bmsd.sim.simulator import Simulator
 from bmsd.sim.wire import Wire
@@ -35,6 +37,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--duration", type=positive, metavar="SECONDS", help=text)
     parser.add_argument("--socket", type=Path, metavar="PATH", help="the control socket (default: temporary)")
     parser.add_argument("--state-dir", type=Path, metavar="DIR", help="where events are kept (default: temporary)")
+    text = f"where to serve the dashboard (default: {DEFAULT_ADDRESS}, or a free port if that is taken)"
+    parser.add_argument("--listen", type=address, metavar="HOST:PORT", help=text)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -48,11 +52,12 @@ def run(args: argparse.Namespace) -> None:
     with tempfile.TemporaryDirectory(prefix="bmsd-") as folder:
         args.socket = args.socket or Path(folder, "bmsd.sock")
         args.state_dir = args.state_dir or Path(folder)
-        run_until_stopped(_demonstrate(BusPlan(config), args), lambda: VirtualTimeLoop(speed))
+        with dashboard(args.listen, args.socket, args.state_dir) as dashboard_line:
+            run_until_stopped(_demonstrate(BusPlan(config), args, dashboard_line), lambda: VirtualTimeLoop(speed))
 
 
-async def _demonstrate(plan: BusPlan, args: argparse.Namespace) -> None:
-    screen, wire = _Screen(args.socket), Wire()
+async def _demonstrate(plan: BusPlan, args: argparse.Namespace, dashboard_line: str) -> None:
+    screen, wire = _Screen(args.socket, dashboard_line), Wire()
     simulator = Simulator(plan.config, wire.attach(), screen.say)
     loop, started_s = asyncio.get_running_loop(), time.time()
     service = Service(plan, wire.attach(), args.socket, args.state_dir, lambda: started_s + loop.time())
@@ -75,8 +80,8 @@ async def _demonstrate(plan: BusPlan, args: argparse.Namespace) -> None:
 class _Screen:
     """A terminal is redrawn in place. Anything else gets a new block whenever the story moves on."""
 
-    def __init__(self, socket_path: Path) -> None:
-        self._socket_path = socket_path
+    def __init__(self, socket_path: Path, dashboard_line: str) -> None:
+        self._socket_path, self._dashboard_line = socket_path, dashboard_line
         self._story = ""
         self._log: deque[str] = deque(maxlen=LOG_LINES_SHOWN)
         self._shown: object = None
@@ -85,6 +90,7 @@ class _Screen:
             print("\x1b[2J", end="")
             log_to(self._log.append, for_people=True)
         else:
+            print(dashboard_line, end="\n\n", flush=True)
             log_to(lambda line: print(line, file=sys.stderr), for_people=sys.stderr.isatty())
 
     def say(self, text: str) -> None:
@@ -103,5 +109,6 @@ class _Screen:
         clock = f"[simulated {minutes // 60}:{minutes % 60:02}:{seconds:02}]"
         parts = [f"{clock} {self._story}", status_text(service.status())]
         if self._is_terminal:
+            parts.insert(0, self._dashboard_line)  # first, since a tall pack runs off the screen
             parts += ["\n".join(self._log), f"In another terminal: bmsd status --socket {self._socket_path}"]
         redraw("\n\n".join(parts) + "\n")

@@ -1,0 +1,32 @@
+"""Serve the dashboard, its API, Prometheus metrics and MQTT.
+
+It only reads, and keeps running while the daemon is down. There is no login."""
+
+import argparse
+import socket
+
+from bmsd.cli.options import add_socket, add_state_dir
+from bmsd.errors import UserError
+from bmsd.serve.address import DEFAULT_ADDRESS, EXTRA_HINT, address, has_extra, listen_on
+from bmsd.serve.mqtt_options import add_mqtt_arguments
+
+EXAMPLE = "bmsd serve --listen 0.0.0.0:8425 --mqtt mqtt://homeassistant.local"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    text = "where to listen; port 0 takes a free one (default: %(default)s)"
+    parser.add_argument("--listen", type=address, default=DEFAULT_ADDRESS, metavar="HOST:PORT", help=text)
+    add_socket(parser)
+    add_state_dir(parser)
+    # For `bmsd demo`: use this inherited socket, log nothing, and end when standard input closes.
+    parser.add_argument("--demo-listener", type=int, help=argparse.SUPPRESS)
+    add_mqtt_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    if not has_extra():
+        raise UserError(f"serve {EXTRA_HINT}")
+    from bmsd.serve.server import serve
+
+    with listen_on(args.listen) if args.demo_listener is None else socket.socket(fileno=args.demo_listener) as listener:
+        serve(listener, args)
