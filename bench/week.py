@@ -10,7 +10,7 @@ from pathlib import Path
 from bench.daemon import memory_mib
 from bmsd.daemon.log import log_to
 from tests.campaign import in_virtual_time
-from tests.support import running
+from tests.support import running, wait_for
 
 
 async def week(folder):
@@ -19,7 +19,9 @@ async def week(folder):
         for day in range(1, 8):
             for hours, conditions in [(11.5, {"charger_a": 2}), (1, {"silent_nodes": [2]}), (11.5, {"load_a": 2})]:
                 service.set(**{"charger_a": 0, "load_a": 0, "silent_nodes": []} | conditions)
-                await asyncio.sleep(3600 * hours)
+                for _ in range(round(12 * hours)):
+                    await asyncio.sleep(300)
+                    wait_for(lambda: not service.store._jobs)  # Virtual time would outrun the disk.
                 service.status()
             print(f"day {day}: {memory_mib('VmRSS'):.1f} MiB", flush=True)
 

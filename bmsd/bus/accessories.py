@@ -7,6 +7,8 @@ from bmsd.bus.nodes import Node, Request
 from bmsd.config.root import Config
 from bmsd.core.types import Decision, Findings, Readings, TransferState
 
+REARM_AFTER_CYCLES = 10
+
 
 class Accessory:
     def __init__(self, kind: str, title: str, node_id: int, packs: list[str], codec: Codec) -> None:
@@ -35,13 +37,21 @@ class Accessory:
         raise NotImplementedError
 
     def _read(self, reply: Values, readings: Readings) -> None:
-        """Most replies only show that the node is there."""
+        raise NotImplementedError
 
 
 class ChargerNode(Accessory):
+    _refusals = 0
+
+    def _read(self, reply: Values, readings: Readings) -> None:
+        self._refusals = 0 if reply["Enabled"] else self._refusals
+
     def _command(self, decisions: list[Decision]) -> Values:
         setpoints = [decision.charger for decision in decisions if decision.charger]
-        if len(setpoints) != 1:
+        self._refusals += 1
+        # After a restart or a lapsed lease it stays off until it has been told to be off.
+        if len(setpoints) != 1 or self._refusals > REARM_AFTER_CYCLES:
+            self._refusals = 0
             return {}
         return {"Enable": 1, "VoltageSetpoint": setpoints[0].voltage_v, "CurrentSetpoint": setpoints[0].current_a}
 

@@ -43,7 +43,8 @@ class Dialect:
         self._settings = settings
         messages = dict(read_dbc(SHIPPED / "dbc" / f"{settings.dialect}.dbc"))
         self.heartbeat_id = messages.pop("Heartbeat").base_id
-        self.messages = list(messages.values())
+        self._messages = list(messages.values())
+        self._is_like_pylontech = "Flags" in messages  # The others have two-bit "Alarms".
         self._sent_limit_v = math.inf
 
     def frames(self, state: BatteryState) -> list[tuple[int, bytes]]:
@@ -51,7 +52,7 @@ class Dialect:
         values = self._limits(state) | self._measurements(state) | self._flags(state)
         return [
             (message.base_id, message.encode(values))
-            for message in self.messages
+            for message in self._messages
             if all(values.get(name) is not None for name in message.fields)
         ]
 
@@ -59,6 +60,8 @@ class Dialect:
         settings, limit_v = self._settings, state.charge_limit_v
         if settings.dialect == "sma" and state.voltage_v:
             # It discharges to reach a limit under the pack's voltage, so the limit follows the pack down.
+            if (state.current_a or 0.0) <= 0:  # A rebound is not the inverter's doing, so it may rise with that.
+                self._sent_limit_v = math.inf
             limit_v = self._sent_limit_v = max(limit_v, min(self._sent_limit_v, math.ceil(10 * state.voltage_v) / 10))
         charge_a, discharge_a = (
             math.floor(10 * a + 1e-6) / 10 for a in (state.charge_limit_a, state.discharge_limit_a)
@@ -83,7 +86,7 @@ class Dialect:
             "Soh": 100 if state.soh_pct is None else state.soh_pct,  # The frame has no way to say "unknown".
             "Voltage": state.voltage_v,
             "Current": state.current_a and sign * state.current_a,
-            "Maker": b"PYLON   " if self._settings.dialect == "pylontech" else b"bmsd",
+            "Maker": b"PYLON   " if self._is_like_pylontech else b"bmsd",
             "Signature": b"PN",
             "Type": 0,
             "Version": 1,
@@ -101,7 +104,7 @@ class Dialect:
 
     def _flags(self, state: BatteryState) -> Values:
         alarms, warnings = state.alarms, state.warnings
-        if self._settings.dialect == "pylontech":
+        if self._is_like_pylontech:
             warnings = {_CHARGE_ONLY.get(name, name) for name in warnings | (alarms & _CHARGE_ONLY.keys())}
             flags = _raised("Alarm", _ONE_BIT, "System", alarms - _CHARGE_ONLY.keys())
             return flags | _raised("Warning", _ONE_BIT, "Communication", warnings)

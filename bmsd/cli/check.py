@@ -36,6 +36,10 @@ def checked_plan(path: Path) -> BusPlan:
         inverter_link_for(config)
         plan = BusPlan(config)
         plan.check_load()
+        if config.inverter and config.poll.period_ms > 1000:
+            raise UserError(
+                f"poll.period_ms = {config.poll.period_ms}: an inverter needs a round every second; use 1000 or less"
+            )
     except UserError as error:
         raise UserError(f"{path}: {error}") from None
     return plan
@@ -74,8 +78,7 @@ def _pack_text(name: str, pack: Pack, poll: Poll) -> str:
         "highest": f"the highest cell, {difference}",
         "upper-limit": shunts,
         "active": f"{shunts}; otherwise charging a cell {balancing.threshold_mv:g} mV under the mean",
-        "off": "off",
-    }[balancing.strategy]
+    }.get(balancing.strategy, balancing.strategy)
     filter_s = ADDED_PERIODS * poll.period_s * sensors.trimmed_mean
     return "\n".join(
         [

@@ -61,7 +61,8 @@ class Pack(Table):
     @cached_property
     def rest_v(self) -> float:
         """Where a full cell may be held."""
-        return self.profile.float_v or round(self.target_v - self.margins.high_release_v, 6)
+        usual_v = self.limits.cell_max_v - self.margins.target_v - self.margins.high_release_v
+        return min(self.target_v, self.profile.float_v or round(usual_v, 6))
 
     @cached_property
     def upper_limit_v(self) -> float:

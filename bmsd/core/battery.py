@@ -53,9 +53,10 @@ class Battery:
         online = [name for name, decision in decisions.items() if self._paths(name, decision)]
         state.packs_online, state.packs_offline = len(online), len(decisions) - len(online)
         for name, decision in decisions.items():
-            # One pack's fault is the battery's only if no other pack carries on; inverters stop on an alarm.
-            is_alone = not set(online) - {name}
-            (state.alarms if is_alone else state.warnings).update(fault.cause.name for fault in decision.faults)
+            # Inverters stop on an alarm, so it is only one if no other pack carries what this fault blocks.
+            carried = set().union(*(self._paths(other, decisions[other]) for other in online if other != name))
+            for fault in decision.faults:
+                (state.warnings if fault.blocks <= carried else state.alarms).add(fault.cause.name)
             state.warnings.update(cause.name for cause in decision.warnings)
             state.warnings.update(["node_lost"] * bool(decision.waiting_for))
 

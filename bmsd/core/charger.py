@@ -1,5 +1,7 @@
 """The charge controller: precharge, constant current, constant voltage, then stop or float."""
 
+import math
+
 from bmsd.config.charging import Charging
 from bmsd.config.pack import Pack
 from bmsd.core.limit import Limiter
@@ -25,6 +27,10 @@ class Charger:
     def is_full(self) -> bool:
         return self.stage in ("float", "done")
 
+    @property
+    def most_a(self) -> float:
+        return PRECHARGE_C_RATE * self._pack.capacity_ah if self.stage == "precharge" else math.inf
+
     def inspect(self, facts: Facts) -> None:
         if self.stage == "precharge" and self._charged_s >= self._settings.precharge_s:
             facts.find("charge_timeout", "charger", facts.signals["cell_v"].low or 0.0)
@@ -33,13 +39,14 @@ class Charger:
     def step(
         self, facts: Facts, limiter: Limiter, soc_pct: float | None, is_on: bool, is_balancing: bool, elapsed_s: float
     ) -> None:
-        """`is_on` says that the charge relay is closed; only then does a stage's time count."""
+        """`is_on` says that the charge relay is closed."""
         low_v = facts.signals["cell_v"].low
         if facts.unknown or low_v is None or soc_pct is None:
             return
         pack, settings = self._pack, self._settings
-        # A cloud or a night is no absorption time.
-        self._charged_s += elapsed_s * (is_on and (self.stage != "constant voltage" or limiter.is_topping_off))
+        # A night, a cloud or a mains cut is neither precharge time nor absorption time.
+        is_flowing = (facts.current_a or 0.0) > pack.deadband_a
+        self._charged_s += elapsed_s * (is_flowing if self.stage == "precharge" else is_on and limiter.is_topping_off)
         is_deep = low_v < pack.limits.cell_min_v and not pack.profile.is_capacitor
         if self.stage == "start":
             self._enter("precharge" if is_deep else "constant current")
@@ -50,7 +57,7 @@ class Charger:
         has_drained = soc_pct <= self._full_pct - settings.restart_pct
         is_over, following = {
             "precharge": (not is_deep, "constant current"),
-            "constant current": (limiter.is_topping_off or is_deep, "precharge" if is_deep else "constant voltage"),
+            "constant current": (limiter.is_topping_off, "constant voltage"),
             "constant voltage": (
                 at_tail or self._charged_s >= settings.absorption_s,
                 "float" if pack.profile.float_v else "done",
@@ -58,6 +65,8 @@ class Charger:
             "float": (has_drained, "start"),
             "done": (has_drained, "start"),
         }[self.stage]
+        if is_deep and self.stage != "precharge":
+            is_over, following = True, "precharge"
         self._confirmed_s = self._confirmed_s + min(elapsed_s, CONFIRM_S / 2) if is_over else 0.0
         if self._confirmed_s >= CONFIRM_S:
             self._full_pct = soc_pct
@@ -67,9 +76,7 @@ class Charger:
         pack = self._pack
         if self.stage in ("start", "done") or limits.charge_a is None:
             return None
-        current_a = min(limits.charge_a, self._settings.current_a if ordered_a is None else ordered_a)
-        if self.stage == "precharge":
-            current_a = min(current_a, PRECHARGE_C_RATE * pack.capacity_ah)
+        current_a = min(limits.charge_a, self.most_a, self._settings.current_a if ordered_a is None else ordered_a)
         cell_v = limiter.target_v
         if self.stage == "float":
             cell_v = min(cell_v, (pack.profile.float_v or 0.0) + limiter.compensation_v)

@@ -60,7 +60,8 @@ class Controller:
             events += self.cycler.step(facts, soc_pct, bool(protection.faults), elapsed_s)
         holds = {**(shared_holds or {}), **self.own_holds()}
         allowed = protection.allowed.difference(holds)
-        limits = limiter.step(facts, allowed, self.estimator, math.inf if ordered_a is None else ordered_a, elapsed_s)
+        cap_a = min(math.inf if ordered_a is None else ordered_a, self.charger.most_a if self.charger else math.inf)
+        limits = limiter.step(facts, allowed, self.estimator, cap_a, elapsed_s)
 
         balancing, levels_pct = self._balancer.step(facts, protection, limiter.is_topping_off, now_s)
         transfer, setpoint = TransferState(), None
@@ -129,7 +130,7 @@ class Controller:
             self.transfer.inspect(facts)
         if self._has_inverter:
             self.limiter.inspect(facts)
-        elif self.charger:
+        if self.charger:
             self.charger.inspect(facts)
         self.string_v = facts.string_v
         return facts

@@ -50,7 +50,7 @@ class Limiter:
     def step(
         self, facts: Facts, allowed: Directions, estimator: Estimator, cap_a: float, elapsed_s: float
     ) -> PowerLimits:
-        """`cap_a` is an operator's own limit on the charge current."""
+        """`cap_a` is what an operator or a precharge allows."""
         pack = self._pack
         if not facts.unknown and facts.string_v is not None:
             self._follow(facts, facts.string_v, estimator, elapsed_s)

@@ -9,6 +9,7 @@ from bmsd.core.types import BOTH, Readings
 
 MATCH_SHARE = 0.01  # of the nominal voltage: 0.5 V for 16 LFP cells
 SETTLE_S = 1.0
+SPENT_PCT, WORTHWHILE_PCT = 2.0, 15.0
 
 
 class Parallel:
@@ -18,26 +19,46 @@ class Parallel:
         self._controllers = controllers
         self._match_v = config.sharing.match_v or MATCH_SHARE * pack.cells * pack.profile.nominal_v
         self._matched_s = dict.fromkeys(controllers, math.inf)  # since when
+        self._first = next(iter(controllers))
 
     def step(self, readings: dict[str, Readings], now_s: float) -> Holds:
         controllers = self._controllers
         joined = [
             name
             for name, controller in controllers.items()
-            if controller.outputs - {"fan", "alarm"} or any(readings[name].contacts_closed.values())
+            if controller.connected or any(readings[name].contacts_closed.values())
         ]
-        # With none on the bus, one goes first: a healthy one if there is one, then the fullest.
-        ready = {name: each.protection.allowed.difference(each.own_holds()) for name, each in controllers.items()}
-        first = max(controllers, key=lambda name: (len(ready[name]), controllers[name].string_v or 0.0))
+        self._elect()
+        # Spent packs must not keep a charged one off the bus, and the house dark.
+        must_yield = bool(joined) and not any(self._can_supply(name, SPENT_PCT) for name in joined)
+        must_yield = must_yield and self._first not in joined and self._can_supply(self._first, WORTHWHILE_PCT)
 
         holds: Holds = {}
         for name, controller in controllers.items():
-            others = [other for other in joined or [first] if other != name]
-            gaps_v = [abs((controller.string_v or math.inf) - (controllers[o].string_v or -math.inf)) for o in others]
-            gap_v = max(gaps_v, default=0.0)
-            matches = gap_v <= self._match_v and (bool(joined) or name == first)
+            others_v = [controllers[other].string_v or -math.inf for other in joined if other != name]
+            gap_v = max((abs((controller.string_v or math.inf) - other_v) for other_v in others_v), default=0.0)
+            matches = gap_v <= self._match_v and (bool(joined) or name == self._first)
             self._matched_s[name] = min(self._matched_s[name], now_s) if matches else math.inf
-            may_join = now_s - self._matched_s[name] >= SETTLE_S
             why = f"waiting until its voltage is within {self._match_v:.2f} V of the other packs'"
+            may_join = now_s - self._matched_s[name] >= SETTLE_S
             holds[name] = {} if may_join else dict.fromkeys(BOTH - controller.connected, why)
+            if must_yield and name in joined:
+                holds[name] = dict.fromkeys(BOTH, f"it is spent, and gives way to {self._first}")
         return holds
+
+    def _elect(self) -> None:
+        """Who goes first onto an empty bus: a healthy pack, then the fullest. Noise does not change the choice."""
+
+        def rank(name: str) -> tuple[bool, int, float]:
+            voltage_v = (self._controllers[name].string_v or 0.0) + self._match_v * (name == self._first)
+            return self._can_supply(name, SPENT_PCT), len(self._ready(name)), voltage_v
+
+        self._first = max(self._controllers, key=rank)
+
+    def _ready(self, name: str) -> frozenset[str]:
+        controller = self._controllers[name]
+        return controller.protection.allowed.difference(controller.own_holds())
+
+    def _can_supply(self, name: str, least_pct: float) -> bool:
+        soc_pct = self._controllers[name].estimator.estimate.soc_pct or 0.0
+        return "discharge" in self._ready(name) and soc_pct >= least_pct

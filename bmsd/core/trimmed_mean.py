@@ -14,9 +14,12 @@ class TrimmedMean:
 
     def step(self, values: Sequence[float | None]) -> list[float | None]:
         """A missing value stays missing: the filter never stands in for a sensor."""
-        return [None if value is None else self._filter(index, value) for index, value in enumerate(values)]
+        return [self._filter(index, value) for index, value in enumerate(values)]
 
-    def _filter(self, index: int, value: float) -> float:
+    def _filter(self, index: int, value: float | None) -> float | None:
         window = self._windows[index]
+        if value is None:
+            window.clear()  # What came before a gap may be of any age.
+            return None
         window.append(value)
         return round(fmean(sorted(window)[TRIMMED:-TRIMMED]), 6) if len(window) == WINDOW else median(window)

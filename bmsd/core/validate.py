@@ -29,6 +29,7 @@ class Signal:
 @dataclass(slots=True)
 class Facts:
     cell_v: Sequence[float | None] = ()
+    unfiltered_v: Sequence[float | None] = ()
     current_a: float | None = None
     string_v: float | None = None  # the sum of the cells
     signals: dict[str, Signal] = field(default_factory=dict)
@@ -93,6 +94,7 @@ class Validator:
             facts.find("loose_sense_wire", f"cells {lower + 1} and {lower + 2}")
             facts.unknown.update((f"cell {lower + 1}", f"cell {lower + 2}"))
             cell_v[lower] = cell_v[lower + 1] = None
+        facts.unfiltered_v = cell_v
         if self._filters:
             cell_v, temperature_c = self._filters[0].step(cell_v), self._filters[1].step(temperature_c)
         facts.cell_v = cell_v

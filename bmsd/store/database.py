@@ -32,9 +32,10 @@ MIGRATIONS = [
         start_s REAL NOT NULL,
         end_s REAL NOT NULL,
         is_rolled INTEGER NOT NULL,
+        bytes INTEGER NOT NULL,
         packed BLOB NOT NULL
     );
-    CREATE INDEX history_by_time ON history (pack, step_s, is_rolled, end_s, start_s, run);
+    CREATE INDEX history_by_time ON history (pack, step_s, is_rolled, end_s, start_s, run, bytes);
     """,
 ]
 

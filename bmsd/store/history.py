@@ -57,14 +57,16 @@ def add_block(
     for step_s, next_step_s in zip(TIERS, list(TIERS)[1:], strict=False):
         if not _roll_up(database, pack, step_s, next_step_s, run):
             return
-        _prune(database, max_bytes)
+        _prune(database, step_s, max_bytes)
+    _prune(database, max(TIERS), max_bytes)
 
 
 def _insert(
     database: sqlite3.Connection, pack: str, step_s: int, run: int, start_s: float, end_s: float, packed: bytes
 ) -> None:
     database.execute(
-        "INSERT INTO history VALUES (NULL, ?, ?, ?, ?, ?, 0, ?)", (pack, step_s, run, start_s, end_s, packed)
+        "INSERT INTO history VALUES (NULL, ?, ?, ?, ?, ?, 0, ?, ?)",
+        (pack, step_s, run, start_s, end_s, len(packed), packed),
     )
 
 
@@ -94,16 +96,17 @@ def _roll_up(database: sqlite3.Connection, pack: str, step_s: int, next_step_s: 
     return True
 
 
-def _prune(database: sqlite3.Connection, max_bytes: int) -> None:
-    for step_s, (per_block, share) in TIERS.items():
-        database.execute(
-            """DELETE FROM history WHERE id IN (
-                   SELECT id FROM (
-                       SELECT id, is_rolled, sum(length(packed)) OVER (ORDER BY id DESC) AS bytes
-                       FROM history WHERE step_s = ?)
-                   WHERE bytes > ? AND (is_rolled OR ?))""",
-            (step_s, share * max_bytes / BYTES_PER_STORED_BYTE, per_block is None),
-        )
+def _prune(database: sqlite3.Connection, step_s: int, max_bytes: int) -> None:
+    """Drops a tier's oldest blocks, but none that is still to be rolled up."""
+    per_block, share = TIERS[step_s]
+    (stored,) = database.execute("SELECT total(bytes) FROM history WHERE step_s = ?", (step_s,)).fetchone()
+    excess, doomed = stored - share * max_bytes / BYTES_PER_STORED_BYTE, []
+    query = "SELECT id, bytes FROM history WHERE step_s = ? AND (is_rolled OR ?) ORDER BY id"
+    for block_id, size in database.execute(query, (step_s, per_block is None)) if excess > 0 else ():
+        doomed.append((block_id,))
+        if (excess := excess - size) <= 0:
+            break
+    database.executemany("DELETE FROM history WHERE id = ?", doomed)
 
 
 def shift_run(run: int, by_s: float, database: sqlite3.Connection) -> None:

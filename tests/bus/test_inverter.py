@@ -134,8 +134,13 @@ def test_the_options_for_the_currents_sign_and_for_inverters_that_ignore_zero():
     assert (sent[0x356][4:8], sent[0x351][4:8], sent[0x35C]) == ("F2FE", "0100", "4000")
 
 
-def test_smas_voltage_limit_follows_the_pack_down_and_never_back_up():
+def test_smas_voltage_limit_follows_the_pack_down_and_rises_only_with_a_rebound():
     encoder = Dialect(Inverter(dialect="sma", channel="can1"))
     steps = [(56.8, 56.75), (54.4, 56.75), (54.4, 55.51), (54.4, 55.9), (54.4, 53.0), (56.8, 53.0)]
-    sent = [encoder.frames(replace(STATE, charge_limit_v=limit_v, voltage_v=v))[0][1] for limit_v, v in steps]
+    sent = [
+        encoder.frames(replace(STATE, charge_limit_v=limit_v, voltage_v=v, current_a=1))[0][1] for limit_v, v in steps
+    ]
     assert [int.from_bytes(data[:2], "little") for data in sent] == [568, 568, 556, 556, 544, 568]
+    for voltage_v, current_a in [(53.0, -50), (55.0, 0)]:
+        frame = encoder.frames(replace(STATE, charge_limit_v=54.4, voltage_v=voltage_v, current_a=current_a))[0][1]
+    assert int.from_bytes(frame[:2], "little") == 550

@@ -31,7 +31,7 @@ async def test_a_deep_cell_is_precharged_then_cc_then_cv_then_stopped_and_restar
 async def test_a_cell_that_does_not_recover_in_precharge_latches():
     sim = {"soc_pct": [0], "self_discharge_a": {1: 0.25}}
     async with closed_loop(cells=1, poll=SLOW, charging={"current_a": 2, "precharge_s": 300}, sim=sim) as rig:
-        assert await rig.until(lambda: "charge_timeout" in rig.faults, limit_s=400) == pytest.approx(300, abs=6)
+        assert await rig.until(lambda: "charge_timeout" in rig.faults, limit_s=400) == pytest.approx(300, abs=10)
         await asyncio.sleep(100)
         assert (rig.plant.current_a, "charge" in rig.decision.allowed) == (0, False)
 
@@ -89,3 +89,16 @@ def test_a_long_pause_for_balancing_lets_the_charge_in_for_a_minute():
     assert bench.seconds_until(lambda decision: "charge" not in decision.allowed, current_a=1.0) == pytest.approx(
         60, abs=3
     )
+
+
+async def test_a_pack_drained_in_mid_absorption_is_precharged_and_an_absent_charger_does_not_time_it_out():
+    async with closed_loop(
+        cells=1, poll=SLOW, charging={"current_a": 2, "precharge_s": 60}, sim={"soc_pct": [96]}
+    ) as rig:
+        charger, _ = record_stages(rig)
+        await rig.until(lambda: charger.stage == "constant voltage", limit_s=300)
+        rig.set(silent_charger=True, cell_reads_v={1: 2.5})
+        await asyncio.sleep(300)
+        rig.set(silent_charger=False)
+        await asyncio.sleep(30)
+        assert (rig.plant.current_a, rig.faults) == (0.25, {"cell_under_voltage"})

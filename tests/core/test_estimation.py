@@ -94,11 +94,15 @@ async def test_bled_charge_is_counted_for_its_own_cell():
 
 
 @pytest.mark.parametrize("ambient_c", [10, 25])
-@pytest.mark.parametrize("period_ms", [100, 1000])
-async def test_an_aged_cells_resistance_is_found_within_10_percent_and_gives_its_health(ambient_c, period_ms):
+@pytest.mark.parametrize(("period_ms", "trimmed_mean"), [(100, False), (100, True), (1000, False)])
+async def test_an_aged_cells_resistance_is_found_within_10_percent_and_gives_its_health(
+    ambient_c, period_ms, trimmed_mean
+):
     estimation = {"new_resistance_mohm": 24, "worn_resistance_mohm": 48}
     sim = {"resistance_scale": [1, 1.6], "ambient_c": ambient_c}
-    async with closed_loop(cells=2, poll={"period_ms": period_ms}, estimation=estimation, sim=sim) as rig:
+    async with closed_loop(
+        cells=2, poll={"period_ms": period_ms}, estimation=estimation, sensors={"trimmed_mean": trimmed_mean}, sim=sim
+    ) as rig:
         for load_a in (0, 2.5, 0, 2.5, 0, 2.5, 0):
             await hold(rig, 10.05, load_a=load_a)
         resistances = rig.master.controllers["main"].estimator.resistances

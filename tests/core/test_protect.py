@@ -357,3 +357,10 @@ def test_the_trimmed_mean_hides_three_spikes_and_adds_at_most_eleven_periods(bms
     assert bench.seconds_until(names, **cell_2(4.251)) == pytest.approx(0.2 + 1.1)
     out = bmsd("check", "--config", write("a.toml", PACK_TOML + "sensors.trimmed_mean = true"))[1]
     assert ("adds 1.1 s" in out, "4.15 V    1.4 s" in out) == (True, True)
+
+
+def test_the_trimmed_mean_forgets_what_came_before_a_gap():
+    bench = Bench(poll={"period_ms": 2000}, sensors={"trimmed_mean": True})
+    bench.run(40)
+    bench.run(60, **degrees(None))
+    assert not any(bench.step(**degrees(70.0)).allowed for _ in range(20))

@@ -4,6 +4,7 @@ import itertools
 import pytest
 
 from bmsd.config.root import Config
+from bmsd.config.sim import Conditions
 from tests.support import closed_loop, running, swings
 
 PACK = {"chemistry": "lfp", "cells": 4, "capacity_ah": 100, "nodes": [{"id": 1, "cells": 4}]}
@@ -130,3 +131,43 @@ async def test_the_inverter_can_share_the_cells_bus_and_shows_in_the_status(shor
         status = service.status()
         assert (status["health"], status["inverter"]["heartbeat_age_s"] < 1.2) == ("ok", True)
         assert status["inverter"]["charge_limit_v"] == pytest.approx(14.2, abs=0.02)
+
+
+async def test_equal_packs_all_join_at_once_whatever_their_noise():
+    async with closed_loop(home(*({"sim": {"seed": seed, "noise_mv": 2}} for seed in range(3)))) as rig:
+        await rig.until(lambda: all(plant.outputs for plant in rig.sim.plants.values()), limit_s=3)
+
+
+async def test_a_spent_pack_gives_way_to_a_charged_one_that_could_not_join_it():
+    packs = {"capacity_ah": 20, "sim": {"soc_pct": [2.5]}}, {"capacity_ah": 20, "sim": {"silent_nodes": [2]}}
+    async with closed_loop(home(*packs, period_ms=500, house_w=100)) as rig:
+        spent, charged = rig.sim.plants.values()
+        await rig.until(lambda: spent.outputs)
+        rig.sim.change("pack2", Conditions(silent_nodes=[]))
+        for _ in range(3000):
+            await asyncio.sleep(0.1)
+            assert not (spent.outputs - {"alarm"} and charged.outputs)
+        assert (charged.current_a < -5, spent.outputs) == (True, set())
+
+
+async def test_a_fault_that_every_pack_has_is_an_alarm():
+    async with closed_loop(home({}, {})) as rig:
+        rig.listen(rig.inverter_wire)
+        await asyncio.sleep(5)
+        for name in rig.sim.plants:
+            rig.sim.change(name, Conditions(cell_reads_v={1: 2.4}))
+        await asyncio.sleep(6)
+        assert latest(rig, 0x359)[:2] == b"\x04\0"
+
+
+async def test_a_deep_cell_gets_a_tenth_of_c_from_an_inverter_for_a_limited_time():
+    async with closed_loop(
+        home({"sim": {"soc_pct": [-1, 20, 20, 20], "self_discharge_a": {1: 10}}}, period_ms=2000, solar_peak_w=900)
+    ) as rig:
+        await asyncio.sleep(100)
+        assert rig.plant.current_a == pytest.approx(10)
+        assert await rig.until(lambda: "charge_timeout" in rig.faults, limit_s=1800, every_s=2) > 1650
+
+
+def test_a_lowered_full_voltage_does_not_drag_the_float_onto_the_plateau():
+    assert [home({"limits": {"cell_full_v": v}}).packs["pack1"].rest_v for v in (3.45, 3.38)] == [3.4, 3.38]

@@ -1,1 +1,1 @@
-"""State of charge and health. Protection never reads these: a wrong estimate cannot trip or close a relay."""
+"""State of charge and health. No cutoff reads these, so a wrong estimate cannot let a cell past a limit."""

@@ -57,7 +57,7 @@ class Estimator:
         soc = held_ah / max(1e-9, held_ah + max(0.0, self._room_ah - self._string_ah))
         self.estimate = Estimate(100 * soc, min(100.0, 200 * self._sigma), held_ah * self._mean_v)
         if facts.current_a is not None:
-            self.resistances.step((now_s, current_a, facts.cell_v, list(balancer_a)), soc, self._temperature_c)
+            self.resistances.step((now_s, current_a, facts.unfiltered_v, list(balancer_a)), soc, self._temperature_c)
         return events
 
     def _count(self, current_a: float, balancer_a: dict[int, float], elapsed_s: float) -> None:
