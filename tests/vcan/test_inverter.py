@@ -5,7 +5,7 @@ import statistics
 
 import pytest
 
-from tests.vcan.rig import Bmsd, Process, Rig, only_in_the_vm, wait_for
+from tests.vcan.rig import Bmsd, Process, Rig, only_in_the_vm, run, wait_for
 
 pytestmark = only_in_the_vm
 
@@ -48,8 +48,10 @@ class Candump(Process):
 def rig(tmp_path_factory):
     folder = tmp_path_factory.mktemp("inverter")
     (folder / "sim.toml").write_text(CONFIG.format(dialect="pylontech"))
+    run("ip", "link", "add", "vcan1", "up", "type", "vcan")
     with Rig(folder / "sim.toml", "vcan0", folder / "bmsd.sock") as rig:
         yield rig
+    run("ip", "link", "del", "vcan1")
 
 
 @pytest.mark.parametrize("dialect", LENGTHS)
