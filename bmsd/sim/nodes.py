@@ -8,6 +8,7 @@ from bmsd.config.hardware import OUTPUTS, RELAYS, Node
 from bmsd.sim.plant import Plant
 
 MAX_LEASE_S = 10.0
+CELL_PAGES = 12
 
 Reply = tuple[Message, Values]
 Handler = Callable[[Values, float], Reply | None]
@@ -57,6 +58,8 @@ class CellNode(SimNode):
         if page == self._pages["CellCurrent"]:
             return (self._current, reply | {"Current": plant.sensed_a()}) if self._current else None
 
+        if page >= CELL_PAGES:
+            return None
         if page < settings.temperatures:
             beside = self._first_cell + page * settings.cells // settings.temperatures
             reply["Temperature"] = plant.sensed_c(self._first_sensor + page, beside)
@@ -98,7 +101,7 @@ class PackNode(SimNode):
 
     def _on_command(self, command: Values, now_s: float) -> None:
         wanted = frozenset(output for output in OUTPUTS if command[output.capitalize()] and command["Lease"])
-        self._armed = self._armed or wanted.isdisjoint(RELAYS)
+        self._armed = bool(command["Lease"]) and (self._armed or wanted.isdisjoint(RELAYS))
         self._lease_ends_s = now_s + min(command["Lease"], MAX_LEASE_S)
         self._drive(wanted if self._armed else wanted.difference(RELAYS))
 
