@@ -29,13 +29,13 @@ export const cellVoltages = (cell) => ({
 export const current = (hasLimits) => ({
   title: "Current", unit: "A", digits: 2, minSpan: 0.5,
   lines: [
-    line("current_a", "mean", "blue"),
-    ...(hasLimits ? [line("charge_limit_a", "limit in", "grey", "dashed"), line("discharge_limit_a", "out", "grey", "dotted", -1)] : []),
+    line("current_a", "pack", "blue"),
+    ...(hasLimits ? [line("charge_limit_a", "limit in", "grey", "dashed"), line("discharge_limit_a", "limit out", "grey", "dotted", -1)] : []),
   ],
 });
 export const charge = () => ({
   title: "State of charge", unit: "%", digits: 1, minSpan: 4,
-  lines: [line("soc_pct", "mean", "green")],
+  lines: [line("soc_pct", "pack", "green")],
 });
 export const temperatures = () => ({
   title: "Temperature", unit: "°C", digits: 1, minSpan: 4,

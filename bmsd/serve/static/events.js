@@ -70,7 +70,7 @@ function newItem(event) {
     try {
       const csv = await (await get(path)).text();
       if (details.open && !charts.length) charts = drawLeadUp(panel, csv, event);
-      setText(note, "");
+      setText(note, "These are raw readings, in which a cell reads low while it is bled.");
     } catch (error) {
       setText(note, `The readings could not be loaded: ${error.message}`);
     }

@@ -29,7 +29,8 @@ function place(id, from, to) {
 function showCharge({ soc_pct: soc, soc_uncertainty_pct: doubt, ...pack }) {
   put("soc", amount(soc, 0, "%"));
   put("soc-doubt", doubt == null ? "" : `± ${Math.max(1, Math.round(doubt))}`);
-  put("soc-note", joined(pack.remaining_wh != null && `${rough(pack.remaining_wh, "Wh")} left`, `health ${amount(pack.soh_pct, 0, "%")}`));
+  const energy = pack.remaining_wh >= 1000 ? rough(pack.remaining_wh / 1000, "kWh") : rough(pack.remaining_wh, "Wh");
+  put("soc-note", soc == null ? "" : `${energy} left`);
   byId("soc-bar").hidden = byId("soc-range").hidden = soc == null;
   place("soc-bar", 0, soc / 100);
   place("soc-range", (soc - doubt) / 100, (soc + doubt) / 100);
@@ -39,7 +40,7 @@ function showCurrent({ current_a: current, limits, ...pack }) {
   const isResting = Math.abs(current) < RESTING_C_RATE * pack.capacity_ah;
   put("current", rough(current, "A"));
   put("flow", current == null ? "" : isResting ? "at rest" : current > 0 ? "charging" : "discharging");
-  put("current-note", `Limits: ${rough(pack.charge_limit_a, "A")} in, ${rough(pack.discharge_limit_a, "A")} out`);
+  put("current-note", `Limits: ${rough(pack.charge_limit_a, "A")}\u00a0in, ${rough(pack.discharge_limit_a, "A")}\u00a0out`);
   const share = (valueA) => (valueA + limits.discharge_max_a) / (limits.discharge_max_a + limits.charge_max_a);
   byId("current-bar").hidden = current == null;
   place("current-bar", share(Math.min(0, current)), share(Math.max(0, current)));
@@ -75,6 +76,7 @@ function equipment({ charger, transfer, ...pack }) {
     ["Alarm", pack.alarm ? "on" : "off"],
     pack.load_voltage_v != null && ["Load side", amount(pack.load_voltage_v, 1, "V")],
     pack.isolation_ohm != null && ["Isolation", rough(pack.isolation_ohm / 1000, "kΩ")],
+    ["State of health", amount(pack.soh_pct, 0, "%")],
     ["Use", `${pack.cycles.toFixed(1)} cycles`],
     ...pack.orders.map((order) => ["Operator's order", order.text, `ends in ${duration(order.left_s)}`]),
     pack.cycle_capacities_ah.length && ["Test cycles", pack.cycle_capacities_ah.map((ah) => rough(ah, "Ah")).join(", ")],
