@@ -1,13 +1,13 @@
 """Install bmsd as a systemd service, and start it. Run it again after an upgrade.
 
-It creates the bmsd user, writes the unit, and has systemd-networkd bring the
+It creates the users, writes the unit, and has systemd-networkd bring the
 CAN interface up. The service runs this installation, on the config where it is."""
 
 import argparse
 from pathlib import Path
 
 from bmsd.cli.check import checked_plan
-from bmsd.daemon.install import install_service
+from bmsd.daemon.install import SERVE_OPTIONS, install_service
 from bmsd.paths import DEFAULT_CONFIG
 
 EXAMPLE = "sudo /opt/bmsd/bin/bmsd install"
@@ -16,8 +16,11 @@ EXAMPLE = "sudo /opt/bmsd/bin/bmsd install"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     text = "the TOML config (default: %(default)s)"
     parser.add_argument("--config", type=Path, default=DEFAULT_CONFIG, metavar="FILE", help=text)
+    parser.add_argument("--serve", action="store_true", help="also install the dashboard, metrics and MQTT")
 
 
 def run(args: argparse.Namespace) -> None:
-    install_service(checked_plan(args.config).config, args.config.resolve())
+    install_service(checked_plan(args.config).config, args.config.resolve(), args.serve)
     print("bmsd is running, and will start at boot. To use it without sudo: sudo usermod -aG bmsd $USER")
+    if args.serve:
+        print(f"bmsd-serve is started, on http://127.0.0.1:8425 unless {SERVE_OPTIONS} says otherwise")

@@ -1,6 +1,7 @@
 """Fits the files in systemd/ to this installation, and starts the service."""
 
 import grp
+import importlib.util
 import os
 import re
 import subprocess
@@ -14,9 +15,12 @@ from bmsd.paths import DEFAULT_CONFIG, SHIPPED
 
 HIDDEN_FROM_THE_SERVICE = ("/home", "/root", "/tmp", "/var/tmp", "/run/user")
 PLAIN_PATH = re.compile(r"[\w./+-]+")  # Anything else means something in a unit file.
+SERVE_UNIT = Path("/etc/systemd/system/bmsd-serve.service")
+SERVE_OPTIONS = Path("/etc/bmsd/serve.env")
+SERVE_MODULES = ("aiohttp", "paho", "prometheus_client")
 
 
-def install_service(config: Config, config_path: Path) -> None:
+def install_service(config: Config, config_path: Path, serve: bool) -> None:
     if os.geteuid() != 0:
         raise UserError("installing a service needs root; use sudo")
     if not Path("/run/systemd/system").is_dir():
@@ -29,6 +33,8 @@ def install_service(config: Config, config_path: Path) -> None:
         config.can.dbc,
     ):
         check_reachable(path.absolute())
+    if serve and not all(map(importlib.util.find_spec, SERVE_MODULES)):
+        raise UserError(f'--serve needs an extra. In the bmsd folder: {sys.executable} -m pip install ".[serve]"')
 
     _write("/etc/sysusers.d/bmsd.conf", _shipped("bmsd.sysusers"))
     _call("systemd-sysusers", "/etc/sysusers.d/bmsd.conf")
@@ -40,9 +46,14 @@ def install_service(config: Config, config_path: Path) -> None:
     link = Path("/usr/local/bin/bmsd")
     if not os.path.lexists(link):
         link.symlink_to(Path(sys.executable).with_name("bmsd"))
-    _call("systemctl", "enable", "--no-reload", "bmsd.service")
+    if serve or SERVE_UNIT.is_file():
+        _write_serve_files(config_path)
+    units = ["bmsd.service", SERVE_UNIT.name] if serve else ["bmsd.service"]
+    _call("systemctl", "enable", "--no-reload", *units)
     _call("systemctl", "daemon-reload")
-    _call("systemctl", "restart", "bmsd.service")
+    _call("systemctl", "restart", *units)
+    if SERVE_UNIT.is_file() and not serve:  # An upgrade reaches it too, but does not start what its owner stopped.
+        _call("systemctl", "try-restart", SERVE_UNIT.name)
 
 
 def check_reachable(path: Path) -> None:
@@ -63,6 +74,13 @@ def unit_text(name: str, config_path: Path) -> str:
 def network_text(settings: Can) -> str:
     text = _shipped("80-bmsd-can0.network").replace("Name=can0", f"Name={settings.channel}")
     return text.replace("BitRate=500000", f"BitRate={settings.bitrate}")
+
+
+def _write_serve_files(config_path: Path) -> None:
+    _write(str(SERVE_UNIT), unit_text(SERVE_UNIT.name, config_path))
+    if not SERVE_OPTIONS.exists():
+        _write(str(SERVE_OPTIONS), _shipped(SERVE_OPTIONS.name))
+    SERVE_OPTIONS.chmod(0o600)  # It may hold a password. systemd reads it as root.
 
 
 def _bring_up(settings: Can) -> None:

@@ -3,6 +3,7 @@
 The relays are driven twice over, by the pack node and by GPIO, so that each test judges both.
 """
 
+import contextlib
 import json
 import os
 import pwd
@@ -10,6 +11,7 @@ import re
 import signal
 import threading
 import time
+import urllib.request
 from pathlib import Path
 
 import pytest
@@ -21,6 +23,7 @@ pytestmark = only_in_the_vm
 CONFIG = Path("/etc/bmsd/bmsd.toml")
 MEMBER = {"user": "nobody", "group": "nogroup", "extra_groups": ["bmsd"], "cwd": "/"}
 OUTSIDER = MEMBER | {"extra_groups": []}
+SERVER = MEMBER | {"user": "bmsd-serve", "group": "bmsd-serve"}
 
 EDITS = {
     "period_ms = 100": "period_ms = 500\nreply_timeout_ms = 150",
@@ -87,9 +90,9 @@ def installed(board):
         text = text.replace(old, new)
     CONFIG.write_text(text + ADDITIONS)
     with Rig(CONFIG, "can0", Path("/run/bmsd/bmsd.sock")) as rig:
-        run("/opt/bmsd/bin/bmsd", "install")
+        run("/opt/bmsd/bin/bmsd", "install", "--serve")
         yield rig
-        run("systemctl", "stop", "bmsd")
+        run("systemctl", "stop", "bmsd", "bmsd-serve")
 
 
 @pytest.fixture
@@ -97,11 +100,25 @@ def rig(installed, board):
     board.interlock_closed, board.welded = True, False
     installed.calm()
     yield installed
-    print(run("journalctl", "--unit", "bmsd", "--lines", "40"))  # pytest shows it if the test fails
+    print(run("journalctl", "--unit", "bmsd*", "--lines", "40"))  # pytest shows it if the test fails
 
 
-def unit(name):
-    return run("systemctl", "show", "--value", "--property", name, "bmsd").strip()
+def unit(name, service="bmsd"):
+    return run("systemctl", "show", "--value", "--property", name, service).strip()
+
+
+def exposure(service):
+    report = run("systemd-analyze", "security", service)
+    print(report)
+    return float(re.search(rf"Overall exposure level for {service}.service: ([\d.]+)", report)[1])
+
+
+def served(path):
+    """Empty unless the answer is 200."""
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with contextlib.suppress(OSError), direct.open(f"http://127.0.0.1:8425{path}", timeout=30) as reply:
+        return json.load(reply)
+    return {}
 
 
 def events(**user):
@@ -137,8 +154,7 @@ def test_the_daemon_is_unprivileged(rig):
 
 
 def test_systemd_rates_the_sandbox_2_or_lower(installed):
-    report = run("systemd-analyze", "security", "bmsd")
-    assert float(re.search(r"Overall exposure level for bmsd.service: ([\d.]+)", report)[1]) <= 2.0, report
+    assert exposure("bmsd") <= 2.0
 
 
 def test_the_socket_and_events_are_for_the_bmsd_group_only(rig):
@@ -147,6 +163,29 @@ def test_the_socket_and_events_are_for_the_bmsd_group_only(rig):
     assert events(**MEMBER)[0]["kind"] == "start"
     assert "permission denied; join the bmsd group" in run("/usr/local/bin/bmsd", "status", expect=3, **OUTSIDER)
     assert "permission denied; join the bmsd group" in run("/usr/local/bin/bmsd", "events", expect=1, **OUTSIDER)
+
+
+def test_serve_reads_across_a_restart_of_the_daemon_and_can_change_nothing(rig):
+    def starts():
+        return sum(event["kind"] == "start" for event in served("/api/events").get("events", []))
+
+    wait_for("the status to be served", lambda: served("/api/status").get("packs"))
+    before, pid = wait_for("the events to be served", starts), unit("MainPID", "bmsd-serve")
+    assert Path(f"/proc/{pid}").owner() == "bmsd-serve"
+    assert exposure("bmsd-serve") <= 2.0
+    assert Path("/etc/bmsd/serve.env").stat().st_mode & 0o777 == 0o600
+
+    for command in (["reset"], ["manual", "hold-charge"]):
+        assert "may give only the commands: status" in run("/usr/local/bin/bmsd", *command, expect=1, **SERVER)
+    assert run("find", "/var/lib/bmsd", "/run/bmsd", "-writable", **SERVER).split() == ["/run/bmsd/bmsd.sock"]
+
+    run("systemctl", "restart", "bmsd")  # It removes /run/bmsd, and makes another.
+    restarted_s = time.time()
+    wait_for("the new daemon's status", lambda: served("/api/status").get("unix_s", 0) > restarted_s)
+    wait_for("the new daemon's events", lambda: starts() == before + 1)
+    assert unit("MainPID", "bmsd-serve") == pid
+    run("systemctl", "stop", "bmsd-serve")  # The tests that follow need the VM's processor.
+    assert unit("Result", "bmsd-serve") == "success"
 
 
 def test_gpio_levels_inputs_and_heartbeat(rig, board):
