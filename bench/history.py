@@ -14,7 +14,7 @@ from bmsd.store import history
 from bmsd.store.database import FILE_NAME, open_for_reading, open_for_writing
 from bmsd.store.queries import PACK_CHANNELS, chart
 from tests.campaign import in_virtual_time
-from tests.support import running
+from tests.support import running, settled
 
 YEAR_MINUTES = 365 * 1440
 
@@ -29,7 +29,9 @@ async def one_hour(folder):
         service.set(load_a=1)
         await asyncio.sleep(1)
         before = bytes_to_disk()
-        await asyncio.sleep(3600)
+        for _ in range(120):
+            await asyncio.sleep(30)
+            settled(service.store)
     return bytes_to_disk() - before
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from bench.daemon import memory_mib
 from bmsd.daemon.log import log_to
 from tests.campaign import in_virtual_time
-from tests.support import running, wait_for
+from tests.support import running, settled
 
 
 async def week(folder):
@@ -21,7 +21,7 @@ async def week(folder):
                 service.set(**{"charger_a": 0, "load_a": 0, "silent_nodes": []} | conditions)
                 for _ in range(round(12 * hours)):
                     await asyncio.sleep(300)
-                    wait_for(lambda: not service.store._jobs)  # Virtual time would outrun the disk.
+                    settled(service.store)
                 service.status()
             print(f"day {day}: {memory_mib('VmRSS'):.1f} MiB", flush=True)
 

@@ -221,3 +221,8 @@ def swings(values_a, by_a):
         elif abs(value_a - extreme_a) > by_a:
             count, direction, extreme_a = count + 1, -direction, value_a
     return count
+
+
+def settled(store):
+    """Virtual time outruns the disk, and would let it merge commits that are really a minute apart."""
+    wait_for(lambda: not store._wake.is_set() and not store._jobs and store._busy_since_s is None)

@@ -13,6 +13,7 @@ from bmsd.cli.check import checked_plan
 from bmsd.cli.options import positive
 from bmsd.cli.view import redraw, status_text
 from bmsd.config.hardware import Gpio
+from bmsd.config.root import Poll
 from bmsd.daemon.log import log_to
 from bmsd.daemon.loop import run_until_stopped
 from bmsd.daemon.service import Service
@@ -48,6 +49,8 @@ def run(args: argparse.Namespace) -> None:
     config = checked_plan(path).config
     if any(pack.gpio != Gpio() for pack in config.packs.values()):
         raise UserError(f"{path}: a simulated pack must not drive real GPIO lines; remove the gpio table")
+    if period_ms := max(pack.sim.demo_period_ms or 0 for pack in config.packs.values()):
+        config = config.model_copy(update={"poll": Poll(period_ms=period_ms)})
     speed = min(pack.sim.demo_speed for pack in config.packs.values())
     with tempfile.TemporaryDirectory(prefix="bmsd-") as folder:
         args.socket = args.socket or Path(folder, "bmsd.sock")

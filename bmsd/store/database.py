@@ -50,6 +50,7 @@ def open_for_writing(path: Path) -> sqlite3.Connection:
     database = sqlite3.connect(path, timeout=1, check_same_thread=False)
     try:
         version = _version(database)
+        database.execute("PRAGMA page_size = 1024")  # A commit rewrites whole pages, and an SD card wears.
         database.execute("PRAGMA journal_mode = WAL")
         database.execute("PRAGMA synchronous = FULL")  # A latch must outlast the power cut that may follow it.
         for number, script in enumerate(MIGRATIONS[version:], version + 1):

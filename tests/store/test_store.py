@@ -34,7 +34,7 @@ def test_state_and_events_survive_and_text_stays_text(tmp_path):
     assert open_for_user(folder).execute("PRAGMA user_version").fetchone() == (1,)
 
 
-@pytest.mark.parametrize("keep_bytes", [0, 100, 4096])
+@pytest.mark.parametrize("keep_bytes", [0, 100, 1024])
 def test_a_corrupt_file_is_set_aside_whole_and_a_new_one_begun(keep_bytes, tmp_path):
     save(tmp_path, ["a latch"])
     path = tmp_path / FILE_NAME
@@ -54,8 +54,9 @@ def test_a_corrupt_file_is_set_aside_whole_and_a_new_one_begun(keep_bytes, tmp_p
 def test_corruption_found_while_running_keeps_the_latches(tmp_path):
     save(tmp_path, ["a latch"])
     path = tmp_path / FILE_NAME
+    (page,) = open_for_user(tmp_path).execute("SELECT rootpage FROM sqlite_schema WHERE name = 'events'").fetchone()
     content = path.read_bytes()
-    path.write_bytes(content[:4096] + b"\xa5" * 4096 + content[8192:])  # the events table's page
+    path.write_bytes(content[: 1024 * (page - 1)] + b"\xa5" * 1024 + content[1024 * page :])
     store = Store(tmp_path)
     assert store.problem is None
     store.submit(NewEvent(0, "main", "trip", "a fault", "after"))
