@@ -1,3 +1,6 @@
+import sys
+
+
 class UserError(Exception):
     """Something the user can put right. It is shown as a message, never as a traceback."""
 
@@ -6,3 +9,7 @@ class UserError(Exception):
 
 class UnreachableError(UserError):
     exit_status = 3
+
+
+def install_hint(extra: str) -> str:
+    return f'in the bmsd folder, run: {sys.executable} -m pip install ".[{extra}]"'

@@ -1,13 +1,14 @@
 """The `bmsd` command. Only the chosen command's module is imported, which keeps `status` quick."""
 
 import argparse
+import errno
 import importlib
 import io
 import os
 import sys
 
 from bmsd import __version__
-from bmsd.errors import UserError
+from bmsd.errors import UnreachableError, UserError
 
 COMMANDS = {
     "demo": "watch the daemon manage a simulated pack",
@@ -45,7 +46,10 @@ def main(argv: list[str] | None = None) -> int:
             command.description, command.epilog = module.__doc__, f"example:\n  {module.EXAMPLE}"
             command.set_defaults(run=module.run)
             module.add_arguments(command)
-    args = parser.parse_args(argv or ["--help"])
+    try:
+        args = parser.parse_args(argv or ["--help"])
+    except SystemExit as stop:  # argparse exits with 2, which here would mean a fault in the battery.
+        return 0 if not stop.code else UnreachableError.exit_status if argv[0] == "status" else UserError.exit_status
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     try:
@@ -56,7 +60,12 @@ def main(argv: list[str] | None = None) -> int:
         return error.exit_status
     except KeyboardInterrupt:
         return 130
-    except BrokenPipeError:
+    except OSError as error:
+        if error.errno not in (errno.EPIPE, errno.ENOSPC, None):
+            raise
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again at exit
-        return 141
+        if isinstance(error, BrokenPipeError):
+            return 141
+        print(f"bmsd: the output is incomplete: {error.strerror or error}", file=sys.stderr)
+        return UserError.exit_status
     return exit_status

@@ -13,6 +13,7 @@ from bmsd.core.faults import Rule, fault_table
 from bmsd.core.monitor import reaction_s
 from bmsd.core.trimmed_mean import ADDED_PERIODS
 from bmsd.errors import UserError
+from bmsd.paths import DEFAULT_CONFIG
 
 EXAMPLE = "bmsd check --config /etc/bmsd/bmsd.toml"
 UNITS = {
@@ -26,7 +27,7 @@ UNITS = {
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_config(parser)
+    add_config(parser, DEFAULT_CONFIG)
 
 
 def checked_plan(path: Path) -> BusPlan:
@@ -54,6 +55,8 @@ def run(args: argparse.Namespace) -> None:
         f"bus load {plan.load:.1%} of {config.can.bitrate / 1000:g} kbit/s on {config.can.channel}: "
         f"{len(plan.nodes)} nodes every {config.poll.period_ms} ms, with a lease of {config.poll.lease_s:g} s"
     )
+    if extra := config.can.model_extra:
+        print(f"passed to python-can unchecked: {', '.join(extra)}")
     if config.inverter:
         print(f"inverter: {config.inverter.dialect} on {config.inverter.channel}")
     print(f"{args.config} is valid")
@@ -79,6 +82,10 @@ def _pack_text(name: str, pack: Pack, poll: Poll) -> str:
         "upper-limit": shunts,
         "active": f"{shunts}; otherwise charging a cell {balancing.threshold_mv:g} mV under the mean",
     }.get(balancing.strategy, balancing.strategy)
+    low_target = (
+        f"  note: a charge to {pack.target_v:g} V ends on the flat part of the curve, where cells are neither "
+        f"balanced nor seen to be full; set cell_full_v above {pack.profile.full_v} V"
+    )
     filter_s = ADDED_PERIODS * poll.period_s * sensors.trimmed_mean
     return "\n".join(
         [
@@ -87,6 +94,7 @@ def _pack_text(name: str, pack: Pack, poll: Poll) -> str:
             *(_rule_text(rule, poll, filter_s) for rule in rules),
             f"  charge to {pack.target_v:g} V a cell; state of charge by {pack.soc_method}, "
             f"with {'a fitted' if pack.model else 'the built-in'} model",
+            *([low_target] if pack.profile.plateau and pack.target_v < (pack.profile.full_v or 0) else []),
             f"  fan above {pack.limits.fan_on_c:g} °C",
             f"  balancing {bleeding}",
             *(

@@ -113,5 +113,8 @@ class _Screen:
         parts = [f"{clock} {self._story}", status_text(service.status())]
         if self._is_terminal:
             parts.insert(0, self._dashboard_line)  # first, since a tall pack runs off the screen
-            parts += ["\n".join(self._log), f"In another terminal: bmsd status --socket {self._socket_path}"]
+            parts += [
+                "\n".join(self._log),
+                f"In another terminal: {Path(sys.executable).with_name('bmsd')} status --socket {self._socket_path}",
+            ]
         redraw("\n\n".join(parts) + "\n")

@@ -7,10 +7,10 @@ import sqlite3
 import zlib
 from datetime import datetime
 
-from bmsd.cli.options import add_socket, add_state_dir, counting, state_dir_of
+from bmsd.cli.options import add_socket, add_state_dir, chosen_pack, counting, state_dir_of
 from bmsd.errors import UserError
 from bmsd.store.database import open_for_user
-from bmsd.store.events import latest_events, lead_up_log
+from bmsd.store.events import event_packs, latest_events, lead_up_log
 
 EXAMPLE = "bmsd events --last 20\n  bmsd events --lead-up 17 > trip.csv"
 
@@ -29,6 +29,8 @@ def run(args: argparse.Namespace) -> None:
     state_dir = state_dir_of(args)
     try:
         with contextlib.closing(open_for_user(state_dir)) as database:
+            if args.pack:
+                chosen_pack(args, event_packs(database))
             lead_up = lead_up_log(database, args.lead_up) if args.lead_up else None
             events = latest_events(database, args.last, args.pack)
     except (sqlite3.Error, zlib.error) as error:

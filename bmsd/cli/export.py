@@ -1,22 +1,22 @@
-"""Write a stretch of history as a measurement log, for `replay`, `fit` or a spreadsheet."""
+"""Write a stretch of history as a measurement log, for `replay`, `fit` or a spreadsheet.
+
+Rows are means over a second or more; for a short trip, use `bmsd events --lead-up`."""
 
 import argparse
 import contextlib
 import math
-import re
 import sqlite3
 import sys
 import time
 import zlib
 from datetime import datetime
 
-from bmsd.cli.options import add_pack, add_socket, add_state_dir, chosen_pack, state_dir_of
+from bmsd.cli.options import add_pack, add_socket, add_state_dir, chosen_pack, duration, state_dir_of
 from bmsd.errors import UserError
 from bmsd.store.database import open_for_user
 from bmsd.store.queries import LayoutChangedError, export_lines, history_packs
 
 EXAMPLE = "bmsd export --from 2h > recent.csv\n  bmsd export --from 2025-01-31T08:00 --to 2025-02-01 > day.csv"
-SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,8 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def moment(text: str) -> float:
-    if ago := re.fullmatch(r"(\d+(?:\.\d+)?)([smhd])", text):
-        return time.time() - float(ago[1]) * SECONDS[ago[2]]
+    if text.endswith(("s", "m", "h", "d")):
+        return time.time() - duration(text)
     try:
         return datetime.fromisoformat(text).timestamp()
     except (ValueError, OverflowError):

@@ -4,13 +4,14 @@ The best set is a slow discharge and charge, and a dynamic log at each
 temperature that matters. Each log must reach full, or have a soc_ref column."""
 
 import argparse
+import contextlib
 import sys
 from pathlib import Path
 
 from bmsd.cli.log_options import add_log_options, log_options
 from bmsd.cli.options import positive
 from bmsd.config.chemistry import CHEMISTRIES, chemistry_named
-from bmsd.errors import UserError
+from bmsd.errors import UserError, install_hint
 
 EXAMPLE = "bmsd fit slow.csv drive.csv --capacity-ah 2.9 --chemistry nmc --output cell.toml"
 
@@ -18,7 +19,7 @@ EXAMPLE = "bmsd fit slow.csv drive.csv --capacity-ah 2.9 --chemistry nmc --outpu
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("logs", nargs="+", type=Path, metavar="LOG", help="measurement logs")
     parser.add_argument("--capacity-ah", required=True, type=positive, metavar="AH", help="the cell's capacity")
-    parser.add_argument("--chemistry", required=True, choices=CHEMISTRIES)
+    parser.add_argument("--chemistry", required=True, type=str.lower, choices=CHEMISTRIES)
     parser.add_argument("--output", required=True, type=Path, metavar="FILE", help="the model to write")
     add_log_options(parser)
 
@@ -29,9 +30,12 @@ def run(args: argparse.Namespace) -> None:
         from bmsd.logs.fit_data import load_record
         from bmsd.logs.fit_report import gaps_in, model_text
     except ImportError:
-        raise UserError('fitting needs the fit extra: pip install ".[fit]" from the bmsd folder') from None
+        raise UserError(f"fitting needs the fit extra; {install_hint('fit')}") from None
     if args.output.resolve() in [path.resolve() for path in args.logs] or not args.output.parent.is_dir():
         raise UserError(f"{args.output}: choose a file that is not one of the logs, in a folder that exists")
+
+    if args.output.exists() and not _is_a_model(args.output):
+        raise UserError(f"{args.output} exists and is not a cell model; choose another --output")
 
     def progress(text: str) -> None:
         print(text, file=sys.stderr, flush=True)
@@ -55,3 +59,10 @@ def run(args: argparse.Namespace) -> None:
         draft.unlink(missing_ok=True)
         raise UserError(f"{args.output}: cannot be written: {error.strerror}") from None
     print(*report, f'wrote {args.output}; use it with model = "{args.output.name}"', sep="\n")
+
+
+def _is_a_model(path: Path) -> bool:
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        content = file.read(100_000)
+        return not content or b"ocv_soc_pct" in content
+    return False

@@ -15,7 +15,7 @@ EXAMPLE = "bmsd init --chemistry lfp --cells 16 --capacity-ah 280 --output bmsd.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--chemistry", required=True, choices=CHEMISTRIES)
+    parser.add_argument("--chemistry", required=True, type=str.lower, choices=CHEMISTRIES)
     parser.add_argument("--cells", required=True, type=counting, metavar="N", help="cells in series")
     parser.add_argument(
         "--capacity-ah", required=True, type=positive, metavar="AH", help="of one cell, or one parallel group"
@@ -26,6 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    if (args.cells_per_node or 1) > 24:
+        raise UserError("--cells-per-node: a node has 1 to 24 cells")
     shape = args.chemistry, args.cells, args.capacity_ah, args.cells_per_node
     period_ms = BusPlan(parse(Config, starter_config(*shape), "init")).shortest_period_ms
     text = starter_config(*shape, period_ms=max(100, period_ms))

@@ -4,9 +4,9 @@ It creates the users, writes the unit, and has systemd-networkd bring the
 CAN interface up. The service runs this installation, on the config where it is."""
 
 import argparse
-from pathlib import Path
 
 from bmsd.cli.check import checked_plan
+from bmsd.cli.options import add_config
 from bmsd.daemon.install import SERVE_OPTIONS, install_service
 from bmsd.paths import DEFAULT_CONFIG
 
@@ -14,8 +14,7 @@ EXAMPLE = "sudo /opt/bmsd/bin/bmsd install"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    text = "the TOML config (default: %(default)s)"
-    parser.add_argument("--config", type=Path, default=DEFAULT_CONFIG, metavar="FILE", help=text)
+    add_config(parser, DEFAULT_CONFIG)
     parser.add_argument("--serve", action="store_true", help="also install the dashboard, metrics and MQTT")
 
 

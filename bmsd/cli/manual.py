@@ -9,17 +9,17 @@ auto                          end every order"""
 
 import argparse
 
-from bmsd.cli.options import add_pack, add_socket, positive
+from bmsd.cli.options import add_pack, add_socket, duration
 from bmsd.client import ask
 
-EXAMPLE = "bmsd manual bleed 3 --for 600\n  bmsd manual auto"
+EXAMPLE = "bmsd manual bleed 3 --for 10m\n  bmsd manual auto"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("order", metavar="ORDER")
     parser.add_argument("value", nargs="?", type=number, metavar="VALUE")
     text = "how long it may last (default: 10 minutes to bleed, a week to cycle, otherwise an hour)"
-    parser.add_argument("--for", dest="duration_s", type=positive, metavar="SECONDS", help=text)
+    parser.add_argument("--for", dest="duration_s", type=duration, metavar="TIME", help=text)
     add_pack(parser)
     add_socket(parser)
 

@@ -1,6 +1,7 @@
 """Options that several commands share."""
 
 import argparse
+import re
 from collections.abc import Collection
 from pathlib import Path
 
@@ -8,9 +9,12 @@ from bmsd.client import ask
 from bmsd.errors import UnreachableError, UserError
 from bmsd.paths import DEFAULT_SOCKET, DEFAULT_STATE_DIR
 
+SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86_400}
 
-def add_config(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--config", type=Path, required=True, metavar="FILE", help="the TOML config")
+
+def add_config(parser: argparse.ArgumentParser, default: Path | None = None) -> None:
+    text = "the TOML config" + " (default: %(default)s)" * bool(default)
+    parser.add_argument("--config", type=Path, required=not default, default=default, metavar="FILE", help=text)
 
 
 def add_socket(parser: argparse.ArgumentParser) -> None:
@@ -25,6 +29,12 @@ def positive(text: str) -> float:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0 and below 1e9")
+
+
+def duration(text: str) -> float:
+    if not (match := re.fullmatch(r"(\d{1,9}(?:\.\d+)?)([smhd]?)", text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a time such as 90s, 30m, 2h or 7d")
+    return float(match[1]) * SECONDS[match[2]]
 
 
 def counting(text: str) -> int:

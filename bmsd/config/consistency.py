@@ -41,9 +41,9 @@ def _check_hardware(pack: "Pack") -> None:
         require(getattr(pack.sensors, sensor, True), f"gpio.{line}", remedy)
     smaller_limit_a = min(pack.limits.charge_max_a, pack.limits.discharge_max_a)
     require(
-        (pack.sensors.current_deadband_a or 0) < smaller_limit_a,
+        (pack.sensors.current_deadband_a or pack.capacity_ah / 200) < smaller_limit_a,
         "sensors.current_deadband_a",
-        f"use less than the current limits ({smaller_limit_a:g} A)",
+        f"{pack.deadband_a:g} A counts as rest, more than a current limit ({smaller_limit_a:g} A); are they in amps?",
     )
     sensors = sum(node.temperatures for node in pack.cell_nodes)
     remedy = f"number one of the pack's {sensors} temperatures, and leave at least one for the cells"

@@ -23,7 +23,7 @@ class Limits(Table):
     min_temperature_c: float
     charge_max_temperature_c: float
     charge_min_temperature_c: float
-    fan_on_c: float
+    fan_on_c: Annotated[float, Field(ge=-50)]
     charge_max_a: Current
     discharge_max_a: Current
     cell_full_v: float | None = None

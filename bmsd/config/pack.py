@@ -62,7 +62,8 @@ class Pack(Table):
     def rest_v(self) -> float:
         """Where a full cell may be held."""
         usual_v = self.limits.cell_max_v - self.margins.target_v - self.margins.high_release_v
-        return min(self.target_v, self.profile.float_v or round(usual_v, 6))
+        least_v = self.profile.plateau.top_v if self.profile.plateau else 0  # Any lower is far from full.
+        return min(self.target_v, self.profile.float_v or max(least_v, round(usual_v, 6)))
 
     @cached_property
     def upper_limit_v(self) -> float:

@@ -1,5 +1,6 @@
 """The whole file: the packs, and the bus that they share."""
 
+import difflib
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -31,6 +32,13 @@ class Can(Table):
     def bus_arguments(self) -> dict[str, Any]:
         # Without ignore_config, python-can merges in whatever can.conf it finds on the machine.
         return self.model_dump(exclude={"dbc"}) | {"ignore_config": True}
+
+    @model_validator(mode="after")
+    def _has_no_typo(self) -> Self:
+        for key in self.model_extra or ():
+            meant = difflib.get_close_matches(key.lower(), Can.model_fields, n=1, cutoff=0.85)
+            require(not meant, key, f"unknown key; did you mean {''.join(meant)}?")
+        return self
 
     @field_validator("dbc")
     @classmethod
@@ -119,6 +127,8 @@ class Config(Table):
         balancers = [pack.transfer.node for pack in self.packs.values() if pack.transfer]
         require(len(set(balancers)) == len(balancers), "packs", "give each pack's transfer table its own node")
         if self.sharing and self.sharing.mode == "parallel":
+            has_order = self.sharing.charge_order or self.sharing.discharge_order
+            require(not has_order, "sharing", "packs in parallel have no order; remove it")
             shapes = {(pack.chemistry, pack.cells) for pack in self.packs.values()}
             require(len(shapes) == 1, "sharing.mode", "packs in parallel need the same chemistry and number of cells")
         if not self.sharing or self.sharing.mode == "parallel":

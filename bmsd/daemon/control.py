@@ -32,7 +32,7 @@ def answer(line: bytes, handlers: Handlers) -> Json:
         if not isinstance(request, dict) or not isinstance(request.get("command"), str):
             raise UserError('a request is one line of JSON, such as {"command": "status"}')
         if request["command"] not in handlers:
-            raise UserError(f"this user may give only the commands: {', '.join(handlers)}")
+            raise UserError(f"not a command that this user can give; use {', '.join(handlers)}")
         return handlers[request["command"]](request)
     except UserError as error:
         return {"error": str(error)}

@@ -4,7 +4,7 @@ from typing import Any
 
 from bmsd.config.hardware import OUTPUTS, RELAYS, Gpio
 from bmsd.core.types import Readings
-from bmsd.errors import UserError
+from bmsd.errors import UserError, install_hint
 
 
 class GpioLines:
@@ -14,7 +14,7 @@ class GpioLines:
             import gpiod
             from gpiod.line import Bias, Direction, Value
         except ImportError:
-            raise UserError('GPIO needs the gpio extra: pip install ".[gpio]" from the bmsd folder') from None
+            raise UserError(f"GPIO needs the gpio extra; {install_hint('gpio')}") from None
 
         self._on, self._off = Value.ACTIVE, Value.INACTIVE
         self._chip, self._heartbeat = settings.chip, False

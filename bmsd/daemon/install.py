@@ -10,7 +10,7 @@ from pathlib import Path
 
 import bmsd
 from bmsd.config.root import Can, Config
-from bmsd.errors import UserError
+from bmsd.errors import UserError, install_hint
 from bmsd.paths import DEFAULT_CONFIG, SHIPPED
 
 HIDDEN_FROM_THE_SERVICE = ("/home", "/root", "/tmp", "/var/tmp", "/run/user")
@@ -34,7 +34,7 @@ def install_service(config: Config, config_path: Path, serve: bool) -> None:
     ):
         check_reachable(path.absolute())
     if serve and not all(map(importlib.util.find_spec, SERVE_MODULES)):
-        raise UserError(f'--serve needs an extra. In the bmsd folder: {sys.executable} -m pip install ".[serve]"')
+        raise UserError(f"--serve needs the serve extra; {install_hint('serve')}")
 
     _write("/etc/sysusers.d/bmsd.conf", _shipped("bmsd.sysusers"))
     _call("systemd-sysusers", "/etc/sysusers.d/bmsd.conf")

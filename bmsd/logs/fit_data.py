@@ -13,6 +13,7 @@ from bmsd.logs.read import LogOptions, read_for_fit
 MAX_ROWS = 1_000_000
 MIN_ROWS = 20
 FULL_MARGIN = 0.015  # of the nominal voltage
+MIN_MOVED = 0.0015
 MISCOUNT = 0.05
 
 Array = NDArray[np.float64]
@@ -59,6 +60,8 @@ def load_record(path: Path, options: LogOptions, capacity_ah: float, chemistry: 
     if np.nanmin(record.soc) < -0.15 or np.nanmax(record.soc) > 1.15:
         span = f"{np.nanmin(record.soc):.2f} to {np.nanmax(record.soc):.2f}"
         raise UserError(f"{path}: the state of charge runs from {span}, not 0 to 1; check --capacity-ah and soc_ref")
+    if np.ptp(np.cumsum(record.current_a * record.elapsed_s)) / 3600 < MIN_MOVED * capacity_ah:
+        raise UserError(f"{path}: next to none of {capacity_ah:g} Ah is moved; give --capacity-ah in Ah, not mAh")
     _drop_miscounted_charges(record, is_full, notes)
     record.weight[np.isnan(record.soc)] = 0
     record.soc = np.nan_to_num(record.soc)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from bmsd.config.pack import Pack
 from bmsd.core.types import Decision, Readings
-from bmsd.errors import UserError
+from bmsd.errors import UserError, install_hint
 from bmsd.logs.envelope import Envelope
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ class Plot:
         if path.suffix.lower() not in FORMATS:
             raise UserError(f"--plot {path}: end the name with {', '.join(FORMATS[:-1])} or {FORMATS[-1]}")
         if importlib.util.find_spec("matplotlib") is None:
-            raise UserError('--plot needs matplotlib; in the bmsd folder, run: pip install ".[plot]"')
+            raise UserError(f"--plot needs matplotlib; {install_hint('plot')}")
         self._path, self._pack = path, pack
         self._title = "".join(c if c.isprintable() else "?" for c in title[:MAX_TITLE_CHARACTERS])
         self._each_cell = pack.cells <= len(CELL_COLOURS)

@@ -8,10 +8,10 @@ import ipaddress
 import socket
 from typing import NamedTuple
 
-from bmsd.errors import UserError
+from bmsd.errors import UserError, install_hint
 
 EXTRA_MODULES = ("aiohttp", "paho", "prometheus_client")
-EXTRA_HINT = 'needs the serve extra: run pip install ".[serve]" in the bmsd folder'
+EXTRA_HINT = f"needs the serve extra; {install_hint('serve')}"
 
 
 class Address(NamedTuple):

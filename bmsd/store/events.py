@@ -66,6 +66,12 @@ def latest_events(database: sqlite3.Connection, count: int, pack: str | None = N
     return events
 
 
+def event_packs(database: sqlite3.Connection) -> list[str]:
+    """Every pack that a daemon has run with, whether or not anything happened to it."""
+    query = "SELECT pack FROM state WHERE pack != '' UNION SELECT pack FROM events WHERE pack != ''"
+    return [row[0] for row in database.execute(query)]
+
+
 def lead_up_log(database: sqlite3.Connection, event_id: int) -> str | None:
     row = database.execute("SELECT log_csv_zlib FROM lead_ups WHERE event_id = ?", (event_id,)).fetchone()
     return zlib.decompress(row[0]).decode() if row else None

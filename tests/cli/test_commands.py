@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import tomllib
+from pathlib import Path
 
 import pytest
 
@@ -142,3 +143,18 @@ def test_orders_and_calibration_through_a_running_daemon(bmsd, write, short_dir)
 def test_calibration_from_written_down_readings(meter_v, shown_v, expected, bmsd, write):
     arguments = ["--cell", 1, "--meter-v", *meter_v, "--shown-v", *shown_v]
     assert expected in "".join(bmsd("calibrate", "--config", write("a.toml", PACK_TOML), *arguments)[1:])
+
+
+def test_a_wrong_command_line_never_looks_like_a_battery_fault(bmsd):
+    assert (bmsd("status", "--bogus")[0], bmsd("reset", "--bogus")[0]) == (3, 1)
+
+
+def test_a_full_disk_under_the_output_is_a_message(write):
+    with (
+        Path("/dev/full").open("w") as full,
+        bmsd_process("check", "--config", write("a.toml", PACK_TOML), stdout=full) as check,
+    ):
+        assert (check.communicate()[1], check.returncode) == (
+            "bmsd: the output is incomplete: No space left on device\n",
+            1,
+        )

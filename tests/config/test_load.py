@@ -53,6 +53,8 @@ def pack_with(text):
         (pack_with("calibration = [{ cell = 5 }]"), "name cells 1 to 4"),
         (pack_with("sensors.ambient = 5"), "ambient = 5: number one of the pack's 4 temperatures"),
         (pack_with('[sharing]\nmode = "one-at-a-time"'), "a welded switch would join the packs unseen"),
+        (pack_with('[can]\nchanel = "can1"'), 'can.chanel = "can1": unknown key; did you mean channel?'),
+        (pack_with("limits.charge_max_a = 0.5").replace("2.5", "280"), "1.4 A counts as rest"),
         (pack_with("gpio.charge = 17"), "gpio.heartbeat: a hung computer holds its GPIO relays closed"),
         (pack_with("gpio = { fan = 3, alarm = 3 }"), "gpio.alarm = 3: line 3 is already fan"),
         (pack_with("gpio.interlock = 3"), "this input would be ignored; set interlock = true under sensors"),
@@ -155,3 +157,9 @@ def test_init_never_overwrites(bmsd, write):
     status, _, err = bmsd("init", "--chemistry", "lfp", "--cells", 4, "--capacity-ah", 1, "--output", path)
     assert (status, path.read_text()) == (1, "mine")
     assert "File exists" in err
+
+
+def test_an_lfp_charge_that_ends_on_the_plateau_is_pointed_out(bmsd, write):
+    text = pack_with("limits.cell_max_v = 3.5").replace("nmc", "lfp")
+    assert "set cell_full_v above 3.44 V" in bmsd("check", "--config", write("a.toml", text))[1]
+    assert config_of(chemistry="lfp", limits={"cell_max_v": 3.55}).packs["main"].rest_v == 3.4

@@ -45,6 +45,7 @@ async def test_a_trip_stores_its_cause_and_30_s_of_readings_that_replay_to_the_s
         ["-0.1", "1"],
         ["0", "0", "1", "0", "cell_over_voltage"],
     )
+    assert "the packs are main" in bmsd("events", "--pack", "mian", "--state-dir", short_dir / "state")[2]
     assert "no readings stored" in bmsd("events", "--lead-up", 1, "--state-dir", short_dir / "state")[2]
 
 
@@ -202,5 +203,5 @@ async def test_the_serving_user_may_only_ask_for_the_status(short_dir, monkeypat
     async with running(short_dir):
         assert "packs" in await asyncio.to_thread(ask, short_dir / "sock", "status")
         for command in ("reset", "manual"):
-            with pytest.raises(UserError, match=r"may give only the commands: status$"):
+            with pytest.raises(UserError, match=r"this user can give; use status$"):
                 await asyncio.to_thread(ask, short_dir / "sock", command, order="hold-charge")

@@ -75,14 +75,15 @@ def test_a_short_log_with_a_reference_is_fitted_and_its_gaps_are_named(fit):
         (log_of(1, start_soc=0.6), 2, "the cell is never full"),
         (log_of(1, sign=-1), 2, "charging must be positive"),
         (log_of(1), 1, "check --capacity-ah"),
+        (log_of(1), 2000, "in Ah, not mAh"),
         (log_of(1)[:200], 2, "fewer than 20 rows"),
     ],
-    ids=range(4),
+    ids=range(5),
 )
 def test_a_log_that_cannot_be_fitted_says_why_and_leaves_the_old_model(log, capacity_ah, message, fit, write):
-    old = write("cell.toml", "the old model")
+    old = write("cell.toml", "ocv_soc_pct of the old model")
     status, _, err = fit(log, capacity_ah=capacity_ah)
-    assert (status, message in err, old.read_text()) == (1, True, "the old model")
+    assert (status, message in err, old.read_text()) == (1, True, "ocv_soc_pct of the old model")
 
 
 @pytest.mark.parametrize(
@@ -117,3 +118,8 @@ def test_the_error_on_laboratory_cycles_left_out_of_the_fit(case, is_fitted, mos
     for condition, most_pct in zip(lab.CONDITIONS, most, strict=True):
         errors_pct = [lab.score(*log, condition, tmp_path if is_fitted else None)[0] for log in logs]
         assert sum(errors_pct) / len(logs) <= most_pct, condition
+
+
+def test_fit_overwrites_nothing_but_a_model(fit, write):
+    config = write("cell.toml", config_text())
+    assert ("is not a cell model" in fit(log_of(1))[2], config.read_text()) == (True, config_text())

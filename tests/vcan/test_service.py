@@ -176,7 +176,7 @@ def test_serve_reads_across_a_restart_of_the_daemon_and_can_change_nothing(rig):
     assert Path("/etc/bmsd/serve.env").stat().st_mode & 0o777 == 0o600
 
     for command in (["reset"], ["manual", "hold-charge"]):
-        assert "may give only the commands: status" in run("/usr/local/bin/bmsd", *command, expect=1, **SERVER)
+        assert "this user can give; use status" in run("/usr/local/bin/bmsd", *command, expect=1, **SERVER)
     assert run("find", "/var/lib/bmsd", "/run/bmsd", "-writable", **SERVER).split() == ["/run/bmsd/bmsd.sock"]
 
     run("systemctl", "restart", "bmsd")  # It removes /run/bmsd, and makes another.
