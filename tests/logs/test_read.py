@@ -189,7 +189,7 @@ def test_options_map_names_and_flip_the_current(bmsd, write):
     status, out, err = bmsd("replay", write("b.csv", other), "--config", config, *options)
     assert (status, out) == (1, "")
     assert "--encoding" in err
-    assert bmsd("replay", "b.csv", "--config", config, "--column=Amps=current_a")[0] == 2
+    assert bmsd("replay", "b.csv", "--config", config, "--column=Amps=current_a")[0] == 1
 
 
 def test_a_pack_with_no_current_sensor_needs_no_current_column(bmsd, write):
