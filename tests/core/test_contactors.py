@@ -299,3 +299,19 @@ def test_one_contactor_tolerates_a_standby_draw_only_while_a_charger_starts():
     bench.seconds_until(has("main"), cell_v=LOW)
     bench.run(11, current_a=1.0)
     assert bench.seconds_until(lacks("main"), current_a=-0.05) == 0.1
+
+
+def test_one_contactor_is_open_for_good_when_two_faults_block_one_direction_each():
+    bench = bench_with("main", precharge_s=1, sensors={})
+    bench.run(2)
+    bench.run(4, cell_v=[2.9, 2.9, 2.9, 2.9], temperature_c=[50.0])
+    for _ in range(700):
+        bench.step()
+        assert bench.controller.contactors.state is State.OPEN
+
+
+def test_a_cell_that_was_already_far_under_its_limit_does_not_accuse_the_current_sensor():
+    bench = bench_with("main")
+    bench.step()
+    assert names(bench.run(10, cell_v=[2.5] * 4, current_a=1.0)) == {"cell_under_voltage"}
+    assert "current_reversed" in names(bench.run(2, cell_v=[2.39] * 4))
