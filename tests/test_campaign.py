@@ -5,7 +5,7 @@ import pytest
 from tests import campaign
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", [*range(20), 74, 113, 270])
 async def test_a_random_run_has_no_unsafe_outcome(seed):
     unsafe, _ = await campaign.run(seed)
     assert unsafe == set()

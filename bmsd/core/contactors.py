@@ -11,6 +11,7 @@ from bmsd.core.types import BOTH, CHARGE, DISCHARGE, Directions, Readings
 from bmsd.core.validate import Facts
 
 OVERLAP_S = 0.2  # precharge stays on while the contactor's armature travels
+GRACE_SAMPLES = 5  # for which a doubt may keep a finished precharge waiting
 STRAY_DEADBANDS = 10  # beyond any sensor's offset, since this fault latches
 LIVE_SHARE = 0.02
 
@@ -29,7 +30,7 @@ class Contactors:
         self._pack = pack
         self._one_way = OneWay(pack)
         self._entered_s = 0.0
-        self._matched_samples = 0
+        self._matched_samples = self._overdue_samples = 0
         self.state = State.OPEN
 
     def inspect(self, readings: Readings, facts: Facts, commanded: frozenset[str], now_s: float) -> None:
@@ -47,16 +48,20 @@ class Contactors:
         if abs(current_a) > STRAY_DEADBANDS * pack.deadband_a and not commanded & {path, "precharge"}:
             facts.find("current_while_open", "current", current_a)
 
+        is_overdue = self.state is State.PRECHARGING and self._has_lasted(pack.relays.precharge_s, now_s)
+        self._overdue_samples = self._overdue_samples + 1 if is_overdue else 0
+        if self._overdue_samples > GRACE_SAMPLES:  # The resistor is sized for its time, whatever holds things up.
+            facts.find("precharge_failed", "precharge")
         self._one_way.inspect(facts, "main" in commanded)
         if pack.sensors.load_voltage:
-            self._inspect_load_side(readings.load_v, facts, commanded, now_s)
+            self._inspect_load_side(readings.load_v, facts, commanded)
 
-    def _inspect_load_side(self, load_v: float | None, facts: Facts, commanded: frozenset[str], now_s: float) -> None:
+    def _inspect_load_side(self, load_v: float | None, facts: Facts, commanded: frozenset[str]) -> None:
         relays = self._pack.relays
         share = load_v / facts.string_v if load_v is not None and facts.string_v else 0.0
         matched = self.state is State.PRECHARGING and share >= relays.precharge_pct / 100
         self._matched_samples = self._matched_samples + 1 if matched else 0
-        if self.state is State.PRECHARGING and not matched and self._has_lasted(relays.precharge_s, now_s):
+        if self._overdue_samples and not matched:
             facts.find("precharge_failed", "precharge", load_v)
         # Capacitors hold the pack's voltage too, so voltage alone is only ever a warning.
         if abs(share - 1) < LIVE_SHARE and not commanded.intersection(relays.carrying):

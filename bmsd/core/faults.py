@@ -123,7 +123,7 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
              "a cell went on to {value:.3f} V against the measured current: is the sensor backwards?", latch_after=1),
         # Longer than a lease, so that a level left over from a lost poll has had time to lapse.
         Rule("balancer_stuck",    CHARGE, 2 * poll.lease_s, "{subject} bleeds at {value:.0f} % when told not to"),
-        Rule("precharge_failed", DISCHARGE, None, "precharge did not bring the load up to the pack's voltage in time",
+        Rule("precharge_failed", DISCHARGE, None, "precharge was not over in time: is the load shorted, or on?",
              latch_after=pack.relays.precharge_tries, dwell_s=30),
         Rule("load_side_live",   NEITHER, 120.0,
              "the load side stays at {value:.1f} V with the relays open: a charger, or a welded contact"),

@@ -315,3 +315,10 @@ def test_a_cell_that_was_already_far_under_its_limit_does_not_accuse_the_current
     bench.step()
     assert names(bench.run(10, cell_v=[2.5] * 4, current_a=1.0)) == {"cell_under_voltage"}
     assert "current_reversed" in names(bench.run(2, cell_v=[2.39] * 4))
+
+
+def test_a_lasting_doubt_cannot_keep_the_precharge_resistor_on():
+    bench = bench_with(precharge_s=1, sensors={})
+    bench.run(0.5)
+    assert bench.seconds_until(lacks("precharge"), cell_v=LOW) == 1
+    assert bench.faults == {"precharge_failed"}
