@@ -1,8 +1,10 @@
 """Collects every cycle's values, and hands them to the store a minute at a time."""
 
 import secrets
-from collections.abc import Callable
+from array import array
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import cast
 
 from bmsd.config.root import Config
 from bmsd.core.types import Decision, Readings
@@ -53,7 +55,9 @@ class Historian:
             self._store.submit(partial(shift_run, self._run, step_s))
         for name, decision in cycle.decisions.items() if self._config.history.max_mb else ():
             values = _values(cycle.readings[name], decision, self._config.packs[name].sensors.ambient)
-            self._samples[name].append((cycle.now_s - self._batch_start_s, values))
+            # A minute of float objects would be megabytes; packed, they take a quarter of that.
+            packed: Sequence[float | None] = values if None in values else array("d", cast(list[float], values))
+            self._samples[name].append((cycle.now_s - self._batch_start_s, packed))
 
     def flush(self) -> None:
         start_s, max_bytes = self._batch_start_s + self._clock.offset_s, int(1e6 * self._config.history.max_mb)
