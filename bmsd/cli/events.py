@@ -1,15 +1,12 @@
 """List trips, relay changes and warnings, with their causes. It works while the daemon is down, too."""
 
 import argparse
-import contextlib
 import json
-import sqlite3
-import zlib
 from datetime import datetime
 
 from bmsd.cli.options import add_socket, add_state_dir, chosen_pack, counting, state_dir_of
 from bmsd.errors import UserError
-from bmsd.store.database import open_for_user
+from bmsd.store.database import reading
 from bmsd.store.events import event_packs, latest_events, lead_up_log
 
 EXAMPLE = "bmsd events --last 20\n  bmsd events --lead-up 17 > trip.csv"
@@ -26,15 +23,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    state_dir = state_dir_of(args)
-    try:
-        with contextlib.closing(open_for_user(state_dir)) as database:
-            if args.pack:
-                chosen_pack(args, event_packs(database))
-            lead_up = lead_up_log(database, args.lead_up) if args.lead_up else None
-            events = latest_events(database, args.last, args.pack)
-    except (sqlite3.Error, zlib.error) as error:
-        raise UserError(f"the database in {state_dir} cannot be read: {error}") from None
+    with reading(state_dir_of(args)) as database:
+        if args.pack:
+            chosen_pack(args, event_packs(database))
+        lead_up = lead_up_log(database, args.lead_up) if args.lead_up else None
+        events = latest_events(database, args.last, args.pack)
 
     if args.lead_up:
         if lead_up is None:

@@ -3,17 +3,14 @@
 Rows are means over a second or more; for a short trip, use `bmsd events --lead-up`."""
 
 import argparse
-import contextlib
 import math
-import sqlite3
 import sys
 import time
-import zlib
 from datetime import datetime
 
 from bmsd.cli.options import add_pack, add_socket, add_state_dir, chosen_pack, duration, state_dir_of
 from bmsd.errors import UserError
-from bmsd.store.database import open_for_user
+from bmsd.store.database import reading
 from bmsd.store.queries import LayoutChangedError, export_lines, history_packs
 
 EXAMPLE = "bmsd export --from 2h > recent.csv\n  bmsd export --from 2025-01-31T08:00 --to 2025-02-01 > day.csv"
@@ -40,7 +37,7 @@ def moment(text: str) -> float:
 def run(args: argparse.Namespace) -> None:
     state_dir, coarsest_s = state_dir_of(args), 0
     try:
-        with contextlib.closing(open_for_user(state_dir)) as database:
+        with reading(state_dir) as database:
             if not (packs := history_packs(database)):
                 raise UserError(f"{state_dir} has no history yet; it is written once a minute")
             for step_s, line in export_lines(database, chosen_pack(args, packs), args.start_s, args.end_s):
@@ -51,8 +48,6 @@ def run(args: argparse.Namespace) -> None:
         raise UserError(
             f"the pack's cells or sensors changed, so this log ends there; go on with --from {when}"
         ) from None
-    except (sqlite3.Error, zlib.error) as error:
-        raise UserError(f"the database in {state_dir} cannot be read: {error}") from None
     if not coarsest_s:
         raise UserError("nothing was recorded in that time")
     if coarsest_s > 1:

@@ -9,6 +9,7 @@ from bmsd.cli.check import checked_plan
 from bmsd.cli.options import add_config
 from bmsd.daemon.install import SERVE_OPTIONS, install_service
 from bmsd.paths import DEFAULT_CONFIG
+from bmsd.serve.address import DEFAULT_ADDRESS
 
 EXAMPLE = "sudo /opt/bmsd/bin/bmsd install"
 
@@ -22,4 +23,4 @@ def run(args: argparse.Namespace) -> None:
     install_service(checked_plan(args.config).config, args.config.resolve(), args.serve)
     print("bmsd is running, and will start at boot. To use it without sudo: sudo usermod -aG bmsd $USER")
     if args.serve:
-        print(f"bmsd-serve is started, on http://127.0.0.1:8425 unless {SERVE_OPTIONS} says otherwise")
+        print(f"bmsd-serve is started, on http://{DEFAULT_ADDRESS} unless {SERVE_OPTIONS} says otherwise")

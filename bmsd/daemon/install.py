@@ -1,7 +1,6 @@
 """Fits the files in systemd/ to this installation, and starts the service."""
 
 import grp
-import importlib.util
 import os
 import re
 import subprocess
@@ -10,14 +9,14 @@ from pathlib import Path
 
 import bmsd
 from bmsd.config.root import Can, Config
-from bmsd.errors import UserError, install_hint
+from bmsd.errors import UserError
 from bmsd.paths import DEFAULT_CONFIG, SHIPPED
+from bmsd.serve.address import EXTRA_HINT, has_extra
 
 HIDDEN_FROM_THE_SERVICE = ("/home", "/root", "/tmp", "/var/tmp", "/run/user")
 PLAIN_PATH = re.compile(r"[\w./+-]+")  # Anything else means something in a unit file.
 SERVE_UNIT = Path("/etc/systemd/system/bmsd-serve.service")
 SERVE_OPTIONS = Path("/etc/bmsd/serve.env")
-SERVE_MODULES = ("aiohttp", "paho", "prometheus_client")
 
 
 def install_service(config: Config, config_path: Path, serve: bool) -> None:
@@ -33,8 +32,8 @@ def install_service(config: Config, config_path: Path, serve: bool) -> None:
         config.can.dbc,
     ):
         check_reachable(path.absolute())
-    if serve and not all(map(importlib.util.find_spec, SERVE_MODULES)):
-        raise UserError(f"--serve needs the serve extra; {install_hint('serve')}")
+    if serve and not has_extra():
+        raise UserError(f"--serve {EXTRA_HINT}")
 
     _write("/etc/sysusers.d/bmsd.conf", _shipped("bmsd.sysusers"))
     _call("systemd-sysusers", "/etc/sysusers.d/bmsd.conf")

@@ -1,12 +1,16 @@
 """The file, its schema and its version."""
 
+import contextlib
 import sqlite3
 import time
+import zlib
+from collections.abc import Iterator
 from pathlib import Path
 
 from bmsd.errors import UserError
 
 FILE_NAME = "bmsd.sqlite3"
+YIELD_S = 0.0003  # A job sleeps this long between pieces of work, or the cycle would queue for the interpreter.
 
 # Step n takes a file from version n to n + 1. Released steps never change; add another.
 MIGRATIONS = [
@@ -88,6 +92,16 @@ def open_for_user(state_dir: Path) -> sqlite3.Connection:
         raise UserError(f"{path}: {error.strerror}; name the daemon's folder with --state-dir") from None
     except sqlite3.Error as error:
         raise UserError(f"{path} cannot be read: {error}") from None
+
+
+@contextlib.contextmanager
+def reading(state_dir: Path) -> Iterator[sqlite3.Connection]:
+    """For a command: damage found in mid-query becomes a message too."""
+    try:
+        with contextlib.closing(open_for_user(state_dir)) as database:
+            yield database
+    except (sqlite3.Error, zlib.error) as error:
+        raise UserError(f"the database in {state_dir} cannot be read: {error}") from None
 
 
 def is_corruption(error: Exception) -> bool:

@@ -7,8 +7,9 @@ from collections.abc import Iterable
 from datetime import UTC, datetime
 from typing import Any
 
+from bmsd.store.database import YIELD_S
+
 MAX_EVENTS = 100_000
-YIELD_S = 0.0003  # between lines, or the cycle would queue for the interpreter at every system call
 MAX_LEAD_UP_BYTES = 50_000_000
 
 _FIELDS = ("id", "unix_s", "pack", "kind", "name", "text", "subject", "value", "limit", "has_lead_up")

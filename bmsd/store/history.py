@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from itertools import groupby
 
 from bmsd.store.blocks import MISSING, Block, Point, merged, steps_per_unit
+from bmsd.store.database import YIELD_S
 
 # Seconds a point: how many such blocks make one of the next tier, and this tier's share of the size cap
 TIERS = {1: (60, 0.4), 60: (24, 0.4), 3600: (None, 0.2)}
 BYTES_PER_STORED_BYTE = 1.35  # SQLite's pages are never full
-YIELD_S = 0.0003  # between pieces of work, so that the cycle is not kept waiting for the interpreter
 
 Sample = tuple[float, Sequence[float | None]]  # seconds from the batch's start, and a value for each channel
 
