@@ -1,7 +1,12 @@
-"""One pack's cycle: validate, protect, estimate, limit, balance, charge, sequence the relays, gate."""
+"""One pack's cycle, in two halves so that no relay waits for an estimate.
+
+`switch` validates, protects and sequences the relays. `regulate` estimates, limits, balances and charges.
+Each ends at the gate.
+"""
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 from bmsd.config.charging import Charging
 from bmsd.config.pack import Pack
@@ -16,11 +21,26 @@ from bmsd.core.limit import Limiter
 from bmsd.core.orders import Orders
 from bmsd.core.protect import Protection
 from bmsd.core.transfer import Transfer
-from bmsd.core.types import BOTH, Decision, Event, Readings, Setpoint, TransferState
+from bmsd.core.types import BOTH, Decision, Directions, Event, Readings, Setpoint, TransferState
 from bmsd.core.validate import Facts, Validator
 
 MAX_NAMED = 5
 OPERATOR_HOLD = "held open by an operator"
+
+
+@dataclass(slots=True)
+class Switching:
+    """The outputs to command now, and what the second half of the cycle needs from the first."""
+
+    outputs: frozenset[str]
+    outputs_before: frozenset[str]
+    allowed: Directions
+    holds: Mapping[str, str]
+    events: list[Event]
+    readings: Readings
+    facts: Facts
+    now_s: float
+    elapsed_s: float
 
 
 class Controller:
@@ -36,70 +56,79 @@ class Controller:
         charging = Charging(current_a=pack.limits.charge_max_a) if has_inverter else pack.charging
         self.charger = Charger(pack, charging) if charging and not open_loop else None
         self.cycler = Cycler(pack, self.charger, self.orders) if self.charger and pack.charging else None
-        self.string_v: float | None = None
-        self._has_inverter = has_inverter
-        self.outputs: frozenset[str] = frozenset()
-        self._open_loop = open_loop
-        self._validator = Validator(pack)
         self.limiter = Limiter(pack)
+        self.string_v: float | None = None
+        self.outputs: frozenset[str] = frozenset()
+        self._open_loop, self._has_inverter = open_loop, has_inverter
+        self._validator = Validator(pack)
         self._balancer = Balancer(pack, poll, self._validator.correction, self.orders)
+        self._most = Setpoint(pack.cells * pack.limits.cell_max_v, pack.limits.charge_max_a)
         self._transfer_command = TransferState()
+        self._is_balancing = False
         self._last_s: float | None = None
 
-    def step(self, readings: Readings, now_s: float, shared_holds: Mapping[str, str] | None = None) -> Decision:
+    def step(self, readings: Readings, now_s: float) -> Decision:
+        """Both halves, for when no relay is waiting."""
+        return self.regulate(self.switch(readings, now_s))
+
+    def switch(self, readings: Readings, now_s: float, shared_holds: Mapping[str, str] | None = None) -> Switching:
         """`now_s` is monotonic, from any origin. `shared_holds` are directions that another pack has, and why."""
-        pack, protection, limiter = self.pack, self.protection, self.limiter
+        protection = self.protection
         elapsed_s = 0.0 if self._last_s is None else now_s - self._last_s
         self._last_s = now_s
 
         facts = self._gather_facts(readings, elapsed_s, now_s)
         events = protection.step(facts, now_s) + self.orders.step(elapsed_s)
-        events += self.estimator.step(facts, self._balancer_currents_a(readings, facts), elapsed_s, now_s)
-        soc_pct, ordered_a = self.estimator.estimate.soc_pct, self.orders.value("charge-current")
         if self.cycler:
-            events += self.cycler.step(facts, soc_pct, bool(protection.faults), elapsed_s)
+            events += self.cycler.step(facts, self.estimator.estimate.soc_pct, bool(protection.faults), elapsed_s)
         holds = {**(shared_holds or {}), **self.own_holds()}
         allowed = protection.allowed.difference(holds)
+        wanted = self.contactors.step(protection, allowed, facts, now_s) | self._fan()
+        if protection.faults:
+            wanted.add("alarm")
+
+        may_probe = protection.may_probe and self.pack.relays.wiring == "main"
+        before, self.outputs = self.outputs, gate_outputs(wanted, allowed, protection.faults, may_probe)
+        return Switching(self.outputs, before, allowed, holds, events, readings, facts, now_s, elapsed_s)
+
+    def regulate(self, switching: Switching) -> Decision:
+        pack, protection, limiter = self.pack, self.protection, self.limiter
+        readings, facts, now_s, elapsed_s = switching.readings, switching.facts, switching.now_s, switching.elapsed_s
+        outputs, before, holds = switching.outputs, switching.outputs_before, switching.holds
+
+        events = self.estimator.step(facts, self._balancer_currents_a(readings, facts), elapsed_s, now_s)
+        estimate, ordered_a = self.estimator.estimate, self.orders.value("charge-current")
         cap_a = min(math.inf if ordered_a is None else ordered_a, self.charger.most_a if self.charger else math.inf)
-        limits = limiter.step(facts, allowed, self.estimator, cap_a, elapsed_s)
+        limits = limiter.step(facts, switching.allowed, self.estimator, cap_a, elapsed_s)
 
         balancing, levels_pct = self._balancer.step(facts, protection, limiter.is_topping_off, now_s)
+        self._is_balancing = bool(balancing)
         transfer, setpoint = TransferState(), None
         if self.transfer:
-            transfer = self.transfer.step(facts, readings.transfer, protection, bool(balancing), elapsed_s)
+            transfer = self.transfer.step(facts, readings.transfer, protection, self._is_balancing, elapsed_s)
         if self.charger:
-            self.charger.step(facts, limiter, soc_pct, "charge" in self.outputs, bool(balancing), elapsed_s)
+            self.charger.step(facts, limiter, estimate.soc_pct, "charge" in before, self._is_balancing, elapsed_s)
             setpoint = self.charger.setpoint(limiter, limits, ordered_a) if pack.charging else None
-        wanted = self.contactors.step(protection, allowed, facts, now_s)
-        wants_fan = protection.fan or (pack.balancing.fan and balancing)
-        wanted.update(name for name, on in (("fan", wants_fan), ("alarm", protection.faults)) if on)
 
-        may_probe = protection.may_probe and pack.relays.wiring == "main"
-        outputs = gate_outputs(wanted, allowed, protection.faults, may_probe)
-        bleed_pct = gate_bleed(levels_pct, facts.cell_v, pack.limits.cell_min_v, protection.faults)
-        transfer = gate_transfer(transfer, self._transfer_command, readings.transfer, protection.faults)
-        most = Setpoint(pack.cells * pack.limits.cell_max_v, pack.limits.charge_max_a)
-        setpoint = gate_charger(setpoint, outputs & self.outputs, most)
-
+        self._transfer_command = gate_transfer(transfer, self._transfer_command, readings.transfer, protection.faults)
         why_open = {relay: self._why_open(relay, holds) for relay in pack.relays.carrying if relay not in outputs}
-        events += self._relay_events(outputs, why_open)
-        self.outputs, self._transfer_command = outputs, transfer
         return Decision(
-            allowed=allowed,
-            outputs=outputs,
-            bleed_pct=bleed_pct,
+            allowed=switching.allowed,
+            outputs=(outputs - {"fan"}) | self._fan(),  # Like the bleed that it cools, it follows in the next cycle.
+            bleed_pct=gate_bleed(levels_pct, facts.cell_v, pack.limits.cell_min_v, protection.faults),
             balancing=balancing,
             cell_v=facts.cell_v,
             faults=protection.faults,
             warnings=protection.warnings,
+            suspects=protection.suspects,
             waiting_for=protection.waiting_for,
             why_open=why_open,
-            events=events,
-            estimate=self.estimator.estimate,
+            events=switching.events + events + self._relay_events(before, outputs, why_open),
+            estimate=estimate,
             limits=limits,
             holds={direction: why for direction, why in holds.items() if direction in protection.allowed},
-            transfer=transfer,
-            charger=setpoint,
+            transfer=self._transfer_command,
+            charger=gate_charger(setpoint, outputs & before, self._most),
         )
 
     @property
@@ -120,6 +149,9 @@ class Controller:
             ("discharge", "hold-discharge" in self.orders, OPERATOR_HOLD),
         ]
         return {direction: why for direction, applies, why in reasons if applies}
+
+    def _fan(self) -> set[str]:
+        return {"fan"} if self.protection.fan or (self.pack.balancing.fan and self._is_balancing) else set()
 
     def _gather_facts(self, readings: Readings, elapsed_s: float, now_s: float) -> Facts:
         facts = self._validator.step(readings, elapsed_s)
@@ -153,12 +185,12 @@ class Controller:
         reasons = (why for direction, why in holds.items() if direction in directions)
         return next(reasons, "waiting for a full set of readings within limits")
 
-    def _relay_events(self, outputs: frozenset[str], why_open: dict[str, str]) -> list[Event]:
+    def _relay_events(self, before: frozenset[str], outputs: frozenset[str], why_open: dict[str, str]) -> list[Event]:
         events = []
         for relay in self.pack.relays.carrying:
-            if relay in outputs and relay not in self.outputs:
+            if relay in outputs and relay not in before:
                 events.append(Event("close", relay, f"{relay} relay closed"))
-            elif relay in self.outputs and relay not in outputs:
+            elif relay in before and relay not in outputs:
                 causes = (f.cause for f in self.protection.faults if relay == "main" or relay in f.blocks)
                 events.append(Event("open", relay, f"{relay} relay opened: {why_open[relay]}", next(causes, None)))
         return events

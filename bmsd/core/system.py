@@ -1,7 +1,7 @@
 """All of a daemon's packs: the way into the core."""
 
 from bmsd.config.root import Config
-from bmsd.core.controller import Controller
+from bmsd.core.controller import Controller, Switching
 from bmsd.core.parallel import Parallel
 from bmsd.core.sharing import OneAtATime
 from bmsd.core.types import Decision, Readings
@@ -17,6 +17,13 @@ class System:
         }
         self._sharing = SHARING[config.sharing.mode](config, self.controllers) if config.sharing else None
 
-    def step(self, readings: dict[str, Readings], now_s: float) -> dict[str, Decision]:
+    def switch(self, readings: dict[str, Readings], now_s: float) -> dict[str, Switching]:
         holds = self._sharing.step(readings, now_s) if self._sharing else {}
-        return {name: each.step(readings[name], now_s, holds.get(name)) for name, each in self.controllers.items()}
+        return {name: each.switch(readings[name], now_s, holds.get(name)) for name, each in self.controllers.items()}
+
+    def regulate(self, switchings: dict[str, Switching]) -> dict[str, Decision]:
+        return {name: each.regulate(switchings[name]) for name, each in self.controllers.items()}
+
+    def step(self, readings: dict[str, Readings], now_s: float) -> dict[str, Decision]:
+        """Both halves, for when no relay is waiting."""
+        return self.regulate(self.switch(readings, now_s))

@@ -1,6 +1,6 @@
 """What goes into the core, and what comes out."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -104,6 +104,7 @@ class Decision:
     cell_v: Sequence[float | None]  # as protection saw them
     faults: Sequence[Fault]
     warnings: Sequence[Cause]
+    suspects: Set[str]  # the subjects whose next reading may trip a fault
     waiting_for: Sequence[str]
     why_open: Mapping[str, str]  # for each open relay that carries current
     events: Sequence[Event]

@@ -68,11 +68,11 @@ class Master:
             if name in self.gpio:
                 self.gpio[name].read_into(pack_readings)
 
-        decisions = self._system.step(readings, due_s)
-        for name, decision in decisions.items():
-            self._command(name, decision.outputs)
+        switchings = self._system.switch(readings, due_s)
+        for name, switching in switchings.items():
+            self._command(name, switching.outputs)
 
-        self.latest = Cycle(number, due_s, readings, decisions)
+        self.latest = Cycle(number, due_s, readings, self._system.regulate(switchings))
         for observer in self.observers:
             observer(self.latest)
         await self.poller.identify(due_s + IDENTIFY_SHARE * period_s)

@@ -86,6 +86,39 @@ async def test_the_relay_command_follows_a_voltage_crossing_within_300_ms(offset
 
 
 @pytest.mark.parametrize(
+    ("conditions", "nodes"),
+    [
+        ({"cell_reads_v": {1: 4.3}}, [1]),
+        ({"cell_reads_v": {7: 2.9}}, [7]),
+        ({"cell_reads_v": {7: "nothing"}}, [7]),
+        ({"sensor_reads_c": {2: 65}}, [2]),
+        ({"loose_wire_above_cell": 2}, [2, 3]),
+    ],
+)
+async def test_the_relay_frame_follows_straight_on_the_reply_that_trips_it(conditions, nodes):
+    async with closed_loop(cells=24) as rig:
+        await rig.closed()
+        rig.listen()
+        rig.set(**conditions)
+        await rig.until(lambda: rig.trips)
+    opening = next(n for n, (_, i, data) in enumerate(rig.frames) if i == RELAY_COMMAND and data[1] & 3 != 3)
+    answers = [i - CELL_REPLY for _, i, _ in rig.frames[:opening] if not CELL_POLL < i < CELL_POLL + 0x100]
+    assert answers[-len(nodes) :] == nodes
+
+
+async def test_no_packs_relay_frame_waits_for_an_estimate():
+    other = PACK | {"nodes": [{"id": 5, "count": 4}], "pack_node": 2}
+    async with closed_loop(Config.model_validate({"packs": {"main": PACK, "other": other}})) as rig:
+        await rig.closed()
+        estimator, link, sent_s = rig.master.controllers["main"].estimator, rig.master.link, {}
+        step, send = estimator.step, link.send
+        estimator.step = lambda *arguments: rig.loop.stall(0.03) or step(*arguments)
+        link.send = lambda frame_id, data: sent_s.update({frame_id: rig.loop.time()}) or send(frame_id, data)
+        await asyncio.sleep(0.25)
+        assert [sent_s[RELAY_COMMAND], sent_s[RELAY_COMMAND + 1]] == pytest.approx([rig.master.latest.now_s] * 2)
+
+
+@pytest.mark.parametrize(
     ("conditions", "fault", "left"),
     [
         ({"cell_reads_v": {3: 4.3}}, "cell_over_voltage", {"discharge"}),
