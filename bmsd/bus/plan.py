@@ -91,9 +91,9 @@ class BusPlan:
         deciding = {
             node
             for name, decision in decisions.items()
-            if decision.suspects
+            if decision.deciding
             for node in self.packs[name].nodes
-            if not node.subjects.isdisjoint(decision.suspects)
+            if not node.subjects.isdisjoint(decision.deciding)
         }
         present = [node for node in self.nodes if node.is_identified]
         return sorted(present, key=lambda node: (node.silent_cycles, node in deciding))

@@ -120,7 +120,7 @@ class Controller:
             cell_v=facts.cell_v,
             faults=protection.faults,
             warnings=protection.warnings,
-            suspects=protection.suspects,
+            deciding=protection.deciding,
             waiting_for=protection.waiting_for,
             why_open=why_open,
             events=switching.events + events + self._relay_events(before, outputs, why_open),

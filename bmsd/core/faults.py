@@ -1,6 +1,7 @@
 """Every fault in one table: what it watches, what it stops, how soon, and how it ends."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from bmsd.config.limits import TEMPERATURE_MARGIN_C
 from bmsd.config.pack import Pack
@@ -21,7 +22,7 @@ class Level:
     warning: float | None
     release: float
 
-    @property
+    @cached_property
     def sign(self) -> int:
         return 1 if self.trip > self.release else -1
 

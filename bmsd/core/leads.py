@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Sequence
-from statistics import median_low
 
 from bmsd.config.pack import Pack
 
@@ -120,4 +119,5 @@ class LooseWires:
 
 
 def _medians(samples: Sequence[list[float]]) -> list[float]:
-    return [median_low(values) for values in zip(*samples, strict=True)]
+    middle = (len(samples) - 1) // 2
+    return [values[middle] for values in map(sorted, zip(*samples, strict=True))]

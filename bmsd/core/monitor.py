@@ -25,9 +25,10 @@ class Monitor:
         self.latched = False
         self.present = False  # the limit is exceeded in this cycle
         self.gone = False  # this cycle shows that the cause has passed its release level
-        self.suspects: dict[str, tuple[float, float]] = {}  # subject: time at fault, when last measured
         self._delay_s = reaction_s(rule, period_s) - period_s if (rule.delay_s or 0) >= period_s else 0.0
         self._dwell_s = max(dwell_s, rule.dwell_s)
+        self._period_s = period_s
+        self._suspects: dict[str, tuple[float, float]] = {}  # subject: time at fault, when last measured
         self._gone_since_s = math.inf
         self._released_s = -math.inf
         self._trips = 0
@@ -37,15 +38,20 @@ class Monitor:
         self.present = bool(offenders)
         if self.cause:
             self._await_release(self.cause, facts, now_s)
-        elif offenders or self.suspects:
+        elif offenders or self._suspects:
             self._debounce(offenders, facts.unknown, now_s)
+
+    def one_sample_short(self) -> list[str]:
+        """The subjects that will trip if the next cycle finds them at fault."""
+        least_s = self._delay_s - self._period_s - TOLERANCE_S
+        return [subject for subject, (fault_s, _) in self._suspects.items() if fault_s >= least_s]
 
     def restore(self, cause: Cause) -> None:
         self.cause, self.latched, self._trips = cause, True, 1
 
     def reset(self) -> None:
         self.cause, self.latched, self._trips = None, False, 0
-        self.suspects.clear()
+        self._suspects.clear()
 
     def _offenders(self, facts: Facts, release: bool) -> Mapping[str, float | None]:
         level = self.rule.level
@@ -63,18 +69,18 @@ class Monitor:
         return {signal.subject.format(index): value for index, value in beyond}
 
     def _debounce(self, offenders: Mapping[str, float | None], unknown: set[str], now_s: float) -> None:
-        for subject, (fault_s, measured_s) in list(self.suspects.items()):
+        for subject, (fault_s, measured_s) in list(self._suspects.items()):
             if subject in offenders or subject in unknown:
                 continue  # No reading is no evidence of recovery.
-            self.suspects[subject] = fault_s - FORGIVENESS * (now_s - measured_s), now_s
-            if self.suspects[subject][0] <= TOLERANCE_S:
-                del self.suspects[subject]
+            self._suspects[subject] = fault_s - FORGIVENESS * (now_s - measured_s), now_s
+            if self._suspects[subject][0] <= TOLERANCE_S:
+                del self._suspects[subject]
 
         for subject, value in offenders.items():
-            seen_before = subject in self.suspects
-            fault_s, measured_s = self.suspects.get(subject, (0.0, now_s))
+            seen_before = subject in self._suspects
+            fault_s, measured_s = self._suspects.get(subject, (0.0, now_s))
             fault_s += now_s - measured_s
-            self.suspects[subject] = fault_s, now_s
+            self._suspects[subject] = fault_s, now_s
             if self.rule.delay_s is None or (seen_before and fault_s >= self._delay_s - TOLERANCE_S):
                 self._trip(subject, value, len(offenders) - 1, now_s)
                 return
@@ -89,7 +95,7 @@ class Monitor:
         self._trips = self._trips + 1 if is_repeat else 1
         self.latched = bool(rule.blocks) and self._trips >= rule.latch_after
         self.gone, self._gone_since_s = False, math.inf
-        self.suspects.clear()
+        self._suspects.clear()
 
     def _await_release(self, cause: Cause, facts: Facts, now_s: float) -> None:
         signal = facts.signals.get(self.rule.level.signal) if self.rule.level else None

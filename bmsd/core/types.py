@@ -104,7 +104,7 @@ class Decision:
     cell_v: Sequence[float | None]  # as protection saw them
     faults: Sequence[Fault]
     warnings: Sequence[Cause]
-    suspects: Set[str]  # the subjects whose next reading may trip a fault
+    deciding: Set[str]  # the subjects whose next reading may trip a fault
     waiting_for: Sequence[str]
     why_open: Mapping[str, str]  # for each open relay that carries current
     events: Sequence[Event]

@@ -24,10 +24,11 @@ def run_until_stopped(
         task = asyncio.ensure_future(work)
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+        await asyncio.sleep(0)  # The work sets itself up.
+        gc.freeze()  # A full collection through that, and all that is imported, would take tens of milliseconds.
         with contextlib.suppress(asyncio.CancelledError):
             await task
 
     sys.setswitchinterval(0.0002)  # how long another thread can keep the cycle waiting; the default is 5 ms
-    gc.freeze()  # A full collection through all that is imported would take tens of milliseconds.
     with asyncio.Runner(loop_factory=loop_factory) as runner:
         runner.run(stoppable())
