@@ -10,9 +10,11 @@ import tempfile
 import time
 from pathlib import Path
 
+from bench import p99_ms
 from bench.transport import HAS_VCAN, LAYOUTS
 
 WITH_HISTORY_S, BRIEF_S = 62, 20  # History is written once a minute.
+TRIPPING_S = 45  # for more than a hundred trips
 
 
 @contextlib.contextmanager
@@ -25,12 +27,19 @@ def started(module, *arguments, keep):
             process.kill()
 
 
-def measure(module, layout, seconds, argument, meanwhile=dict):
+def measure(module, layout, seconds, story, argument, meanwhile=dict):
     ours, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_DGRAM)
-    with ours, theirs, started("nodes", layout, theirs.fileno(), keep=theirs.fileno()) as nodes:
+    with ours, theirs, started("nodes", layout, theirs.fileno(), story, keep=theirs.fileno()) as nodes:
         nodes.stdout.readline()
-        with started(module, layout, ours.fileno(), seconds, argument, keep=ours.fileno()) as master:
-            return meanwhile() | json.loads(master.stdout.read())
+        with started(module, layout, ours.fileno(), seconds, story, argument, keep=ours.fileno()) as master:
+            result = meanwhile() | json.loads(master.stdout.read())
+        nodes.kill()
+        return result | {"trips_s": [float(line) for line in nodes.stdout][:-1]}  # The last may be the daemon's stop.
+
+
+def measure_daemon(layout, seconds, story="calm", meanwhile=lambda folder: {}):
+    with tempfile.TemporaryDirectory() as folder:
+        return measure("daemon", layout, seconds, story, folder, lambda: meanwhile(folder))
 
 
 def median_ms(*command):
@@ -56,22 +65,25 @@ def main():
     print(f"{'':24}{'CPU a cycle':>14}{'start p99':>12}{'round p99':>12}{'relay p99':>12}{'missed':>8}{'memory':>11}")
     runs = {}
     for name in ("floor", "textbook"):
-        runs[name] = measure("baselines", "96 nodes", BRIEF_S, name)
+        runs[name] = measure("baselines", "96 nodes", BRIEF_S, "calm", name)
         print(f"{name + ', 96 nodes':24}{runs[name]['cpu_ms']:11.2f} ms", flush=True)
     for layout in LAYOUTS:
-        with tempfile.TemporaryDirectory() as folder:
-            run = runs[layout] = measure("daemon", layout, WITH_HISTORY_S if layout == "96 nodes" else BRIEF_S, folder)
+        run = runs[layout] = measure_daemon(layout, WITH_HISTORY_S if layout == "96 nodes" else BRIEF_S)
         row = "{cpu_ms:11.2f} ms{start_p99_ms:9.1f} ms{round_p99_ms:9.1f} ms{relay_p99_ms:9.1f} ms"
         row += "{missed:8}{memory_mib:7.1f} MiB"
         print(f"{'bmsd, ' + layout:24}{row.format(**run)}", flush=True)
-    with tempfile.TemporaryDirectory() as folder:
-        times = measure("daemon", "96 nodes", 10, folder, lambda: start_up_times(folder))
+    times = measure_daemon("96 nodes", 10, meanwhile=start_up_times)
     print(f"\nbmsd status takes {times['status_ms']:.0f} ms; the five core imports, {times['imports_ms']:.0f} ms")
 
-    main_run = runs["96 nodes"]
+    trips_s = measure_daemon("96 nodes", TRIPPING_S, "trips")["trips_s"]
+    trip_p99_ms = p99_ms(trips_s)
+    print(f"from the deciding reply to the relay frame, over {len(trips_s)} trips: {trip_p99_ms:.1f} ms at p99")
+
+    main_run = {key: value for key, value in runs["96 nodes"].items() if key != "trips_s"}
     summary = {
         "cpu_ratio": main_run["cpu_ms"] / runs["textbook"]["cpu_ms"],
         "floor_ratio": runs["floor"]["cpu_ms"] / runs["textbook"]["cpu_ms"],
+        "trip_p99_ms": trip_p99_ms,
         "growth_24_to_240": runs["240 nodes"]["cpu_ms"] / runs["24 nodes"]["cpu_ms"],
         "missed_at_1024_cells": runs["1,024 cells"]["missed"],
         "status_ratio": times["status_ms"] / times["imports_ms"],

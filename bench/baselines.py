@@ -68,7 +68,7 @@ async def floor(config, descriptor, cycles):
     return time.process_time() - cpu_s
 
 
-def main(layout, descriptor, seconds, name):
+def main(layout, descriptor, seconds, _story, name):
     config = config_for(layout)
     cycles = round(float(seconds) / config.poll.period_s)
     cpu_s = uvloop.run({"textbook": textbook, "floor": floor}[name](config, int(descriptor), cycles))

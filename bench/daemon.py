@@ -9,6 +9,7 @@ import time
 from array import array
 from pathlib import Path
 
+from bench import p99_ms
 from bench.transport import config_for, link_on
 from bmsd.bus.plan import BusPlan
 from bmsd.daemon.log import logging_to_descriptor
@@ -22,20 +23,25 @@ def memory_mib(field="VmHWM"):
     return int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0]) / 1024
 
 
-def p99_ms(seconds):
-    return 1000 * sorted(seconds)[int(0.99 * len(seconds))]
-
-
 def before(owner, name, action):
     original = getattr(owner, name)
     setattr(owner, name, lambda *arguments: (action(*arguments), original(*arguments))[1])
 
 
-async def main(layout, descriptor, seconds, folder):
+def forget_trips(protection):
+    """Dwell, back-off and latch would otherwise allow five trips in all."""
+    for monitor in protection._faults:
+        if monitor.cause:
+            monitor.reset()
+
+
+async def main(layout, descriptor, seconds, story, folder):
     plan = BusPlan(config_for(layout))
     plan.check_load()
     service = Service(plan, link_on(plan.config, int(descriptor)), Path(folder, "sock"), Path(folder))
     master, task = service.master, asyncio.create_task(service.run())
+    if story == "trips":
+        master.observers.append(lambda cycle: forget_trips(master.controllers["main"].protection))
     await asyncio.sleep(WARM_UP_S)
 
     starts_s, rounds_s, reactions_s, last_reply_s = array("d"), array("d"), array("d"), [0.0]
@@ -43,12 +49,11 @@ async def main(layout, descriptor, seconds, folder):
     before(master, "_cycle", lambda number, due_s, late_s: starts_s.append(abs(time.monotonic() - due_s)))
     before(plan, "readings", lambda: rounds_s.append(last_reply_s[0] - master.latest.now_s - plan.config.poll.period_s))
     before(master.poller._idle, "set", lambda: last_reply_s.__setitem__(0, time.monotonic()))
-    master.observers.insert(0, lambda cycle: reactions_s.append(time.monotonic() - last_reply_s[0]))
+    before(master._system, "regulate", lambda switchings: reactions_s.append(time.monotonic() - last_reply_s[0]))
     cpu_s, missed = time.process_time(), master.missed_cycles
     await asyncio.sleep(float(seconds))
     cpu_s, decision = time.process_time() - cpu_s, master.latest.decisions["main"]
-    assert decision.balancing
-    assert not decision.faults, decision.faults
+    assert story == "trips" or (decision.balancing and not decision.faults), decision.faults
     result = {
         "cpu_ms": 1000 * cpu_s / len(starts_s),
         "start_p99_ms": p99_ms(starts_s),

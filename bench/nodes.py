@@ -1,15 +1,47 @@
 """The simulated pack, in a process of its own."""
 
 import sys
+import time
 
 from bench.transport import config_for, link_on
+from bmsd.bus.codec import Codec
+from bmsd.config.sim import Conditions
 from bmsd.daemon.loop import run_until_stopped
 from bmsd.sim.simulator import Simulator
 
 
-async def main(layout, descriptor):
+def time_trips(simulator, link):
+    """Cell 1, usually the first polled, reads high while the charge relay is closed.
+
+    Prints the seconds from its last reply leaving to the frame that opens the relay arriving.
+    """
+    codec, send, hear = Codec(), link.send, link.on_frame
+    command, reply_id = codec["RelayCommand"], codec["CellReply"].base_id + 1
+    replied_s, was_closed = 0.0, False
+
+    def timed_send(frame_id, data):
+        nonlocal replied_s
+        replied_s = time.monotonic() if frame_id == reply_id else replied_s
+        return send(frame_id, data)
+
+    def timed_hear(frame_id, data):
+        nonlocal was_closed
+        if frame_id == command.base_id + 1 and command.decode(data)["Charge"] != was_closed:
+            if was_closed:
+                print(time.monotonic() - replied_s, flush=True)
+            was_closed = not was_closed
+            simulator.change("main", Conditions(cell_reads_v={1: 4.3} if was_closed else {}))
+        hear(frame_id, data)
+
+    link.send, link.on_frame = timed_send, timed_hear
+
+
+async def main(layout, descriptor, story):
     config = config_for(layout)
-    simulator = Simulator(config, link_on(config, int(descriptor)))
+    link = link_on(config, int(descriptor))
+    simulator = Simulator(config, link)
+    if story == "trips":
+        time_trips(simulator, link)
     print("ready", flush=True)
     await simulator.run()
 
