@@ -110,13 +110,11 @@ class Battery:
     def _measure(self, state: BatteryState, packs: dict[str, tuple[Readings, Decision]]) -> None:
         numbers = {name: number for number, name in enumerate(self._controllers, 1)}
         cells, temperatures, charges, healths = [], [], [], []
-        for name, (readings, decision) in packs.items():
+        for name, (_, decision) in packs.items():
             controller = self._controllers[name]
-            ambient, resistances = controller.pack.sensors.ambient, controller.estimator.resistances
+            resistances = controller.estimator.resistances
             cells += [(v, numbers[name], n) for n, v in enumerate(decision.cell_v, 1) if v is not None]
-            temperatures += [
-                (c, numbers[name], n) for n, c in enumerate(readings.temperature_c, 1) if c is not None and n != ambient
-            ]
+            temperatures += [(c, numbers[name], n) for n, c in enumerate(decision.temperature_c, 1) if c is not None]
             state.capacity_ah += controller.pack.capacity_ah
             if decision.estimate.soc_pct is not None:
                 charges.append((decision.estimate.soc_pct, controller.pack.capacity_ah))

@@ -118,6 +118,8 @@ class Controller:
             bleed_pct=gate_bleed(levels_pct, facts.cell_v, pack.limits.cell_min_v, protection.faults),
             balancing=balancing,
             cell_v=facts.cell_v,
+            temperature_c=facts.signals["temperature_c"].values,
+            string_v=facts.string_v,
             faults=protection.faults,
             warnings=protection.warnings,
             deciding=protection.deciding,

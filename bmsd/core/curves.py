@@ -1,3 +1,5 @@
+"""Arithmetic that several steps share."""
+
 from bisect import bisect_right
 from collections.abc import Sequence
 
@@ -11,3 +13,9 @@ def interpolate(xs: Sequence[float], ys: Sequence[float], x: float) -> float:
     upper = bisect_right(xs, x)
     share = (x - xs[upper - 1]) / (xs[upper] - xs[upper - 1])
     return ys[upper - 1] + share * (ys[upper] - ys[upper - 1])
+
+
+def extremes(values: Sequence[float | None]) -> tuple[float, float] | tuple[None, None]:
+    """The lowest and the highest of those that are known."""
+    known = [value for value in values if value is not None]
+    return (min(known), max(known)) if known else (None, None)

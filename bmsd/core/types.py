@@ -102,6 +102,8 @@ class Decision:
     bleed_pct: list[int]
     balancing: Sequence[int]  # cell numbers, measurement pauses included
     cell_v: Sequence[float | None]  # as protection saw them
+    temperature_c: Sequence[float | None]  # likewise, so with None for the air's
+    string_v: float | None
     faults: Sequence[Fault]
     warnings: Sequence[Cause]
     deciding: Set[str]  # the subjects whose next reading may trip a fault

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from bmsd.config.pack import Pack
+from bmsd.core.curves import extremes
 from bmsd.core.leads import BleedCorrection, LooseWires
 from bmsd.core.trimmed_mean import TrimmedMean
 from bmsd.core.types import Findings, Readings
@@ -22,8 +23,7 @@ class Signal:
     high: float | None = field(init=False)
 
     def __post_init__(self) -> None:
-        known = [value for value in self.values if value is not None]
-        self.low, self.high = (min(known), max(known)) if known else (None, None)
+        self.low, self.high = extremes(self.values)
 
 
 @dataclass(slots=True)

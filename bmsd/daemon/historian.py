@@ -7,6 +7,7 @@ from functools import partial
 from typing import cast
 
 from bmsd.config.root import Config
+from bmsd.core.curves import extremes
 from bmsd.core.types import Decision, Readings
 from bmsd.daemon.master import Cycle
 from bmsd.store.history import NewBatch, Sample, shift_run
@@ -54,7 +55,7 @@ class Historian:
         if (step_s := self._clock.follow_a_step()) and cycle.now_s - self._started_s < TRUSTED_AFTER_S:
             self._store.submit(partial(shift_run, self._run, step_s))
         for name, decision in cycle.decisions.items() if self._config.history.max_mb else ():
-            values = _values(cycle.readings[name], decision, self._config.packs[name].sensors.ambient)
+            values = _values(cycle.readings[name], decision)
             # A minute of float objects would be megabytes; packed, they take a quarter of that.
             packed: Sequence[float | None] = values if None in values else array("d", cast(list[float], values))
             self._samples[name].append((cycle.now_s - self._batch_start_s, packed))
@@ -71,18 +72,14 @@ class Historian:
                 )
 
 
-def _values(readings: Readings, decision: Decision, ambient: int | None) -> list[float | None]:
+def _values(readings: Readings, decision: Decision) -> list[float | None]:
     """In the order of PACK_CHANNELS, then the cells and the temperatures."""
-    cell_v = [value for value in decision.cell_v if value is not None]
-    cell_c = [value for n, value in enumerate(readings.temperature_c, 1) if value is not None and n != ambient]
     return [
         readings.current_a,
-        sum(cell_v) if len(cell_v) == len(decision.cell_v) else None,
+        decision.string_v,
         decision.estimate.soc_pct,
-        min(cell_v, default=None),
-        max(cell_v, default=None),
-        min(cell_c, default=None),
-        max(cell_c, default=None),
+        *extremes(decision.cell_v),
+        *extremes(decision.temperature_c),
         decision.limits.charge_a,
         decision.limits.discharge_a,
         *decision.cell_v,

@@ -4,6 +4,7 @@ from dataclasses import asdict
 
 from bmsd import __version__
 from bmsd.core.controller import OPERATOR_HOLD, Controller
+from bmsd.core.curves import extremes
 from bmsd.core.estimation.estimator import Estimator
 from bmsd.core.types import Decision, Readings
 from bmsd.daemon.control import Json
@@ -59,8 +60,8 @@ def _pack_status(readings: Readings, decision: Decision, controller: Controller)
     calibration = {entry.cell: {"gain": entry.gain, "offset_mv": entry.offset_mv} for entry in pack.calibration}
     temperatures_c = list(readings.temperature_c)
     ambient_c = temperatures_c.pop(pack.sensors.ambient - 1) if pack.sensors.ambient else None
-    known_v = [value for value in decision.cell_v if value is not None]
-    complete = len(known_v) == pack.cells
+    low_v, high_v = extremes(decision.cell_v)
+    spread_mv = None if decision.string_v is None else 1000 * ((high_v or 0.0) - (low_v or 0.0))
     balancing = set(decision.balancing)
     applied_pct = readings.bleed_pct or [0] * pack.cells
     healths, limits = _cell_healths(estimator), decision.limits
@@ -73,11 +74,11 @@ def _pack_status(readings: Readings, decision: Decision, controller: Controller)
         "discharge_allowed": "discharge" in decision.allowed,
         "fan": "fan" in decision.outputs,
         "alarm": "alarm" in decision.outputs,
-        "voltage_v": round(sum(known_v), 3) if complete else None,
+        "voltage_v": _rounded(decision.string_v, 3),
         "current_a": readings.current_a if pack.sensors.current != "none" else None,
         "load_voltage_v": readings.load_v if pack.sensors.load_voltage else None,
         "isolation_ohm": readings.isolation_ohm if pack.sensors.isolation else None,
-        "spread_mv": round(1000 * (max(known_v) - min(known_v)), 1) if complete else None,
+        "spread_mv": _rounded(spread_mv, 1),
         "soc_pct": _rounded(decision.estimate.soc_pct, 2),
         "soc_uncertainty_pct": _rounded(decision.estimate.soc_uncertainty_pct, 2),
         "remaining_wh": _rounded(decision.estimate.remaining_wh, 3),

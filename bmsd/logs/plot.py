@@ -3,11 +3,11 @@
 import importlib.util
 import math
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bmsd.config.pack import Pack
+from bmsd.core.curves import extremes
 from bmsd.core.types import Decision, Readings
 from bmsd.errors import UserError, install_hint
 from bmsd.logs.envelope import Envelope
@@ -43,8 +43,8 @@ class Plot:
             raise self._unwritable(error) from None
 
     def add(self, time_s: float, readings: Readings, decision: Decision) -> None:
-        cell_v = readings.cell_v if self._each_cell else _ends(readings.cell_v)
-        values = [readings.current_a, decision.estimate.soc_pct, *_ends(readings.temperature_c), *cell_v]
+        cell_v = readings.cell_v if self._each_cell else extremes(readings.cell_v)
+        values = [readings.current_a, decision.estimate.soc_pct, *extremes(readings.temperature_c), *cell_v]
         self._envelope.add(time_s, values, (fault.cause.name for fault in decision.faults))
 
     def save(self) -> None:
@@ -121,8 +121,3 @@ class Plot:
 
     def _unwritable(self, error: OSError) -> UserError:
         return UserError(f"--plot {self._path}: cannot be written: {error.strerror}; choose another place")
-
-
-def _ends(values: Sequence[float | None]) -> tuple[float | None, float | None]:
-    known = [value for value in values if value is not None]
-    return min(known, default=None), max(known, default=None)

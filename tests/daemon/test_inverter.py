@@ -50,6 +50,14 @@ async def test_with_nothing_known_or_a_node_lost_the_limits_are_zero_and_the_vol
         await rig.until(lambda: rig.sim.inverter.limits == (4 * 3.4, 0, 0), limit_s=1.7)
 
 
+async def test_an_open_thermistor_is_not_passed_on_as_the_coldest_cell():
+    async with closed_loop(home({"nodes": [{"id": 1, "cells": 4, "temperatures": 2}]}, dialect="victron")) as rig:
+        rig.listen(rig.inverter_wire)
+        rig.set(sensor_reads_c={1: -51})
+        await asyncio.sleep(3)
+        assert int.from_bytes(latest(rig, 0x373)[4:6], "little") == 298  # the other sensor's 25 °C, in kelvins
+
+
 async def test_with_the_charge_limit_at_zero_ordinary_discharge_raises_nothing():
     async with closed_loop(home({"sim": {"ambient_c": 0.5}}, house_w=500)) as rig:
         rig.listen(rig.inverter_wire)
