@@ -20,11 +20,11 @@ from bmsd.core.gate import gate_bleed, gate_charger, gate_outputs, gate_transfer
 from bmsd.core.limit import Limiter
 from bmsd.core.orders import Orders
 from bmsd.core.protect import Protection
+from bmsd.core.reasons import relay_event, why_open
 from bmsd.core.transfer import Transfer
 from bmsd.core.types import BOTH, Decision, Directions, Event, Readings, Setpoint, TransferState
 from bmsd.core.validate import Facts, Validator
 
-MAX_NAMED = 5
 OPERATOR_HOLD = "held open by an operator"
 
 
@@ -111,7 +111,9 @@ class Controller:
             setpoint = self.charger.setpoint(limiter, limits, ordered_a) if pack.charging else None
 
         self._transfer_command = gate_transfer(transfer, self._transfer_command, readings.transfer, protection.faults)
-        why_open = {relay: self._why_open(relay, holds) for relay in pack.relays.carrying if relay not in outputs}
+        relays, is_precharging = pack.relays.carrying, self.contactors.state is State.PRECHARGING
+        whys = {relay: why_open(relay, protection, holds, is_precharging) for relay in relays if relay not in outputs}
+        events += [relay_event(relay, protection, whys.get(relay)) for relay in relays if relay in outputs ^ before]
         return Decision(
             allowed=switching.allowed,
             outputs=(outputs - {"fan"}) | self._fan(),  # Like the bleed that it cools, it follows in the next cycle.
@@ -124,8 +126,8 @@ class Controller:
             warnings=protection.warnings,
             deciding=protection.deciding,
             waiting_for=protection.waiting_for,
-            why_open=why_open,
-            events=switching.events + events + self._relay_events(before, outputs, why_open),
+            why_open=whys,
+            events=switching.events + events,
             estimate=estimate,
             limits=limits,
             holds={direction: why for direction, why in holds.items() if direction in protection.allowed},
@@ -173,26 +175,3 @@ class Controller:
         bled_a = self._balancer.currents_a(readings, facts)
         moved_a = self.transfer.currents_a(readings.transfer, facts) if self.transfer else {}
         return bled_a | {index: current_a + bled_a.get(index, 0.0) for index, current_a in moved_a.items()}
-
-    def _why_open(self, relay: str, holds: Mapping[str, str]) -> str:
-        protection = self.protection
-        directions = BOTH if relay == "main" else {relay}
-        if relay != "charge" and self.contactors.state is State.PRECHARGING:
-            return "precharging the load"
-        if causes := [fault.cause.text for fault in protection.faults if fault.blocks & directions]:
-            return causes[0]
-        if names := protection.waiting_for:
-            more = f" and {len(names) - MAX_NAMED} more" if len(names) > MAX_NAMED else ""
-            return f"waiting for {', '.join(names[:MAX_NAMED])}{more}"
-        reasons = (why for direction, why in holds.items() if direction in directions)
-        return next(reasons, "waiting for a full set of readings within limits")
-
-    def _relay_events(self, before: frozenset[str], outputs: frozenset[str], why_open: dict[str, str]) -> list[Event]:
-        events = []
-        for relay in self.pack.relays.carrying:
-            if relay in outputs and relay not in before:
-                events.append(Event("close", relay, f"{relay} relay closed"))
-            elif relay in before and relay not in outputs:
-                causes = (f.cause for f in self.protection.faults if relay == "main" or relay in f.blocks)
-                events.append(Event("open", relay, f"{relay} relay opened: {why_open[relay]}", next(causes, None)))
-        return events

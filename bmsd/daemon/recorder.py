@@ -7,6 +7,7 @@ from dataclasses import asdict
 
 import structlog
 
+from bmsd.core.reasons import listing
 from bmsd.core.types import Cause, Event, Readings
 from bmsd.daemon.master import Cycle, Master
 from bmsd.logs.write import log_lines
@@ -16,6 +17,7 @@ from bmsd.store.writer import Store
 LEAD_UP_S = 30.0
 SAVE_EVERY_S = 60.0
 PROBLEM_DWELL_S = 5.0
+MOST_LISTED = 20
 LEVELS = {"trip": "error", "latch": "error", "warning": "warning", "open": "warning"}
 
 
@@ -101,5 +103,4 @@ class Recorder:
 
 
 def _listing(prefix: str, items: Sequence[object]) -> str:
-    more = f" and {len(items) - 20} more" if len(items) > 20 else ""
-    return f"{prefix} {', '.join(map(str, items[:20]))}{more}" if items else ""
+    return f"{prefix} {listing(items, MOST_LISTED)}" if items else ""

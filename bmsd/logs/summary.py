@@ -3,9 +3,8 @@
 from collections import Counter
 from collections.abc import Sequence
 
+from bmsd.core.reasons import listing
 from bmsd.core.types import Decision, Readings
-
-MAX_NAMED = 5
 
 
 class Extremes:
@@ -66,8 +65,7 @@ class Summary:
             lines.append(f"  {name}{' (latched)' if name in latched else ''}: {times} at {_seconds(time_s)}: {cause}")
         # Nothing trips before every sensor has been heard once, so "none" alone would mislead.
         if self._last and (names := self._last.waiting_for):
-            more = f" and {len(names) - MAX_NAMED} more" if len(names) > MAX_NAMED else ""
-            lines.append(f"  current was never allowed: still waiting for {', '.join(names[:MAX_NAMED])}{more}")
+            lines.append(f"  current was never allowed: still waiting for {listing(names)}")
         return lines
 
 
