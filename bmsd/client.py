@@ -9,15 +9,17 @@ from bmsd.errors import UnreachableError, UserError
 
 TIMEOUT_S = 5.0
 
+Json = dict[str, Any]
 
-def ask(path: Path, command: str, **arguments: object) -> dict[str, Any]:
+
+def ask(path: Path, command: str, **arguments: object) -> Json:
     try:
         with socket.socket(socket.AF_UNIX) as connection:
             connection.settimeout(TIMEOUT_S)
             connection.connect(str(path))
             connection.sendall(json.dumps({"command": command} | arguments).encode() + b"\n")
             with connection.makefile("rb") as stream:
-                reply: dict[str, Any] = json.loads(stream.readline())
+                reply: Json = json.loads(stream.readline())
     except PermissionError:
         raise UnreachableError(f"{path}: permission denied; join the bmsd group, or use sudo") from None
     except TimeoutError:

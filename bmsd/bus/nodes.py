@@ -13,6 +13,11 @@ from bmsd.core.types import Findings, Readings
 ABSENT_AFTER_CYCLES = 3
 
 
+def cell_pages(cells: int, temperatures: int) -> int:
+    """A page carries two cells and a temperature."""
+    return max((cells + 1) // 2, temperatures)
+
+
 @dataclass(slots=True, eq=False)
 class Request:
     """One poll, and what came of it in this cycle."""
@@ -42,6 +47,10 @@ class Node:
         self.mismatch: tuple[str, float] | None = None
         self.silent_cycles = 0
         self.notices: set[str] = set()
+
+    @property
+    def all_requests(self) -> tuple[Request, ...]:
+        return *self.requests, self.identity
 
     def hear(self, request: Request, data: bytes, values: Values) -> None:
         """Take a reply that echoes this cycle's sequence number."""
@@ -111,7 +120,7 @@ class PackNodes:
 
     def _add_cell_node(self, settings: NodeSettings, poll: Message, reply: Message, identity: Message) -> Node:
         node = Node(f"node {settings.id}", settings.id, poll, identity, settings.cells)
-        for page in range(max((settings.cells + 1) // 2, settings.temperatures)):
+        for page in range(cell_pages(settings.cells, settings.temperatures)):
             node.requests.append(request := Request(node, poll, page, reply))
             cells = max(0, min(2, settings.cells - 2 * page))
             self._cell_pages.append((request, self._cells + 2 * page, cells, page < settings.temperatures))
@@ -140,7 +149,7 @@ class PackNodes:
     def begin(self, sequence: int, bleed_pct: Sequence[int]) -> None:
         """Forget the last cycle's answers, and write this cycle's polls."""
         for node in self.nodes:
-            for request in (*node.requests, node.identity):
+            for request in node.all_requests:
                 request.reset(self._encode(request.poll, sequence, request.page))
         for request, first, cells, _ in self._cell_pages if any(bleed_pct) else ():
             request.data = self._encode(request.poll, sequence, request.page, *bleed_pct[first : first + cells])

@@ -35,7 +35,7 @@ class BusPlan:
                 self._commands[self._claim(pack.relay_command[1], pack.nodes[-1])] = pack, pack.nodes[-1]
         for accessory in self._accessories:
             self._route(self.packs[accessory.packs[0]], accessory.node)
-        messages = {m for node in self.nodes for r in (*node.requests, node.identity) for m in (r.poll, r.reply)}
+        messages = {m for node in self.nodes for r in node.all_requests for m in (r.poll, r.reply)}
         self.sequences = min(message.fields["Sequence"].high for message in messages) + 1
         self.sequence = 0
         self._check_ranges()
@@ -45,7 +45,7 @@ class BusPlan:
 
     def _route(self, pack: PackNodes, node: Node) -> None:
         self._commands[self._claim(node.identity.poll, node)] = pack, node
-        for request in (*node.requests, node.identity):
+        for request in node.all_requests:
             _, pages = self._replies.setdefault(self._claim(request.reply, node), (request.reply, {}))
             pages[request.page if "Page" in request.reply.fields else None] = request
 
@@ -122,7 +122,7 @@ class BusPlan:
         return request
 
     def _hear_command(self, pack: PackNodes, node: Node, data: bytes) -> None:
-        ours = (pack.last_relay_data, node.identity.data, *(request.data for request in node.requests))
+        ours = (pack.last_relay_data, *(request.data for request in node.all_requests))
         if data not in ours:  # Some interfaces hand us our own frames back.
             pack.other_master = True
 
@@ -142,10 +142,9 @@ class BusPlan:
         return 10 * math.ceil(100 * round_s / MAX_LOAD)
 
     def check_load(self) -> None:
-        if self.shortest_period_ms <= self.config.poll.period_ms:
+        period_ms, bitrate, enough_ms = self.config.poll.period_ms, self.config.can.bitrate, self.shortest_period_ms
+        if enough_ms <= period_ms:
             return
-        period_ms, bitrate = self.config.poll.period_ms, self.config.can.bitrate
-        enough_ms = self.shortest_period_ms
         remedy = f"set poll.period_ms = {enough_ms}" if enough_ms <= MAX_PERIOD_MS else "raise can.bitrate"
         raise UserError(
             f"poll.period_ms = {period_ms}: these nodes need {self.load:.0%} of {bitrate / 1000:g} kbit/s, "

@@ -23,7 +23,7 @@ MIN_SPAN = 0.05  # of the voltage: two points any closer would turn noise into g
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config(parser)
-    parser.add_argument("--cell", required=True, type=counting, metavar="N")
+    parser.add_argument("--cell", required=True, type=counting, metavar="N", help="its number, from the negative end")
     parser.add_argument("--meter-v", required=True, type=positive, nargs="+", metavar="V", help="the multimeter's")
     text = "what bmsd showed, under this config (default: ask the running daemon)"
     parser.add_argument("--shown-v", type=positive, nargs="+", metavar="V", help=text)

@@ -19,7 +19,8 @@ EXAMPLE = "bmsd export --from 2h > recent.csv\n  bmsd export --from 2025-01-31T0
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     text = "a local date and time, or how long ago: 90s, 30m, 2h, 7d (default: the beginning)"
     parser.add_argument("--from", dest="start_s", type=moment, default=-math.inf, metavar="TIME", help=text)
-    parser.add_argument("--to", dest="end_s", type=moment, default=math.inf, metavar="TIME", help="(default: the end)")
+    text = "likewise (default: the end)"
+    parser.add_argument("--to", dest="end_s", type=moment, default=math.inf, metavar="TIME", help=text)
     add_pack(parser)
     add_socket(parser)
     add_state_dir(parser)

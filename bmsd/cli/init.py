@@ -6,8 +6,9 @@ from pathlib import Path
 from bmsd.bus.plan import BusPlan
 from bmsd.cli.options import counting, positive
 from bmsd.config.chemistry import CHEMISTRIES
+from bmsd.config.hardware import MAX_NODE_CELLS, MAX_NODE_ID
 from bmsd.config.load import parse
-from bmsd.config.root import Config
+from bmsd.config.root import Config, Poll
 from bmsd.config.starter import starter_config
 from bmsd.errors import UserError
 
@@ -20,17 +21,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--capacity-ah", required=True, type=positive, metavar="AH", help="of one cell, or one parallel group"
     )
-    text = "1 to 24 (default: 1, or 16 for more than 250 cells)"
+    text = f"1 to {MAX_NODE_CELLS} (default: 1, or 16 for more than {MAX_NODE_ID} cells)"
     parser.add_argument("--cells-per-node", type=counting, metavar="N", help=text)
     parser.add_argument("--output", type=Path, metavar="FILE", help="a new file (default: standard output)")
 
 
 def run(args: argparse.Namespace) -> None:
-    if (args.cells_per_node or 1) > 24:
-        raise UserError("--cells-per-node: a node has 1 to 24 cells")
+    if (args.cells_per_node or 1) > MAX_NODE_CELLS:
+        raise UserError(f"--cells-per-node: a node has 1 to {MAX_NODE_CELLS} cells")
     shape = args.chemistry, args.cells, args.capacity_ah, args.cells_per_node
     period_ms = BusPlan(parse(Config, starter_config(*shape), "init")).shortest_period_ms
-    text = starter_config(*shape, period_ms=max(100, period_ms))
+    text = starter_config(*shape, period_ms=max(Poll().period_ms, period_ms))
     if not args.output:
         print(text, end="")
         return

@@ -2,7 +2,8 @@
 
 import os
 import sys
-from typing import Any
+
+from bmsd.client import Json
 
 BAR_WIDTH = 24
 EIGHTHS = " ▏▎▍▌▋▊▉"
@@ -16,7 +17,7 @@ def redraw(text: str) -> None:
     print(text, flush=True)
 
 
-def status_text(status: dict[str, Any]) -> str:
+def status_text(status: Json) -> str:
     blocks = [_pack_text(name, pack) for name, pack in status["packs"].items()]
     if inverter := status["inverter"]:
         age_s = inverter["heartbeat_age_s"]
@@ -27,7 +28,7 @@ def status_text(status: dict[str, Any]) -> str:
     return "\n\n".join(blocks)
 
 
-def _pack_text(name: str, pack: dict[str, Any]) -> str:
+def _pack_text(name: str, pack: Json) -> str:
     known_c = [value for value in pack["temperatures_c"] if value is not None]
     figures = [
         _figure(pack["voltage_v"], "{:.2f} V"),
@@ -78,7 +79,7 @@ def _pack_text(name: str, pack: dict[str, Any]) -> str:
     return "\n".join(lines)
 
 
-def _estimates(pack: dict[str, Any]) -> list[str]:
+def _estimates(pack: Json) -> list[str]:
     if pack["soc_pct"] is None:
         return ["charge not known yet"]
     return [

@@ -5,7 +5,10 @@ import statistics
 from collections.abc import AsyncIterator
 
 from bmsd.bus.codec import PROTOCOL_VERSION, Values
+from bmsd.bus.nodes import cell_pages
 from bmsd.commission.probe import Probe
+from bmsd.config.hardware import MAX_NODE_CELLS, MAX_NODE_TEMPERATURES
+from bmsd.core.validate import PLAUSIBLE_C
 
 LEVEL_PCT = 70
 SHORTEST_LEASE_S = 1.0
@@ -64,8 +67,9 @@ class NodeChecks:
         _expect(len(self._probe.heard) - since == 1, "one poll got several replies: do two boards have this ID?")
         version = identity["ProtocolVersion"]
         _expect(version == PROTOCOL_VERSION, f"protocol version {version}, not {PROTOCOL_VERSION}")
-        _expect(1 <= identity.get("CellCount", 1) <= 24, "CellCount is not from 1 to 24")
-        _expect(identity.get("TemperatureCount", 0) <= 12, "TemperatureCount is over 12")
+        _expect(1 <= identity.get("CellCount", 1) <= MAX_NODE_CELLS, f"CellCount is not from 1 to {MAX_NODE_CELLS}")
+        temperatures = identity.get("TemperatureCount", 0)
+        _expect(temperatures <= MAX_NODE_TEMPERATURES, f"TemperatureCount is over {MAX_NODE_TEMPERATURES}")
         _expect(not (await self._ask())["Restarted"], "Restarted is still 1 after an identity poll")
         return f"protocol {version}, serial {identity['Serial']:08X}"
 
@@ -79,9 +83,8 @@ class NodeChecks:
     async def reply_time(self) -> str:
         _expect(self._times_s, "there were no replies to time")
         median_ms, most_ms = 1000 * statistics.median(self._times_s), 1000 * REPLY_SHARE * self._probe.timeout_s
-        text = (
-            f"median {median_ms:.1f} ms and worst {1000 * max(self._times_s):.1f} ms, with the wire and this computer"
-        )
+        worst_ms = 1000 * max(self._times_s)
+        text = f"median {median_ms:.1f} ms and worst {worst_ms:.1f} ms, with the wire and this computer"
         _expect(median_ms <= most_ms, f"{text}; at most {most_ms:g} ms would do")
         return text
 
@@ -110,13 +113,13 @@ class CellChecks(NodeChecks):
     async def ranges(self) -> str:
         cells, temperatures, seen_v = self._identity["CellCount"], self._identity["TemperatureCount"], []
         top_v = self._probe.codec["CellReply"].fields["VoltageA"].span[1]
-        for page in range(12):
+        for page in range(cell_pages(MAX_NODE_CELLS, MAX_NODE_TEMPERATURES)):
             reply = await self._ask(Page=page)
             _expect(reply["Page"] == page, f"asked for page {page}, and got {reply['Page']}")
             slots = [
                 (f"cell {2 * page + 1}", reply["VoltageA"], 2 * page < cells, 0, top_v),
                 (f"cell {2 * page + 2}", reply["VoltageB"], 2 * page + 1 < cells, 0, top_v),
-                (f"temperature {page + 1}", reply["Temperature"], page < temperatures, -50, 140),
+                (f"temperature {page + 1}", reply["Temperature"], page < temperatures, *PLAUSIBLE_C),
             ]
             for name, value, exists, low, high in slots:
                 _expect(exists or value is None, f"{name} does not exist, so it must be sent as no reading")
@@ -165,9 +168,8 @@ class PackChecks(NodeChecks):
         reply = await self._ask()
         closed = [name for name, value in reply.items() if name.endswith("Applied") and value]
         _expect(not closed, f"{', '.join(closed)} is on with no master")
-        return "every output is off; " + (
-            "no current sensor" if reply["Current"] is None else f"{reply['Current']:+.2f} A"
-        )
+        current = "no current sensor" if reply["Current"] is None else f"{reply['Current']:+.2f} A"
+        return f"every output is off; {current}"
 
     async def applied_level(self) -> str:
         for fan in (True, False):

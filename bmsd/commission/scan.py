@@ -5,8 +5,10 @@ import json
 from dataclasses import dataclass, field
 
 from bmsd.bus.codec import PROTOCOL_VERSION, Values
+from bmsd.bus.nodes import cell_pages
 from bmsd.bus.plan import BusPlan
 from bmsd.commission.probe import HIGHEST_IDS, Probe
+from bmsd.config.hardware import MAX_NODE_CELLS, MAX_NODE_TEMPERATURES
 from bmsd.config.load import parse
 from bmsd.config.root import Can, Config, Poll
 from bmsd.errors import UserError
@@ -34,7 +36,8 @@ class Found:
             return f"ID CLASH: {len(self.identities)} boards answer to this ID"
         if self.identity["ProtocolVersion"] != PROTOCOL_VERSION:
             return f"WRONG PROTOCOL: bmsd speaks version {PROTOCOL_VERSION}"
-        is_shaped = 1 <= self.identity.get("CellCount", 1) <= 24 and self.identity.get("TemperatureCount", 0) <= 12
+        cells, temperatures = self.identity.get("CellCount", 1), self.identity.get("TemperatureCount", 0)
+        is_shaped = 1 <= cells <= MAX_NODE_CELLS and temperatures <= MAX_NODE_TEMPERATURES
         return None if is_shaped else "IMPOSSIBLE cell or temperature count"
 
 
@@ -60,7 +63,7 @@ async def _read_cells(probe: Probe, node: Found) -> None:
     cells, temperatures = node.identity["CellCount"], node.identity["TemperatureCount"]
     pages = [
         await probe.ask("Cell", node.id, "CellReply", {"Page": page}) or {}
-        for page in range(max((cells + 1) // 2, temperatures))
+        for page in range(cell_pages(cells, temperatures))
     ]
     voltages = [page.get(f"Voltage{slot}") for page in pages for slot in "AB"][:cells]
     node.readings = [_figure(value, ".3f", "V") for value in voltages]

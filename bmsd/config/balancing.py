@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from bmsd.config.base import Table, require
+from bmsd.config.hardware import MAX_PACK_NODE_ID
 
 
 class GatePoint(Table):
@@ -63,7 +64,7 @@ class Transfer(Table):
 
     selector: Annotated[list[Annotated[list[Literal[0, 1]], Field(min_length=1, max_length=16)]], Field(min_length=2)]
     current_a: Annotated[float, Field(ge=0.1, le=400)]
-    node: Annotated[int, Field(ge=1, le=15)] = 1
+    node: Annotated[int, Field(ge=1, le=MAX_PACK_NODE_ID)] = 1
     source: Literal["pack", "external"] = "pack"
     efficiency: Annotated[float, Field(ge=0.1, le=1)] = 0.77
     settle_s: Annotated[float, Field(ge=0.1, le=10)] = 0.5

@@ -5,12 +5,13 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from bmsd.config.base import Table
+from bmsd.config.hardware import MAX_PACK_NODE_ID
 from bmsd.config.limits import Current
 
 
 class Charging(Table):
     current_a: Current
-    node: Annotated[int, Field(ge=1, le=15)] = 1
+    node: Annotated[int, Field(ge=1, le=MAX_PACK_NODE_ID)] = 1
     tail_a: Current | None = None
     precharge_s: Annotated[float, Field(ge=10, le=86_400)] = 1800
     absorption_s: Annotated[float, Field(ge=10, le=86_400)] = 14_400

@@ -8,6 +8,7 @@ from bmsd.config.base import Table, require
 
 MAX_NODE_ID = 250
 MAX_PACK_NODE_ID = 15
+MAX_NODE_CELLS, MAX_NODE_TEMPERATURES = 24, 12
 RELAYS = ("charge", "discharge", "main", "precharge")
 OUTPUTS = (*RELAYS, "fan", "alarm")
 
@@ -17,8 +18,8 @@ class Node(Table):
 
     id: Annotated[int, Field(ge=1, le=MAX_NODE_ID)]
     count: Annotated[int, Field(ge=1, le=MAX_NODE_ID)] = 1
-    cells: Annotated[int, Field(ge=1, le=24)] = 1
-    temperatures: Annotated[int, Field(ge=0, le=12)] = 1
+    cells: Annotated[int, Field(ge=1, le=MAX_NODE_CELLS)] = 1
+    temperatures: Annotated[int, Field(ge=0, le=MAX_NODE_TEMPERATURES)] = 1
 
     @model_validator(mode="after")
     def _ids_fit(self) -> Self:

@@ -65,9 +65,8 @@ class Battery:
             self._limit(state, {name: (readings[name], decisions[name]) for name in online}, elapsed_s)
         is_full = (state.soc_pct or 0.0) >= FULL_PCT
         self._since_full_s = 0.0 if is_full else self._since_full_s + elapsed_s
-        is_empty = "cell_under_voltage" in state.alarms or (
-            state.soc_pct is not None and state.soc_pct < NEARLY_EMPTY_PCT
-        )
+        is_nearly_empty = state.soc_pct is not None and state.soc_pct < NEARLY_EMPTY_PCT
+        is_empty = is_nearly_empty or "cell_under_voltage" in state.alarms
         state.needs_charge = is_empty and state.charge_limit_a > 0
         state.wants_full_charge = self._since_full_s >= FULL_EVERY_S
         return state

@@ -4,11 +4,12 @@ import math
 
 from bmsd.config.charging import Charging
 from bmsd.config.pack import Pack
+from bmsd.core.estimation.estimator import TAIL_C_RATE
 from bmsd.core.limit import Limiter
 from bmsd.core.types import PowerLimits, Setpoint
 from bmsd.core.validate import Facts
 
-PRECHARGE_C_RATE, TAIL_C_RATE = 0.1, 0.05
+PRECHARGE_C_RATE = 0.1
 CONFIRM_S = 5.0  # a stage ends only on a condition that has lasted this long
 
 

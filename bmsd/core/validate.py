@@ -10,7 +10,7 @@ from bmsd.core.trimmed_mean import TrimmedMean
 from bmsd.core.types import Findings, Readings
 
 # Thermistors read at the ends of the scale when they are open or shorted.
-PLAUSIBLE_MIN_C, PLAUSIBLE_MAX_C = -50.0, 140.0
+PLAUSIBLE_C = (-50.0, 140.0)
 
 
 @dataclass(slots=True)
@@ -87,7 +87,7 @@ class Validator:
 
         # The air is only for people to look at. A log that has one temperature has the cells'.
         ambient = sensors.ambient if len(readings.temperature_c) > 1 else None
-        temperature_c = believable("temperature {}", readings.temperature_c, PLAUSIBLE_MIN_C, PLAUSIBLE_MAX_C, ambient)
+        temperature_c = believable("temperature {}", readings.temperature_c, *PLAUSIBLE_C, ambient)
         cell_v = believable("cell {}", readings.cell_v, pack.profile.plausible_min_v, pack.profile.plausible_max_v)
         cell_v = self.correction.step(cell_v, readings.bleed_pct, facts.current_a)
         for lower in self._wires.step(cell_v, self.correction.trusted, elapsed_s):

@@ -8,8 +8,8 @@ import socket
 import struct
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
 
+from bmsd.client import Json
 from bmsd.errors import UserError
 
 MAX_REQUEST_BYTES = 4096
@@ -17,7 +17,6 @@ MAX_CLIENTS = 32
 READ_ONLY_USER = "bmsd-serve"  # It faces the network, so it may only ask for the status.
 CREDENTIALS = struct.Struct("iII")  # pid, uid, gid
 
-Json = dict[str, Any]
 Handlers = Mapping[str, Callable[[Json], Json]]
 
 

@@ -24,13 +24,8 @@ def install_service(config: Config, config_path: Path, serve: bool) -> None:
         raise UserError("installing a service needs root; use sudo")
     if not Path("/run/systemd/system").is_dir():
         raise UserError("this machine is not running systemd; start `bmsd run` from your own supervisor")
-    for path in (
-        Path(sys.executable),
-        Path(sys.executable).resolve(),
-        Path(bmsd.__file__),
-        config_path,
-        config.can.dbc,
-    ):
+    python = Path(sys.executable)
+    for path in (python, python.resolve(), Path(bmsd.__file__), config_path, config.can.dbc):
         check_reachable(path.absolute())
     if serve and not has_extra():
         raise UserError(f"--serve {EXTRA_HINT}")
@@ -44,7 +39,7 @@ def install_service(config: Config, config_path: Path, serve: bool) -> None:
     _write("/etc/systemd/system/bmsd.service", unit_text("bmsd.service", config_path))
     link = Path("/usr/local/bin/bmsd")
     if not os.path.lexists(link):
-        link.symlink_to(Path(sys.executable).with_name("bmsd"))
+        link.symlink_to(python.with_name("bmsd"))
     if serve or SERVE_UNIT.is_file():
         _write_serve_files(config_path)
     units = ["bmsd.service", SERVE_UNIT.name] if serve else ["bmsd.service"]

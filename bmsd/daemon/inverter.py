@@ -5,8 +5,8 @@ import math
 
 from bmsd.bus.inverter import Dialect
 from bmsd.bus.link import Link
+from bmsd.client import Json
 from bmsd.core.battery import Battery, BatteryState
-from bmsd.daemon.control import Json
 from bmsd.daemon.master import Cycle, Master
 
 ROUND_S, SPACING_S = 1.0, 0.02

@@ -10,9 +10,10 @@ from pathlib import Path
 from bmsd import __version__
 from bmsd.bus.link import Link
 from bmsd.bus.plan import BusPlan
+from bmsd.client import Json
 from bmsd.core.controller import Controller
 from bmsd.core.types import Event
-from bmsd.daemon.control import ControlSocket, Json
+from bmsd.daemon.control import ControlSocket
 from bmsd.daemon.historian import Historian, WallClock
 from bmsd.daemon.inverter import InverterPort
 from bmsd.daemon.locks import sole_use

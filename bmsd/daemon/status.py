@@ -3,11 +3,11 @@
 from dataclasses import asdict
 
 from bmsd import __version__
+from bmsd.client import Json
 from bmsd.core.controller import OPERATOR_HOLD, Controller
 from bmsd.core.curves import extremes
 from bmsd.core.estimation.estimator import Estimator
 from bmsd.core.types import Decision, Readings
-from bmsd.daemon.control import Json
 from bmsd.daemon.master import Master
 
 HEALTHS = ("ok", "warning", "fault")

@@ -6,7 +6,7 @@ It stands in for the poller: it sees what the master asked, and the bus plan jud
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from bmsd.bus.nodes import Node, Request
+from bmsd.bus.nodes import Node
 from bmsd.bus.plan import BusPlan
 from bmsd.config.root import MAX_PERIOD_MS, Config
 from bmsd.core.types import Readings
@@ -96,7 +96,7 @@ class _Listener:
         self._timeout_s = config.poll.reply_timeout_s
         self.requests = sum(len(node.requests) for node in plan.nodes)
         self.polls = {node.identity.poll.base_id + node.id: node for node in plan.nodes}
-        self.replies = {r.reply.base_id + n.id: (n, r.reply) for n in plan.nodes for r in _requests_of(n)}
+        self.replies = {r.reply.base_id + n.id: (n, r.reply) for n in plan.nodes for r in n.all_requests}
         self._cycle: _Cycle | None = None
         self._has_polls = False
         self._unasked: dict[int, Frame] = {}
@@ -126,7 +126,7 @@ class _Listener:
         self._plan.begin(sequence, {})
 
     def _ask(self, node: Node, page: int, time_s: float) -> None:
-        request = next((request for request in _requests_of(node) if request.page == page), None)
+        request = next((request for request in node.all_requests if request.page == page), None)
         if request is None:
             return
         if request is node.identity and self._cycle:
@@ -147,7 +147,7 @@ class _Listener:
         if is_old and cycle and abs(frame.time_s - cycle.started_s) < MAX_CYCLE_S:
             return
         yield from self._enter(reply["Sequence"], frame.time_s)
-        for request in _requests_of(node):
+        for request in node.all_requests:
             if request.reply is message:
                 request.asks = len(request.payloads) + 1
 
@@ -156,7 +156,3 @@ class _Listener:
             cycle.answers = sum(r.values is not None for node in self._plan.nodes for r in node.requests)
             cycle.readings = self._plan.readings()[self.pack]
         return cycle
-
-
-def _requests_of(node: Node) -> tuple[Request, ...]:
-    return *node.requests, node.identity

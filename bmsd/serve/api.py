@@ -8,16 +8,16 @@ from pathlib import Path
 
 from aiohttp import web
 
+from bmsd.client import Json
 from bmsd.serve.metrics import CONTENT_TYPE, metrics_text
 from bmsd.serve.parameters import Parameters, require
 from bmsd.serve.reader import Reader
 from bmsd.serve.stream import Stream
-from bmsd.serve.watcher import Json, Watcher
+from bmsd.serve.watcher import Watcher
 from bmsd.store.events import latest_events, lead_up_log
-from bmsd.store.queries import MAX_POINTS, chart, history_packs
+from bmsd.store.queries import DEFAULT_POINTS, MAX_POINTS, chart, history_packs
 
 DEFAULT_RANGE_S, MAX_RANGE_DAYS = 3600, 3660
-DEFAULT_POINTS = 1000
 DEFAULT_EVENTS, MAX_EVENTS = 100, 1000
 
 
@@ -63,13 +63,9 @@ class Api:
         return web.json_response(text=await self._history.read(query))
 
     async def events(self, request: web.Request) -> web.StreamResponse:
-        count, pack = (
-            Parameters(request, "pack", "last").count("last", DEFAULT_EVENTS, MAX_EVENTS),
-            request.query.get("pack"),
-        )
-        return web.json_response(
-            {"events": await self._events.read(lambda database: latest_events(database, count, pack))}
-        )
+        count = Parameters(request, "pack", "last").count("last", DEFAULT_EVENTS, MAX_EVENTS)
+        events = await self._events.read(lambda database: latest_events(database, count, request.query.get("pack")))
+        return web.json_response({"events": events})
 
     async def lead_up(self, request: web.Request) -> web.StreamResponse:
         event_id = int(request.match_info["id"])

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 from prometheus_client import CollectorRegistry, Metric, generate_latest
 from prometheus_client.registry import Collector
 
-Json = dict[str, Any]
+from bmsd.client import Json
+
 Labels = dict[str, str]
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"

@@ -14,9 +14,10 @@ from paho.mqtt.client import Client, MQTTMessage, error_string
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
+from bmsd.client import Json
 from bmsd.serve.mqtt_discovery import discovery, layout
 from bmsd.serve.mqtt_options import Settings, settings_from
-from bmsd.serve.mqtt_state import Json, availability_topic, headlines, states
+from bmsd.serve.mqtt_state import availability_topic, headlines, states
 
 KEEPALIVE_S = 20  # A broker sends the last will after one and a half times this.
 FIRST_RETRY_S, LAST_RETRY_S = 0.5, 30.0

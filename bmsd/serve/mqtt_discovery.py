@@ -6,7 +6,8 @@ A pack's name appears as text only in its device's name. Topics and IDs hold it 
 import math
 import re
 
-from bmsd.serve.mqtt_state import Json, availability_topic, gateway_topic, pack_topic
+from bmsd.client import Json
+from bmsd.serve.mqtt_state import availability_topic, gateway_topic, pack_topic
 
 MAX_CELLS_ENABLED = 32  # With more, the cells' entities start disabled, to spare Home Assistant's recorder.
 DIAGNOSTIC = {"entity_category": "diagnostic"}

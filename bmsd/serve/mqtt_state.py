@@ -3,7 +3,7 @@
 from typing import Any
 from urllib.parse import quote
 
-Json = dict[str, Any]
+from bmsd.client import Json
 
 GATEWAY_KEYS = ("version", "unix_s", "health", "warnings", "cycle", "bus", "inverter")
 

@@ -1,9 +1,7 @@
 """Reads the database off the event loop: one query at a time, with a short queue."""
 
 import asyncio
-import contextlib
 import sqlite3
-import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -12,7 +10,7 @@ from typing import TypeVar
 from aiohttp import web
 
 from bmsd.errors import UserError
-from bmsd.store.database import open_for_user
+from bmsd.store.database import reading
 
 MAX_WAITING = 8
 
@@ -35,13 +33,11 @@ class Reader:
             return await asyncio.get_running_loop().run_in_executor(self._thread, _run, state_dir, query)
         except UserError as error:
             raise web.HTTPServiceUnavailable(text=str(error)) from None
-        except (sqlite3.Error, zlib.error) as error:
-            raise web.HTTPServiceUnavailable(text=f"the database cannot be read: {error}") from None
         finally:
             self._waiting -= 1
 
 
 def _run(state_dir: Path, query: Callable[[sqlite3.Connection], Result]) -> Result:
     # Opened each time: the daemon may have started, stopped or replaced the file since the last query.
-    with contextlib.closing(open_for_user(state_dir)) as database:
+    with reading(state_dir) as database:
         return query(database)

@@ -6,7 +6,8 @@ import socket
 
 from aiohttp import web
 
-from bmsd.serve.watcher import Json, Watcher
+from bmsd.client import Json
+from bmsd.serve.watcher import Watcher
 
 MAX_CLIENTS = 100
 STUCK_AFTER_S = 5.0

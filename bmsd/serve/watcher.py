@@ -5,17 +5,14 @@ import json
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import structlog
 
-from bmsd.client import ask
+from bmsd.client import Json, ask
 from bmsd.errors import UnreachableError
 
 ASK_EVERY_S = 0.5
 STALE_AFTER_S, STALE_AFTER_PERIODS = 3.0, 3  # whichever is longer
-
-Json = dict[str, Any]
 
 
 class Watcher:

@@ -94,9 +94,8 @@ class Plant:
         set_v, set_a = self.setpoint if self.pack.charging else (own_v, conditions.charger_a)
         # Within one step, a small capacitor's own rise limits the current as much as its resistance does.
         stiffness_ohm = resistance_ohm + self._step_ohm
-        self.charger_a = max(0.0, min(set_a, (set_v - emf_v) / stiffness_ohm - current_a)) * self.is_closed(
-            charge_relay
-        )
+        offered_a = max(0.0, min(set_a, (set_v - emf_v) / stiffness_ohm - current_a))
+        self.charger_a = offered_a * self.is_closed(charge_relay)
         current_a += self.charger_a
 
         self.current_a, self._feeding = current_a, feeding
@@ -147,9 +146,8 @@ class Plant:
         if (forced := self.conditions.sensor_reads_c.get(sensor + 1)) is not None:
             return None if isinstance(forced, str) else forced
         is_air = sensor + 1 == self.pack.sensors.ambient
-        return (self.conditions.ambient_c if is_air else self.cells[cell].temperature_c) + self.random.gauss(
-            0, self.pack.sim.noise_mv / 10
-        )
+        true_c = self.conditions.ambient_c if is_air else self.cells[cell].temperature_c
+        return true_c + self.random.gauss(0, self.pack.sim.noise_mv / 10)
 
     def sensed_a(self) -> float:
         noise_a = self.pack.sim.noise_mv / 1000 * self.pack.capacity_ah

@@ -59,9 +59,8 @@ class Simulator:
         if plant.pack.has_pack_node:
             self.nodes[f"pack node {plant.pack.pack_node}"] = PackNode(plant, codec)
         if transfer := plant.pack.transfer:
-            self.nodes[f"active balancer {transfer.node}"] = BalancerNode(
-                transfer.node, transfer.patterns, plant, codec
-            )
+            balancer = BalancerNode(transfer.node, transfer.patterns, plant, codec)
+            self.nodes[f"active balancer {transfer.node}"] = balancer
 
     def change(self, pack: str, changes: Conditions) -> None:
         """Apply the conditions that `changes` names."""

@@ -96,7 +96,7 @@ def open_for_user(state_dir: Path) -> sqlite3.Connection:
 
 @contextlib.contextmanager
 def reading(state_dir: Path) -> Iterator[sqlite3.Connection]:
-    """For a command: damage found in mid-query becomes a message too."""
+    """Damage found in mid-query becomes a message too."""
     try:
         with contextlib.closing(open_for_user(state_dir)) as database:
             yield database

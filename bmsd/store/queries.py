@@ -22,7 +22,7 @@ PACK_CHANNELS = [
     "discharge_limit_a",
 ]
 SENSOR_CHANNEL = re.compile(r"cell\d{1,4}_v|temp\d{1,4}_c")
-MAX_POINTS = 2000
+DEFAULT_POINTS, MAX_POINTS = 1000, 2000
 COARSEST_FOR_A_BUCKET = 4  # A tier this much coarser than a chart's buckets still draws well.
 
 
@@ -36,7 +36,12 @@ def history_packs(database: sqlite3.Connection) -> list[str]:
 
 
 def chart(
-    database: sqlite3.Connection, pack: str, start_s: float, end_s: float, channels: list[str], points: int = 1000
+    database: sqlite3.Connection,
+    pack: str,
+    start_s: float,
+    end_s: float,
+    channels: list[str],
+    points: int = DEFAULT_POINTS,
 ) -> dict[str, Any]:
     """At most `points` buckets. A time with no bucket had no daemon; None is a reading that was missing."""
     bucket_s = max(1.0, (end_s - start_s) / min(points, MAX_POINTS))

@@ -8,7 +8,7 @@ from typing import Any
 from bmsd.config.pack import Pack
 from bmsd.core.estimation.cell import CellCharge
 from bmsd.core.estimation.circuit import Circuit
-from bmsd.core.estimation.health import Resistances
+from bmsd.core.estimation.health import Resistances, Sample
 from bmsd.core.estimation.kalman import OFFSET
 from bmsd.core.types import Estimate, Event
 from bmsd.core.validate import Facts
@@ -57,7 +57,8 @@ class Estimator:
         soc = held_ah / max(1e-9, held_ah + max(0.0, self._room_ah - self._string_ah))
         self.estimate = Estimate(100 * soc, min(100.0, 200 * self._sigma), held_ah * self._mean_v)
         if facts.current_a is not None:
-            self.resistances.step((now_s, current_a, facts.unfiltered_v, list(balancer_a)), soc, self._temperature_c)
+            sample = Sample(now_s, current_a, facts.unfiltered_v, list(balancer_a))
+            self.resistances.step(sample, soc, self._temperature_c)
         return events
 
     def _count(self, current_a: float, balancer_a: dict[int, float], elapsed_s: float) -> None:

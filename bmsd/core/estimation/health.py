@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import median
+from typing import NamedTuple
 
 from bmsd.config.pack import Pack
 from bmsd.core.estimation.circuit import Circuit
@@ -22,11 +23,18 @@ CAPACITY_WALK = 0.01  # between one measurement and the next
 SENSOR_OFFSET_C = 0.002
 
 
+class Sample(NamedTuple):
+    time_s: float
+    current_a: float
+    cell_v: Sequence[float | None]
+    balanced_cells: list[int]
+
+
 class Resistances:
     def __init__(self, pack: Pack, circuit: Circuit, period_s: float) -> None:
         self._circuit = circuit
         self._min_step_a = max(MIN_STEP_C_RATE * pack.capacity_ah, 5 * pack.deadband_a)
-        self._samples: deque[tuple[float, float, Sequence[float | None], Sequence[float]]] = deque(maxlen=3)
+        self._samples: deque[Sample] = deque(maxlen=3)
         self._steps_ohm: list[deque[float]] = [deque(maxlen=STEPS_KEPT) for _ in range(pack.cells)]
         self._next_s = -math.inf
         self.modelled_ohm = circuit.resistance_ohm(0.5, 25, 2 * period_s if 2 * period_s <= STEP_S else period_s)
@@ -39,24 +47,18 @@ class Resistances:
             self._new_ohm = settings.new_resistance_mohm / 1000
         self._worn_ohm = (settings.worn_resistance_mohm or 0) / 1000 or WORN_FACTOR * (self._new_ohm or 0)
 
-    def step(
-        self,
-        sample: tuple[float, float, Sequence[float | None], Sequence[float]],
-        soc: float,
-        temperature_c: float,
-    ) -> None:
-        """A sample is the time, the current, the cell voltages and the bleed levels."""
+    def step(self, sample: Sample, soc: float, temperature_c: float) -> None:
         samples = self._samples
         samples.append(sample)
         # Cells and current are read at different instants, so a step that falls between them spoils one
         # sample. Where the rate allows, the comparison reaches over the sample in the middle.
-        spans_two = sample[0] - samples[0][0] <= STEP_S
-        then_s, then_a, then_v, then_pct = samples[0 if spans_two else -2]
-        now_s, now_a, now_v, now_pct = sample
+        spans_two = sample.time_s - samples[0].time_s <= STEP_S
+        then_s, then_a, then_v, then_balanced = samples[0 if spans_two else -2]
+        now_s, now_a, now_v, now_balanced = sample
         if abs(now_a - then_a) < self._min_step_a or now_s < self._next_s or not STEP_SOC[0] <= soc <= STEP_SOC[1]:
             return
-        just_stepped = spans_two and abs(now_a - samples[-2][1]) > self._min_step_a / 2
-        if just_stepped or now_s - then_s > MAX_STEP_S or now_pct != then_pct:
+        just_stepped = spans_two and abs(now_a - samples[-2].current_a) > self._min_step_a / 2
+        if just_stepped or now_s - then_s > MAX_STEP_S or now_balanced != then_balanced:
             return
         self._next_s = now_s + STEP_S
         after_s = now_s - then_s
