@@ -14,18 +14,19 @@ def sole_use(socket_path: Path, state_dir: Path) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         try:
             socket_path.parent.mkdir(parents=True, exist_ok=True)
-            _lock(stack, os.open(f"{socket_path}.lock", os.O_RDONLY | os.O_CREAT, 0o600), socket_path)
+            _lock(stack, Path(f"{socket_path}.lock"), socket_path)
         except OSError as error:
             raise UserError(f"{socket_path}: {error.strerror}; choose another path with --socket") from None
-        # The folder itself is locked, which works on a full or read-only disk. Without the folder
-        # there is nothing to share, and the store warns that it cannot write.
+        # Where not even this can be created there is nothing to share, and the store warns that it cannot write.
         with contextlib.suppress(OSError):
             state_dir.mkdir(parents=True, exist_ok=True)
-            _lock(stack, os.open(state_dir, os.O_RDONLY), state_dir)
+            _lock(stack, state_dir / "bmsd.lock", state_dir)
         yield
 
 
-def _lock(stack: contextlib.ExitStack, descriptor: int, guarded: Path) -> None:
+def _lock(stack: contextlib.ExitStack, path: Path, guarded: Path) -> None:
+    # Whoever can open a file can lock it, and so keep the daemon from starting.
+    descriptor = os.open(path, os.O_RDONLY | os.O_CREAT, 0o600)
     stack.callback(os.close, descriptor)
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)

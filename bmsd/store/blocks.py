@@ -7,7 +7,7 @@ from array import array
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-MISSING = -(2**31)
+MISSING, LARGEST = -(2**31), 2**31 - 1
 STEPS_PER_UNIT = {"v": 1000, "a": 1000, "c": 10, "pct": 100}  # by the last word of a channel's name
 
 Point = tuple[int, int, int]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
-from bmsd.store.blocks import MISSING, Block, Point, merged, steps_per_unit
+from bmsd.store.blocks import LARGEST, MISSING, Block, Point, merged, steps_per_unit
 from bmsd.store.database import YIELD_S
 
 # Seconds a point: how many such blocks make one of the next tier, and this tier's share of the size cap
@@ -47,7 +47,10 @@ def _point(values: Sequence[float | None], scale: int) -> Point:
     known = [value for value in values if value is not None]
     if not known:
         return MISSING, MISSING, MISSING
-    return round(scale * min(known)), round(scale * sum(known) / len(known)), round(scale * max(known))
+    low, mean, high = round(scale * min(known)), round(scale * sum(known) / len(known)), round(scale * max(known))
+    if low < -LARGEST or high > LARGEST:  # A user's own DBC may carry such a glitch.
+        low, mean, high = (max(-LARGEST, min(LARGEST, steps)) for steps in (low, mean, high))
+    return low, mean, high
 
 
 def add_block(

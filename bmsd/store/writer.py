@@ -9,6 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import structlog
+
 from bmsd.store.database import FILE_NAME, is_corruption, open_for_reading, open_for_writing, set_aside
 
 MAX_WAITING_JOBS = 1000
@@ -105,7 +107,7 @@ class Store:
         try:
             with database:
                 for job in jobs:
-                    job(database)
+                    _run(job, database)
         except sqlite3.Error:
             room = MAX_WAITING_JOBS - len(self._jobs)
             self._jobs.extendleft(reversed(jobs[max(0, len(jobs) - room) :]))
@@ -138,3 +140,12 @@ class Store:
         if self._database:
             self._database.close()
             self._database = None
+
+
+def _run(job: Job, database: sqlite3.Connection) -> None:
+    try:
+        job(database)
+    except sqlite3.Error:
+        raise
+    except Exception as error:  # A bug in one job must not end the thread that saves the latches.
+        structlog.get_logger().error("store", text=f"a record was dropped after an internal error, {error!r}")

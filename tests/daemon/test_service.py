@@ -2,11 +2,13 @@
 
 import asyncio
 import contextlib
+import fcntl
 import json
 import os
 import pwd
 import socket
 import stat
+from pathlib import Path
 
 import pytest
 import structlog
@@ -104,6 +106,18 @@ async def test_a_second_daemon_is_refused_on_the_same_socket_or_the_same_state(s
                 Service(BusPlan(config_of()), Wire().attach(), short_dir / socket_path, short_dir / state_dir)
         assert stat.filemode((short_dir / "sock").stat().st_mode) == "srw-rw----"
     assert not (short_dir / "sock").exists()
+
+
+async def test_one_who_may_only_read_the_state_cannot_keep_the_daemon_from_starting(short_dir):
+    async with running(short_dir):
+        state = short_dir / "state"
+        readable = [state, *(path for path in state.iterdir() if path.stat().st_mode & 0o044)]
+    with contextlib.ExitStack() as stack:
+        for path in filter(Path.exists, readable):
+            stack.callback(os.close, descriptor := os.open(path, os.O_RDONLY))
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        async with running(short_dir) as service:
+            assert service.status()["packs"]
 
 
 async def test_a_file_in_the_sockets_place_is_not_removed(short_dir):

@@ -46,6 +46,16 @@ def test_a_second_keeps_the_minimum_mean_and_maximum_of_its_cycles_and_missing_s
     }
 
 
+def test_a_reading_too_large_to_store_saturates_and_spares_the_rest(database):
+    NewBatch("main", 1, START_S, CHANNELS, [(0.0, [-2e7, 3.6]), (0.1, [2e7, 3.6])], 1e9)(database)
+    channels = chart(database, "main", START_S, START_S + 9, CHANNELS)["channels"]
+    most_a = (2**31 - 1) / 1000
+    assert (channels["current_a"], channels["cell1_v"]["mean"]) == (
+        {"min": [-most_a], "mean": [0], "max": [most_a]},
+        [3.6],
+    )
+
+
 @pytest.mark.parametrize("span_s", [200, 10_000, 100_000, 31_000_000])
 def test_a_spike_stays_visible_at_every_zoom_and_the_latest_minute_is_there(database, span_s):
     record(database, 1530, lambda time_s: {100: 4.4, 91_780: 2.0}.get(time_s, 3.6))

@@ -88,6 +88,17 @@ def test_a_full_or_read_only_disk_warns_and_catches_up_afterwards(pragma, cause,
     assert lead_up_log(open_for_user(tmp_path), 2) == "ab"
 
 
+def test_a_job_with_a_bug_is_logged_and_costs_nothing_else(tmp_path, log_lines):
+    store = Store(tmp_path)
+    store.submit(lambda database: 1 / 0)
+    store.submit(NewEvent(0, "main", "trip", "a fault", "the next event"))
+    wait_for(lambda: texts(tmp_path))
+    store.remember("main", "latches", ["a later latch"])
+    store.close()
+    assert (texts(tmp_path), Store(tmp_path).recall("main", "latches")) == (["the next event"], ["a later latch"])
+    assert "ZeroDivisionError" in log_lines[0]
+
+
 def test_a_folder_that_cannot_exist_is_a_warning(write):
     store = save(write("a file", "") / "state", ["a latch"])
     assert "cannot be written" in store.problem
