@@ -1,15 +1,14 @@
 """Collects every cycle's values, and hands them to the store a minute at a time."""
 
 import secrets
-from array import array
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
-from typing import cast
 
 from bmsd.config.root import Config
 from bmsd.core.curves import extremes
 from bmsd.core.types import Decision, Readings
 from bmsd.daemon.master import Cycle
+from bmsd.daemon.packing import packed
 from bmsd.store.history import NewBatch, Sample, shift_run
 from bmsd.store.queries import PACK_CHANNELS
 from bmsd.store.writer import Store
@@ -55,10 +54,8 @@ class Historian:
         if (step_s := self._clock.follow_a_step()) and cycle.now_s - self._started_s < TRUSTED_AFTER_S:
             self._store.submit(partial(shift_run, self._run, step_s))
         for name, decision in cycle.decisions.items() if self._config.history.max_mb else ():
-            values = _values(cycle.readings[name], decision)
-            # A minute of float objects would be megabytes; packed, they take a quarter of that.
-            packed: Sequence[float | None] = values if None in values else array("d", cast(list[float], values))
-            self._samples[name].append((cycle.now_s - self._batch_start_s, packed))
+            values = packed(_values(cycle.readings[name], decision))
+            self._samples[name].append((cycle.now_s - self._batch_start_s, values))
 
     def flush(self) -> None:
         start_s, max_bytes = self._batch_start_s + self._clock.offset_s, int(1e6 * self._config.history.max_mb)

@@ -3,13 +3,14 @@
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import structlog
 
 from bmsd.core.reasons import listing
 from bmsd.core.types import Cause, Event, Readings
 from bmsd.daemon.master import Cycle, Master
+from bmsd.daemon.packing import packed
 from bmsd.logs.write import log_lines
 from bmsd.store.events import NewEvent
 from bmsd.store.writer import Store
@@ -38,7 +39,7 @@ class Recorder:
                 self.record(name, Event("latch", cause.name, f"still latched: {cause.text}", cause))
 
     def observe(self, cycle: Cycle) -> None:
-        self._recent.append((cycle.now_s, cycle.readings))
+        self._recent.append((cycle.now_s, {name: _lean(readings) for name, readings in cycle.readings.items()}))
         while len(self._recent) > 1 and self._recent[1][0] <= cycle.now_s - LEAD_UP_S:
             self._recent.popleft()
         for name, decision in cycle.decisions.items():
@@ -100,6 +101,10 @@ class Recorder:
         elif name in self.problems and now_s - self._problem_seen_s[name] >= PROBLEM_DWELL_S:
             del self.problems[name]
             self.record("", Event("clear", name, f"the {name} works again"))
+
+
+def _lean(readings: Readings) -> Readings:
+    return replace(readings, cell_v=packed(readings.cell_v), temperature_c=packed(readings.temperature_c))
 
 
 def _listing(prefix: str, items: Sequence[object]) -> str:
