@@ -2,7 +2,7 @@ export OPENBLAS_NUM_THREADS ?= 1
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test coverage lint test-vcan campaign bench clean
+.PHONY: demo test coverage lint test-lab test-vcan test-pi-page campaign bench clean
 
 demo: .venv/.run
 	$(BIN)/bmsd demo
@@ -19,8 +19,14 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+test-lab: .venv/.dev
+	$(BIN)/pytest -n auto -m lab
+
 test-vcan:
 	tests/vcan/run
+
+test-pi-page:
+	tests/vcan/pi-page
 
 bench: .venv/.dev
 	$(BIN)/python -m bench

@@ -9,6 +9,7 @@ from bmsd.cli import main
 from bmsd.daemon.log import log_to
 from bmsd.daemon.loop import fastest_loop
 from bmsd.sim.clock import VirtualTimeLoop
+from tests import lab
 
 settings.register_profile(
     "seeded",
@@ -24,6 +25,11 @@ settings.load_profile("seeded")
 def pytest_asyncio_loop_factories(config, item):
     """Async tests run in virtual time, unless they need real sockets or threads."""
     return {"real": fastest_loop} if item.get_closest_marker("real_time") else {"virtual": VirtualTimeLoop}
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("lab") and not lab.DATA.is_dir():
+        pytest.skip("set BMSD_LAB_DATA to the folder of laboratory logs")
 
 
 @pytest.fixture(autouse=True)

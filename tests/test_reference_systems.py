@@ -235,7 +235,7 @@ def test_every_scenario_has_a_story_and_starts(name, bmsd):
     assert (status, story in out) == (0, True)
 
 
-@pytest.mark.skipif(not lab.DATA.is_dir(), reason="set BMSD_LAB_DATA to the folder of laboratory logs")
+@pytest.mark.lab
 @pytest.mark.parametrize(
     ("log", "pack", "most_pct"),
     [

@@ -101,7 +101,7 @@ def test_a_wrong_model_file_is_refused(chemistry, change, message, bmsd, write):
     assert message in bmsd("check", "--config", write("a.toml", config_text(chemistry=chemistry)))[2]
 
 
-@pytest.mark.skipif(not lab.DATA.is_dir(), reason="set BMSD_LAB_DATA to the folder of laboratory logs")
+@pytest.mark.lab
 @pytest.mark.parametrize(
     ("case", "is_fitted", "most"),
     [
