@@ -82,22 +82,6 @@ class BusPlan:
         for accessory in self._accessories:
             accessory.begin(self.sequence, self.config.poll.lease_s, decisions)
 
-    def polling_order(self, decisions: Mapping[str, Decision]) -> list[Node]:
-        """The nodes that are known to be there.
-
-        One whose reading may trip a fault goes late, so that the relay follows straight on its reply.
-        One that has just been silent goes last, where its time-outs keep no other waiting.
-        """
-        deciding = {
-            node
-            for name, decision in decisions.items()
-            if decision.deciding
-            for node in self.packs[name].nodes
-            if not node.subjects.isdisjoint(decision.deciding)
-        }
-        present = [node for node in self.nodes if node.is_identified]
-        return sorted(present, key=lambda node: (node.silent_cycles, node in deciding))
-
     def readings(self) -> dict[str, Readings]:
         readings = {name: pack.readings() for name, pack in self.packs.items()}
         for accessory in self._accessories:

@@ -26,10 +26,14 @@ class Poller:
         link.on_frame = self._on_frame
 
     async def read(self, decisions: dict[str, Decision], until_s: float) -> dict[str, Readings]:
+        """Poll every node that is known to be there. One that has just been silent goes last.
+
+        The order is otherwise fixed: the bleed correction needs neighbours to be read together.
+        """
         plan = self._plan
         plan.begin(plan.sequence + 1, decisions)
-        requests = [request for node in plan.polling_order(decisions) for request in node.requests]
-        await self._exchange(requests, TRIES, until_s)
+        nodes = sorted((node for node in plan.nodes if node.is_identified), key=lambda node: node.silent_cycles)
+        await self._exchange((request for node in nodes for request in node.requests), TRIES, until_s)
         return plan.readings()
 
     async def identify(self, until_s: float) -> None:

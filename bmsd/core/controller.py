@@ -124,7 +124,6 @@ class Controller:
             string_v=facts.string_v,
             faults=protection.faults,
             warnings=protection.warnings,
-            deciding=protection.deciding,
             waiting_for=protection.waiting_for,
             why_open=whys,
             events=switching.events + events,

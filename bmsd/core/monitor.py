@@ -27,7 +27,6 @@ class Monitor:
         self.gone = False  # this cycle shows that the cause has passed its release level
         self._delay_s = reaction_s(rule, period_s) - period_s if (rule.delay_s or 0) >= period_s else 0.0
         self._dwell_s = max(dwell_s, rule.dwell_s)
-        self._period_s = period_s
         self._suspects: dict[str, tuple[float, float]] = {}  # subject: time at fault, when last measured
         self._gone_since_s = math.inf
         self._released_s = -math.inf
@@ -40,11 +39,6 @@ class Monitor:
             self._await_release(self.cause, facts, now_s)
         elif offenders or self._suspects:
             self._debounce(offenders, facts.unknown, now_s)
-
-    def one_sample_short(self) -> list[str]:
-        """The subjects that will trip if the next cycle finds them at fault."""
-        least_s = self._delay_s - self._period_s - TOLERANCE_S
-        return [subject for subject, (fault_s, _) in self._suspects.items() if fault_s >= least_s]
 
     def restore(self, cause: Cause) -> None:
         self.cause, self.latched, self._trips = cause, True, 1

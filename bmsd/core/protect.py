@@ -25,7 +25,6 @@ class Protection:
         self.faults: list[Fault] = []
         self.warnings: list[Cause] = []
         self.suspected: list[str] = []  # faults whose limit is exceeded, but not yet for their delay
-        self.deciding: set[str] = set()  # the subjects whose next reading may trip one
         self.waiting_for: list[str] = []
         self.doubted = BOTH  # directions in which no current may start now
         self.may_probe = False
@@ -48,15 +47,14 @@ class Protection:
 
         events = [event for monitor in self._faults if (event := _advance(monitor, facts, now_s))]
         tripped = [(monitor, monitor.cause) for monitor in self._faults if monitor.cause]
-        suspects = [monitor for monitor in self._faults if monitor.present and not monitor.cause]
+        suspects = [monitor.rule for monitor in self._faults if monitor.present and not monitor.cause]
         self.faults = [Fault(cause, monitor.rule.blocks, monitor.latched) for monitor, cause in tripped]
-        self.suspected = [monitor.rule.name for monitor in suspects]
-        self.deciding = facts.unknown.union(*(monitor.one_sample_short() for monitor in suspects))
+        self.suspected = [rule.name for rule in suspects]
         self.may_probe = all(monitor.rule.may_probe for monitor, _ in tripped)
         self.has_voltage_fault = any(m.rule.level and m.rule.level.signal == "cell_v" for m, _ in tripped)
 
         # A doubt shorter than its delay does not stop a current, but none starts while there is one.
-        self.doubted = NEITHER.union(*(monitor.rule.blocks for monitor in suspects)) if complete else BOTH
+        self.doubted = NEITHER.union(*(rule.blocks for rule in suspects)) if complete else BOTH
         blocked = NEITHER.union(*(fault.blocks for fault in self.faults))
         self.allowed = (self.allowed | (BOTH - self.doubted)) - blocked
 

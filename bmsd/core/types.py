@@ -1,6 +1,6 @@
 """What goes into the core, and what comes out."""
 
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -106,7 +106,6 @@ class Decision:
     string_v: float | None
     faults: Sequence[Fault]
     warnings: Sequence[Cause]
-    deciding: Set[str]  # the subjects whose next reading may trip a fault
     waiting_for: Sequence[str]
     why_open: Mapping[str, str]  # for each open relay that carries current
     events: Sequence[Event]

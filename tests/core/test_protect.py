@@ -244,13 +244,6 @@ def test_a_rebounding_cell_backs_off_then_latches_and_can_still_be_charged():
     assert rebound(bench) == 5
 
 
-def test_a_subject_is_deciding_only_in_the_cycle_before_it_trips():
-    bench = Bench()
-    bench.run(1)
-    # Over-voltage trips on its third sample.
-    assert [bench.step(**cell_2(4.3)).deciding for _ in range(3)] == [set(), {"cell 2"}, set()]
-
-
 def test_trips_that_are_far_apart_never_latch():
     bench = Bench()
     for _ in range(6):

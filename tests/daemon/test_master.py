@@ -85,25 +85,16 @@ async def test_the_relay_command_follows_a_voltage_crossing_within_300_ms(offset
     assert 0.2 <= opened_s - crossed_s <= 0.3
 
 
-@pytest.mark.parametrize(
-    ("conditions", "nodes"),
-    [
-        ({"cell_reads_v": {1: 4.3}}, [1]),
-        ({"cell_reads_v": {7: 2.9}}, [7]),
-        ({"cell_reads_v": {7: "nothing"}}, [7]),
-        ({"sensor_reads_c": {2: 65}}, [2]),
-        ({"loose_wire_above_cell": 2}, [2, 3]),
-    ],
-)
-async def test_the_relay_frame_follows_straight_on_the_reply_that_trips_it(conditions, nodes):
-    async with closed_loop(cells=24) as rig:
+async def test_a_node_under_suspicion_keeps_its_place_beside_its_neighbours():
+    """Read later than they are, it would see their bleed stop early, and be the first to miss a slow round."""
+    async with closed_loop(cells=8) as rig:
         await rig.closed()
+        await asyncio.sleep(0.05)
         rig.listen()
-        rig.set(**conditions)
+        rig.set(cell_reads_v={1: 4.3})
         await rig.until(lambda: rig.trips)
-    opening = next(n for n, (_, i, data) in enumerate(rig.frames) if i == RELAY_COMMAND and data[1] & 3 != 3)
-    answers = [i - CELL_REPLY for _, i, _ in rig.frames[:opening] if not CELL_POLL < i < CELL_POLL + 0x100]
-    assert answers[-len(nodes) :] == nodes
+    polled = [i - CELL_POLL for _, i, data in rig.frames if CELL_POLL < i < 0x300 and data[0] >> 6 == data[1] & 3 == 0]
+    assert polled == [1, 2, 3, 4, 5, 6, 7, 8] * 3
 
 
 async def test_no_packs_relay_frame_waits_for_an_estimate():
