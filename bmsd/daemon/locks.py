@@ -25,8 +25,7 @@ def sole_use(socket_path: Path, state_dir: Path) -> Iterator[None]:
 
 
 def _lock(stack: contextlib.ExitStack, path: Path, guarded: Path) -> None:
-    # Whoever can open a file can lock it, and so keep the daemon from starting.
-    descriptor = os.open(path, os.O_RDONLY | os.O_CREAT, 0o600)
+    descriptor = _open_privately(path)
     stack.callback(os.close, descriptor)
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -34,3 +33,15 @@ def _lock(stack: contextlib.ExitStack, path: Path, guarded: Path) -> None:
         raise UserError(
             f"another bmsd is already using {guarded}; stop it, or give this one its own --socket and --state-dir"
         ) from None
+
+
+def _open_privately(path: Path) -> int:
+    """For the folder's owner alone: whoever can open a file can lock it, and so keep the daemon from starting."""
+    try:
+        descriptor = os.open(path, os.O_RDONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    except FileExistsError:
+        return os.open(path, os.O_RDONLY)
+    if os.geteuid() == 0:  # One run under sudo must not shut the service's user out.
+        with contextlib.suppress(OSError):
+            os.fchown(descriptor, path.parent.stat().st_uid, -1)
+    return descriptor

@@ -120,6 +120,13 @@ async def test_one_who_may_only_read_the_state_cannot_keep_the_daemon_from_start
             assert service.status()["packs"]
 
 
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can give a file away")
+async def test_a_run_as_root_leaves_its_locks_to_the_folders_owner(short_dir):
+    os.chown(short_dir, 4321, -1)
+    async with running(short_dir, short_dir):
+        assert [path.stat().st_uid for path in short_dir.glob("*.lock")] == [4321, 4321]
+
+
 async def test_a_file_in_the_sockets_place_is_not_removed(short_dir):
     (short_dir / "sock").write_text("precious")
     with pytest.raises(UserError, match="is not a socket"):
