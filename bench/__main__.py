@@ -34,7 +34,7 @@ def measure(module, layout, seconds, story, argument, meanwhile=dict):
         with started(module, layout, ours.fileno(), seconds, story, argument, keep=ours.fileno()) as master:
             result = meanwhile() | json.loads(master.stdout.read())
         nodes.kill()
-        return result | {"trips_s": [float(line) for line in nodes.stdout][:-1]}  # The last may be the daemon's stop.
+        return result | {"trips_s": list(map(json.loads, nodes.stdout))[:-1]}  # The last may be the stop.
 
 
 def measure_daemon(layout, seconds, story="calm", meanwhile=lambda folder: {}):
@@ -75,15 +75,19 @@ def main():
     times = measure_daemon("96 nodes", 10, meanwhile=start_up_times)
     print(f"\nbmsd status takes {times['status_ms']:.0f} ms; the five core imports, {times['imports_ms']:.0f} ms")
 
-    trips_s = measure_daemon("96 nodes", TRIPPING_S, "trips")["trips_s"]
-    trip_p99_ms = p99_ms(trips_s)
-    print(f"from the deciding reply to the relay frame, over {len(trips_s)} trips: {trip_p99_ms:.1f} ms at p99")
+    tripping = measure_daemon("96 nodes", TRIPPING_S, "trips")
+    from_first_ms, from_last_ms = map(p99_ms, zip(*tripping["trips_s"], strict=True))
+    print(
+        f"to the opening frame in {len(tripping['trips_s'])} trips at 96 nodes, p99: {from_last_ms:.1f} ms from the "
+        f"round's last reply, {from_first_ms:.1f} ms from its first; {tripping['memory_mib']:.1f} MiB"
+    )
 
     main_run = {key: value for key, value in runs["96 nodes"].items() if key != "trips_s"}
     summary = {
         "cpu_ratio": main_run["cpu_ms"] / runs["textbook"]["cpu_ms"],
         "floor_ratio": runs["floor"]["cpu_ms"] / runs["textbook"]["cpu_ms"],
-        "trip_p99_ms": trip_p99_ms,
+        "trip_from_last_reply_p99_ms": from_last_ms,
+        "trip_from_first_reply_p99_ms": from_first_ms,
         "growth_24_to_240": runs["240 nodes"]["cpu_ms"] / runs["24 nodes"]["cpu_ms"],
         "missed_at_1024_cells": runs["1,024 cells"]["missed"],
         "status_ratio": times["status_ms"] / times["imports_ms"],

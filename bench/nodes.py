@@ -1,5 +1,6 @@
 """The simulated pack, in a process of its own."""
 
+import json
 import sys
 import time
 
@@ -11,24 +12,24 @@ from bmsd.sim.simulator import Simulator
 
 
 def time_trips(simulator, link):
-    """Cell 1, usually the first polled, reads high while the charge relay is closed.
+    """Cell 1, the first polled, reads high while the charge relay is closed.
 
-    Prints the seconds from its last reply leaving to the frame that opens the relay arriving.
+    As each frame that opens the relay arrives, prints the seconds since that cell's reply and since the round's last.
     """
     codec, send, hear = Codec(), link.send, link.on_frame
     command, reply_id = codec["RelayCommand"], codec["CellReply"].base_id + 1
-    replied_s, was_closed = 0.0, False
+    sent_s, was_closed = {}, False
 
     def timed_send(frame_id, data):
-        nonlocal replied_s
-        replied_s = time.monotonic() if frame_id == reply_id else replied_s
+        sent_s[frame_id] = time.monotonic()
         return send(frame_id, data)
 
     def timed_hear(frame_id, data):
         nonlocal was_closed
         if frame_id == command.base_id + 1 and command.decode(data)["Charge"] != was_closed:
             if was_closed:
-                print(time.monotonic() - replied_s, flush=True)
+                now_s = time.monotonic()
+                print(json.dumps([now_s - sent_s[reply_id], now_s - max(sent_s.values())]), flush=True)
             was_closed = not was_closed
             simulator.change("main", Conditions(cell_reads_v={1: 4.3} if was_closed else {}))
         hear(frame_id, data)
