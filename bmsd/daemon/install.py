@@ -80,7 +80,10 @@ def _write_serve_files(config_path: Path) -> None:
 def _bring_up(settings: Can) -> None:
     if settings.interface != "socketcan" or not re.fullmatch(r"can\d+", str(settings.channel)):
         return
-    _write(f"/etc/systemd/network/80-bmsd-{settings.channel}.network", network_text(settings))
+    path, text = Path(f"/etc/systemd/network/80-bmsd-{settings.channel}.network"), network_text(settings)
+    # networkd takes the bus down to apply a file that has been written, even with the same text.
+    if not (path.is_file() and path.read_bytes() == text.encode()):
+        _write(str(path), text)
     if subprocess.run(["systemctl", "--quiet", "is-active", "systemd-networkd"]).returncode == 0:
         _call("networkctl", "reload")
     else:

@@ -144,6 +144,13 @@ def test_networkd_brings_can0_up_with_its_bit_rate_and_restart_time(rig):
     assert (settings["bittiming"]["bitrate"], settings["restart_ms"]) == (500_000, 100)
 
 
+def test_installing_again_does_not_take_the_bus_from_under_the_running_daemon(rig):
+    since = rig.sim.mark()
+    run("/usr/local/bin/bmsd", "install")
+    rig.relays_become(BOTH)
+    assert [entry["text"] for entry in rig.sim.heard[since:] if entry["event"] == "bus"] == []
+
+
 def test_the_daemon_is_unprivileged(rig):
     lines = Path(f"/proc/{unit('MainPID')}/status").read_text().splitlines()
     process = {key: value.split() for key, _, value in (line.partition(":") for line in lines)}
