@@ -1,5 +1,6 @@
 import contextlib
 import json
+import operator
 import os
 import platform
 import socket
@@ -25,6 +26,11 @@ def started(module, *arguments, keep):
             yield process
         finally:
             process.kill()
+
+
+def used_and_stolen_ticks():
+    user, nice, system, _, _, irq, softirq, steal = map(int, Path("/proc/stat").read_text().split()[1:9])
+    return user + nice + system + irq + softirq, steal
 
 
 def measure(module, layout, seconds, story, argument, meanwhile=dict):
@@ -63,7 +69,7 @@ def main():
     transport = "vcan0" if HAS_VCAN else "a socket pair"
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, over {transport}\n")
     print(f"{'':24}{'CPU a cycle':>14}{'start p99':>12}{'round p99':>12}{'relay p99':>12}{'missed':>8}{'memory':>11}")
-    runs = {}
+    runs, ticks_before = {}, used_and_stolen_ticks()
     for name in ("floor", "textbook"):
         runs[name] = measure("baselines", "96 nodes", BRIEF_S, "calm", name)
         print(f"{name + ', 96 nodes':24}{runs[name]['cpu_ms']:11.2f} ms", flush=True)
@@ -82,6 +88,10 @@ def main():
         f"round's last reply, {from_first_ms:.1f} ms from its first; {tripping['memory_mib']:.1f} MiB"
     )
 
+    used, stolen = map(operator.sub, used_and_stolen_ticks(), ticks_before)
+    stolen_share = stolen / (used + stolen)
+    print(f"a hypervisor withheld {stolen_share:.0%} of the CPU time asked for; the percentiles include those waits")
+
     main_run = {key: value for key, value in runs["96 nodes"].items() if key != "trips_s"}
     summary = {
         "cpu_ratio": main_run["cpu_ms"] / runs["textbook"]["cpu_ms"],
@@ -91,6 +101,7 @@ def main():
         "growth_24_to_240": runs["240 nodes"]["cpu_ms"] / runs["24 nodes"]["cpu_ms"],
         "missed_at_1024_cells": runs["1,024 cells"]["missed"],
         "status_ratio": times["status_ms"] / times["imports_ms"],
+        "stolen_share": stolen_share,
     }
     print(json.dumps({key: round(value, 3) for key, value in (summary | main_run).items()}))
 
