@@ -114,6 +114,6 @@ def _rule_text(rule: Rule, poll: Poll, filter_s: float) -> str:
     if rule.latch_after == 1:
         cells[2] = "latches"
     within_s = reaction_s(rule, poll.period_s) + filter_s * bool(level and level.signal in ("cell_v", "temperature_c"))
-    stops = "both" if len(rule.blocks) == 2 else min(rule.blocks)
+    stops = "both" if len(rule.blocks) == 2 else min(rule.blocks, default="nothing")
     levels = "".join(cell.rjust(12) for cell in cells)
     return f"  {rule.name:25}{stops:11}{levels}{within_s:7.3g} s"
