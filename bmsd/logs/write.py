@@ -4,14 +4,17 @@ from collections.abc import Iterable, Iterator
 
 from bmsd.core.types import Readings
 
+SERIES = {"cell_v": "cell{}_v", "temperature_c": "temp{}_c", "bleed_pct": "bleed{}_pct"}  # a field, and its columns
+SINGLES = ("pack_v", "load_v", "isolation_ohm")
+
 
 def log_lines(rows: Iterable[tuple[float, Readings]]) -> Iterator[str]:
     for number, (time_s, readings) in enumerate(rows):
-        columns = {"time_s": round(time_s, 3), "current_a": readings.current_a}
-        columns |= {f"cell{n}_v": value for n, value in enumerate(readings.cell_v, 1)}
-        columns |= {f"temp{n}_c": value for n, value in enumerate(readings.temperature_c, 1)}
-        columns |= {f"bleed{n}_pct": value for n, value in enumerate(readings.bleed_pct, 1)}
-        columns |= {"pack_v": readings.pack_v, "load_v": readings.load_v, "isolation_ohm": readings.isolation_ohm}
         if number == 0:
-            yield ",".join(columns) + "\n"
-        yield ",".join("" if value is None else str(value) for value in columns.values()) + "\n"
+            names = [name.format(n + 1) for field, name in SERIES.items() for n in range(len(getattr(readings, field)))]
+            yield ",".join(["time_s", "current_a", *names, *SINGLES]) + "\n"
+        values = [round(time_s, 3), readings.current_a]
+        for field in SERIES:
+            values += getattr(readings, field)
+        values += [getattr(readings, field) for field in SINGLES]
+        yield ",".join(["" if value is None else str(value) for value in values]) + "\n"
