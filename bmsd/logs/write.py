@@ -4,17 +4,15 @@ from collections.abc import Iterable, Iterator
 
 from bmsd.core.types import Readings
 
-SERIES = {"cell_v": "cell{}_v", "temperature_c": "temp{}_c", "bleed_pct": "bleed{}_pct"}  # a field, and its columns
-SINGLES = ("pack_v", "load_v", "isolation_ohm")
-
 
 def log_lines(rows: Iterable[tuple[float, Readings]]) -> Iterator[str]:
     for number, (time_s, readings) in enumerate(rows):
         if number == 0:
-            names = [name.format(n + 1) for field, name in SERIES.items() for n in range(len(getattr(readings, field)))]
-            yield ",".join(["time_s", "current_a", *names, *SINGLES]) + "\n"
-        values = [round(time_s, 3), readings.current_a]
-        for field in SERIES:
-            values += getattr(readings, field)
-        values += [getattr(readings, field) for field in SINGLES]
+            names = ["time_s", "current_a"]
+            names += [f"cell{n + 1}_v" for n in range(len(readings.cell_v))]
+            names += [f"temp{n + 1}_c" for n in range(len(readings.temperature_c))]
+            names += [f"bleed{n + 1}_pct" for n in range(len(readings.bleed_pct))]
+            yield ",".join([*names, "pack_v", "load_v", "isolation_ohm"]) + "\n"
+        values = [round(time_s, 3), readings.current_a, *readings.cell_v, *readings.temperature_c, *readings.bleed_pct]
+        values += [readings.pack_v, readings.load_v, readings.isolation_ohm]
         yield ",".join(["" if value is None else str(value) for value in values]) + "\n"
