@@ -50,6 +50,7 @@ class Sensors(Table):
     load_voltage: bool = False
     isolation: bool = False
     interlock: bool = False
+    interlock_latches: bool = True
     relay_feedback: bool = False
     ambient: Annotated[int, Field(ge=1)] | None = None
     probes: Annotated[list[Probe], Field(max_length=100)] = Field(default=[])

@@ -22,7 +22,7 @@ from bmsd.config.devices import MAX_DEVICES, Device, Elcon, Jk, Kind, device_of
 from bmsd.config.document import load
 from bmsd.config.estimation import Estimation
 from bmsd.config.hardware import MAX_NODE_ID, MAX_PACK_NODE_ID, RELAYS, Calibration, Gpio, Node, Relays, Sensors
-from bmsd.config.limits import Delays, Limits, check_limits, margins_within, with_defaults
+from bmsd.config.limits import TEMPERATURE_MARGIN_C, Delays, Limits, check_limits, margins_within, with_defaults
 from bmsd.config.sim import Sim
 from bmsd.errors import UserError
 
@@ -77,6 +77,18 @@ class Pack(Table):
         usual_v = self.limits.cell_max_v - self.margins.target_v - self.margins.high_release_v
         least_v = self.profile.plateau.top_v if self.profile.plateau else 0  # Any lower is far from full.
         return min(self.target_v, self.profile.float_v or max(least_v, round(usual_v, 6)))
+
+    @cached_property
+    def overheated_c(self) -> float:
+        """A cell that has been hotter than this is damaged."""
+        return max(self.profile.survives.max_temperature_c, self.limits.max_temperature_c + 2 * TEMPERATURE_MARGIN_C)
+
+    @cached_property
+    def overcharged_v(self) -> float:
+        """A cell that has stood above this is damaged. Lead-acid and nickel cells only gas, so no reading is."""
+        if self.profile.takes_overcharge:
+            return self.profile.plausible_max_v
+        return max(self.profile.survives.max_v, round(self.limits.cell_max_v + self.margins.high_release_v, 6))
 
     @cached_property
     def upper_limit_v(self) -> float:

@@ -1,6 +1,6 @@
 """How low each cell has really been, which includes readings too low to be used for anything else."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from bmsd.config.pack import Pack
 from bmsd.core.safety.facts import Signal, signal_of
@@ -19,6 +19,16 @@ class Depth:
     def __init__(self) -> None:
         self._flat_s: dict[int, float] = {}  # by index: for how long it read nothing
         self._back_s: dict[int, float] = {}  # and for how long it has read something since
+
+    @property
+    def flat_cells(self) -> list[int]:
+        """The numbers of the cells that have read nothing for long enough to be judged by how they come back."""
+        return sorted(index + 1 for index, flat_s in self._flat_s.items() if flat_s >= FLAT_S)
+
+    def restore(self, flat_cells: Iterable[int]) -> None:
+        for number in flat_cells:
+            self._flat_s[number - 1] = FLAT_S
+            self._back_s[number - 1] = 0.0
 
     def step(self, pack: Pack, raw_v: Sequence[float | None], cells: Signal, elapsed_s: float) -> Signal:
         if not self._flat_s and None not in cells.values:

@@ -16,14 +16,14 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
     in_a, out_a = limits.charge_max_a, limits.discharge_max_a
     slack_s = poll.lease_s / 2 - poll.period_s  # so that a cycle warns once it is a whole period late
     sum_tolerance_v = pack.sum_tolerance_v
-    cooked_c = max(survives.max_temperature_c, limits.max_temperature_c + 2 * margin_c)
 
     # The signals are made in validate.py.
     high = above("cell_v", limits.cell_max_v, warning=margins.high_warning_v, release=margins.high_release_v)
     low = below("cell_v", limits.cell_min_v, warning=margins.low_warning_v, release=margins.low_release_v)
+    overcharged = above("cell_v", pack.overcharged_v, warning=0, release=margins.high_release_v)
     deep = below("depth_v", survives.too_deep_v, warning=0, release=margins.low_warning_v)
     hot = above("temperature_c", limits.max_temperature_c, warning=3, release=margin_c)
-    cooked = above("temperature_c", cooked_c, warning=0, release=margin_c)
+    cooked = above("confirmed_temperature_c", pack.overheated_c, warning=0, release=margin_c)
     cold = below("temperature_c", limits.min_temperature_c, warning=3, release=margin_c)
     charge_hot = above("temperature_c", limits.charge_max_temperature_c, warning=2, release=3)
     charge_cold = below("temperature_c", limits.charge_min_temperature_c, warning=2, release=3)
@@ -62,6 +62,12 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
         Rule("cell_too_deep",   BOTH,   delays.under_voltage_s + 2,
              volts + ": too deep to recharge safely", deep, latch_after=1),
         Rule("cell_overheated", BOTH,   10.0, degrees + ": more than the cells survive", cooked, latch_after=1),
+        Rule("cell_overcharged", CHARGE, delays.over_voltage_s + 10,
+             volts + ": more than the cells survive. Inspect it before it is charged again", overcharged,
+             latch_after=1, allows_one_way=True),
+        Rule("cell_self_heating", CHARGE, FIRST_SAMPLE,
+             "{subject} climbed to {value:.1f} °C faster than the current explains. "
+             "Inspect that cell before it is charged again", latch_after=1, allows_one_way=True),
         Rule("cell_sinking",    CHARGE, FIRST_SAMPLE,  # trends.py
              "{subject} sank {value:.3f} V at rest: it may be shorted inside", latch_after=1, allows_one_way=True),
         # The charge controller's gentle first stage did not lift a deep cell to cell_min_v.
@@ -81,7 +87,8 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
              "pack voltage and the sum of the cells differ by {value:.2f} V, more than {limit:.2f} V", mismatch),
         Rule("low_isolation",       BOTH, 2.0,
              "isolation fell to {value:.0f} ohm/V, below {limit:.0f} ohm/V", leak, latch_after=1),
-        Rule("interlock_open",      BOTH, SECOND_SAMPLE, "the interlock or emergency stop is open"),
+        Rule("interlock_open",      BOTH, SECOND_SAMPLE, "the interlock or emergency stop is open",
+             latch_after=1 if pack.sensors.interlock_latches else 0),
 
         # Readings that contradict each other: agreement.py. A charge that has stopped hides that, so two of them latch.
         Rule("reading_stuck",       CHARGE, FIRST_SAMPLE,
@@ -103,6 +110,9 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
              "{subject} must be calibrated: measure, and run bmsd calibrate --config FILE --cell N --meter-v VOLTS"),
         Rule("second_master",     BOTH, missing_s, "another master is addressing this pack's nodes"),
         Rule("gpio_failed",       BOTH, SECOND_SAMPLE, "{subject}"),
+        # The daemon raises this one through `Protection.restore`, in place of a latch that it cannot read.
+        Rule("stored_state_lost", BOTH, FIRST_SAMPLE, "{subject}", latch_after=1),
+        Rule("device_alarm",   NEITHER, SECOND_SAMPLE, "{subject}"),
         Rule("accessory_lost", NEITHER, missing_s, "{subject} is not working, so it stays off"),
         Rule("node_restarted", NEITHER, FIRST_SAMPLE, "{subject} restarted", dwell_s=60),
         # A longer wait does nothing against the next stall, so these two do not back off.

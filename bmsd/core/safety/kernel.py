@@ -1,7 +1,7 @@
 """One pack's way from readings to relays. Each cycle calls `protect`, then `switch`."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from bmsd.config.hardware import RELAYS
 from bmsd.config.pack import Pack
@@ -14,7 +14,7 @@ from bmsd.core.safety.obedience import Equipment
 from bmsd.core.safety.protect import Protection
 from bmsd.core.safety.validate import Validator, without_nans
 from bmsd.core.safety.watch import Watch
-from bmsd.core.types import CURRENT, NEITHER, Event, Finding, Readings
+from bmsd.core.types import CURRENT, NEITHER, Event, Finding, Readings, Subject
 
 
 class Kernel:
@@ -34,6 +34,19 @@ class Kernel:
         self._pack = pack
         self.validator.configure(pack)
         self.protection.configure(pack, poll)
+
+    def evidence(self) -> dict[str, list[int]]:
+        """Signs of damage that have not latched yet, but that a restart must not forget. Empty if there are none."""
+        evidence = {
+            "flat_cells": self.validator.depth.flat_cells,
+            "hot_probes": sorted(probe.number for probe in self.validator.probes.burned if probe.number),
+        }
+        return {kind: numbers for kind, numbers in evidence.items() if numbers}
+
+    def restore_evidence(self, evidence: Mapping[str, Iterable[int]]) -> None:
+        """Take up what `evidence` returned in an earlier run."""
+        self.validator.depth.restore(cell for cell in evidence.get("flat_cells", ()) if 1 <= cell <= self._pack.cells)
+        self.validator.probes.burned |= {Subject("temperature", number) for number in evidence.get("hot_probes", ())}
 
     def protect(
         self, readings: Readings, equipment: Equipment, elapsed_s: float, now_s: float

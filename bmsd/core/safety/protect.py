@@ -6,6 +6,7 @@ which nothing is in doubt: every reading is there, and no rule that blocks it is
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 from bmsd.config.pack import Pack
 from bmsd.config.root import Poll
@@ -141,8 +142,14 @@ class Protection:
         return events
 
     def restore(self, latches: Iterable[Cause]) -> None:
-        """Take up the latches of an earlier run."""
-        causes = {cause.name: cause for cause in latches}
+        """Take up the latches of an earlier run. One whose name is not in the table still keeps the pack off."""
+        names = {monitor.rule.name for monitor in self._faults}
+        causes = {}
+        for cause in latches:
+            if cause.name not in names:
+                text = f"an unknown fault, {cause.name}, was latched: {cause.text}. Inspect the pack"
+                cause = replace(cause, name="stored_state_lost", text=text)
+            causes[cause.name] = cause
         for monitor in self._faults:
             if monitor.rule.name in causes:
                 monitor.restore(causes[monitor.rule.name])

@@ -1,7 +1,7 @@
 """Turns readings into facts: values that can be believed, and findings about the rest."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from bmsd.config.pack import Pack
@@ -33,13 +33,15 @@ class Validator:
         self._plausible_v = pack.profile.plausible_min_v, pack.profile.plausible_max_v
         self.correction = BleedCorrection(pack)
         self.zero = Zero()
-        self._probes, self._wires, self._depth = Probes(pack), LooseWires(pack), Depth()
+        self.probes = Probes(pack)
+        self.depth = Depth()
+        self._wires = LooseWires(pack)
         self._cell_filter, self._temperature_filter = TrimmedMean(), TrimmedMean()
         self._inflow, self._outflow = Surge(), Surge()
 
     def configure(self, pack: Pack) -> None:
         self._pack = pack
-        self._probes.configure(pack)
+        self.probes.configure(pack)
         if abs(self.zero.offset_a) > pack.most_offset_a:
             self.zero = Zero()
 
@@ -49,11 +51,11 @@ class Validator:
         reading_a = None if sensors.current == "none" else readings.current_a
         current_a = None if reading_a is None else reading_a - self.zero.offset_a
 
-        temperature_c, part_excess, bad_probes, excused_probes = self._probes.step(readings.temperature_c)
+        temperature_c, part_excess, bad_probes, spare_probes = self.probes.step(readings.temperature_c, elapsed_s)
         cell_v, bad_cells = sift(cells, readings.cell_v, self._plausible_v)
         rejects = self._silent_sensors(readings) | bad_probes | bad_cells
         unknown = set(rejects)
-        findings = _reported_by_drivers(readings) + _explain(rejects, excused_probes, readings)
+        findings = _reported_by_drivers(readings) + _explain(rejects, spare_probes, readings)
 
         cell_v = self.correction.step(cell_v, readings.bleed_pct, current_a)
         for lower in self._wires.step(cell_v, self.correction.trusted, elapsed_s):
@@ -73,8 +75,9 @@ class Validator:
         temperatures = signal_of(numbered("temperature", len(temperature_c)), temperature_c)
         signals = {
             "cell_v": voltages,
-            "depth_v": self._depth.step(pack, readings.cell_v, voltages, elapsed_s),
+            "depth_v": self.depth.step(pack, readings.cell_v, voltages, elapsed_s),
             "temperature_c": temperatures,
+            "confirmed_temperature_c": _without(temperatures, self.probes.glitching),
             "late_s": single(CYCLE, readings.late_s),
         }
         if part_excess:
@@ -152,6 +155,13 @@ def _explain(rejects: Rejects, excused: Sequence[Subject], readings: Readings) -
         elif subject not in unreachable:
             findings.append(Finding("missing_reading", subject))
     return findings
+
+
+def _without(signal: Signal, left_out: Collection[Subject]) -> Signal:
+    if not left_out:
+        return signal
+    values = [None if subject in left_out else signal.values[index] for index, subject in enumerate(signal.subjects)]
+    return signal_of(signal.subjects, values)
 
 
 def _sum_error_v(pack_v: float | None, string_v: float | None) -> float | None:
