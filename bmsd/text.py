@@ -1,7 +1,10 @@
-"""Bytes to text, for logs and configs as editors and spreadsheets save them."""
+"""Reads files of a limited size, and decodes logs and configs as editors and spreadsheets save them."""
 
 import codecs
+import errno
 import io
+import stat
+from pathlib import Path
 from typing import BinaryIO
 
 SNIFFED_BYTES = 4096
@@ -14,6 +17,21 @@ _MARKS = {  # UTF-32 first: its little-endian mark begins with UTF-16's.
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+
+
+def read_limited(path: Path, max_bytes: int, may_be_pipe: bool = False) -> bytes:
+    """A whole file. The `strerror` of an OSError says why it was refused."""
+    if "\0" in str(path):
+        raise OSError(errno.EINVAL, "its name holds a zero byte")
+    # This comes before opening, since opening a FIFO waits for a writer, and opening a device can start it.
+    mode = path.stat().st_mode
+    if not (stat.S_ISREG(mode) or stat.S_ISDIR(mode) or (may_be_pipe and stat.S_ISFIFO(mode))):
+        raise OSError(errno.EINVAL, "it is a pipe, a socket or a device, and must be an ordinary file")
+    with path.open("rb") as file:
+        content = file.read(max_bytes + 1)
+    if len(content) > max_bytes:
+        raise OSError(errno.EFBIG, f"it is larger than {max_bytes:,} bytes, which is the limit")
+    return content
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:

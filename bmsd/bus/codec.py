@@ -1,7 +1,9 @@
 """A DBC as Python: physical values in and out, and None for "no reading"."""
 
 import copy
+import io
 import math
+import re
 from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
@@ -12,8 +14,14 @@ from cantools.database import can as dbc
 
 from bmsd.bus.link import EXTENDED_ID
 from bmsd.errors import UserError
+from bmsd.text import read_limited
 
 NO_READING = "NoReading"
+MAX_DBC_BYTES = 2_000_000
+MAX_DBC_SIZE = 99_999  # For a message's bytes, a signal's bits, and the multiplexer values of all ranges together.
+
+_SIZES = re.compile(r"\bBO_\s+\d+\s+\w+\s*:\s*(\d+)|:\s*(\d+)\s*\|\s*(\d+)\s*@")
+_MULTIPLEXER_RANGES = re.compile(r"\bSG_MUL_VAL_\s+\d+\s+\w+\s+\w+([\d\s,-]+)")
 
 Values = dict[str, Any]
 
@@ -116,10 +124,22 @@ def _is_plain(signal: dbc.Signal) -> bool:
     return signal.byte_order == "little_endian" and is_unsigned and choices_fit
 
 
+def _check_sizes(text: str) -> None:
+    """cantools makes a list with an entry for each bit and each multiplexer value, so a small file can fill memory."""
+    if any(int(size) > MAX_DBC_SIZE for sizes in _SIZES.findall(text) for size in sizes if size):
+        raise ValueError(f"the length or position of a message or signal is over {MAX_DBC_SIZE:,}, which is the limit")
+    ranges = re.findall(r"\b(\d+)\s*-\s*(\d+)", ",".join(_MULTIPLEXER_RANGES.findall(text)))
+    if sum(abs(int(last) - int(first)) for first, last in ranges) > MAX_DBC_SIZE:
+        raise ValueError(f"its multiplexer ranges span more than {MAX_DBC_SIZE:,} values, which is the limit")
+
+
 @cache
 def read_dbc(path: Path, key: str = "can.dbc", with_multiplexed: bool = False) -> dict[str, Message]:
     try:
-        database = cantools.database.load_file(path, database_format="dbc")
+        content = read_limited(path, MAX_DBC_BYTES)
+        text = io.TextIOWrapper(io.BytesIO(content), "cp1252", "replace").read()  # As cantools reads a file.
+        _check_sizes(text)
+        database = cantools.database.load_string(text, database_format="dbc")
         assert isinstance(database, dbc.Database)
         messages = {message.name: Message(message) for message in database.messages}
     except OSError as error:

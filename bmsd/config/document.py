@@ -13,11 +13,13 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from bmsd.config.base import SettingError
+from bmsd.config.toml_limits import check_toml_limits
 from bmsd.errors import UserError
-from bmsd.text import decode, encoding_of, is_binary
+from bmsd.text import decode, encoding_of, is_binary, read_limited
 
 MAX_FILE_BYTES = 1_000_000
 MAX_PROBLEMS_SHOWN = 10
+MAX_PROBLEMS_DESCRIBED = 100  # Several may be about one setting, and are shown as one.
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -42,14 +44,11 @@ _REMEDIES = {
 }
 
 
-def load(model: type[Model], path: Path) -> Model:
+def load(model: type[Model], path: Path, may_be_pipe: bool = False) -> Model:
     try:
-        with path.open("rb") as file:
-            content = file.read(MAX_FILE_BYTES + 1)
+        content = read_limited(path, MAX_FILE_BYTES, may_be_pipe)
     except OSError as error:
         raise UserError(f"{path}: cannot be read: {error.strerror}") from None
-    if len(content) > MAX_FILE_BYTES:
-        raise UserError(f"{path}: larger than {MAX_FILE_BYTES:,} bytes; is it the right file?")
     if is_binary(content):
         raise UserError(f"{path}: not a text file; save it as plain text, in UTF-8")
     if number := _first_guessed_line(content):
@@ -71,14 +70,16 @@ def _first_guessed_line(content: bytes) -> int | None:
 
 
 def parse(model: type[Model], text: str, source: str, folder: Path = Path()) -> Model:
+    check_toml_limits(text, source)
     try:
         document = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
+    except ValueError as error:
         raise UserError(f"{source}: not valid TOML: {error}") from None
     try:
         return model.model_validate(document, context={"folder": folder})
     except ValidationError as error:
-        problems = dict(_describe(problem, model, document) for problem in reversed(error.errors()))
+        first_errors = error.errors(include_url=False)[:MAX_PROBLEMS_DESCRIBED]
+        problems = dict(_describe(problem, model, document) for problem in reversed(first_errors))
         lines = [f"{source}: {setting}: {remedy}" for setting, remedy in reversed(problems.items())]
         raise UserError("\n".join(lines[:MAX_PROBLEMS_SHOWN])) from None
 

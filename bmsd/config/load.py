@@ -9,4 +9,6 @@ __all__ = ["load", "load_config", "parse"]
 
 
 def load_config(path: Path) -> Config:
-    return load(Config, path)
+    # A shell's pipe, as in `--config <(...)`, has a writer. A named FIFO may never get one, and is refused.
+    is_from_shell = path == Path("/dev/stdin") or path.parent in (Path("/dev/fd"), Path("/proc/self/fd"))
+    return load(Config, path, may_be_pipe=is_from_shell)

@@ -88,7 +88,7 @@ def pack_with(text):
         (PACK_TOML.replace("main", '"a\\nb"'), "printable characters"),
         (PACK_TOML.replace("packs", "pack"), "pack: unknown key; did you mean packs?"),
         (PACK_TOML.replace("2.5", "2,5"), "not valid TOML"),
-        ("a = " + "[" * 5000, "not valid TOML"),
+        ("a = " + "[" * 5000, "nested more than 10 deep"),
         ("", "packs: this key is required"),
         ("#" * 1_000_001, "larger than 1,000,000 bytes"),
     ],
