@@ -32,6 +32,10 @@ def each_field(form):
     return "".join(",".join(map(form.format, line.split(","))) + "\n" for line in CLEAN.splitlines())
 
 
+def with_note(note):
+    return "".join(f"{note},{line}\n" for line in BODY.splitlines())
+
+
 SAVED = {
     **{name: CLEAN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
     "cp1252": ("Time (s),Current [A],Voltage / V,Temperature (°C)\n" + BODY).encode("cp1252"),
@@ -52,6 +56,15 @@ SAVED = {
     "header again": CLEAN.replace("\n1.5,2", "\n" + HEADER + "1.5,2"),
     "trailing delimiter": HEADER + BODY.replace("\n", ",\n"),
     "note of two lines": HEADER.replace("\n", ",note\n") + BODY.replace("\n", ',"a,\nb"\n'),
+    "line breaks in names": '"Time\n(s)","Current\n(A)","Voltage\n(V)","Temperature\n(°C)"\n' + BODY,
+    "line break in the last name": 'time_s,current_a,voltage_v,"Temperature\r\n(°C)"\r\n' + BODY,
+    "line breaks under a title": 'Cell 7, "warm\n"Time\n\n(s)";Current (A);"Voltage\n(V)";Temp (C)\n'
+    + BODY.replace(",", ";"),
+    "line break in an unused name": '"Notes,\nif any",' + HEADER + with_note("ok"),
+    "notes that start with #": "note," + HEADER + with_note("# 2 is warm"),
+    "notes with # on their second line": "note," + HEADER + with_note('"a\n# b"'),
+    "comments among notes": "note," + HEADER + with_note("#a") + '# cell 2, at 5 A, was "warm, 30 C, or so\n#,,,,\n',
+    "a row commented out": CLEAN + "# 2,2.0,4.9,26.5\n",
     "no last newline": CLEAN.rstrip(),
     "power cut": CLEAN + "\0" * 3000,
     "minus sign": CLEAN.replace("-", "\N{MINUS SIGN}"),
@@ -225,3 +238,22 @@ def test_damage_never_gives_a_traceback(tmp_path, log, at, inserted):
     except UserError:
         return
     assert times_s == sorted(times_s)
+
+
+def test_a_name_with_a_line_break_keeps_its_column_and_the_lines_keep_their_numbers(read):
+    header = '"Temperature\n(°C)",Time (s),Current (A),Voltage (V)\n'
+    assert read(header + "31,0,1,3.7\n") == [(0, 1, [3.7], [31])]
+    with pytest.raises(UserError, match="line 4: Voltage"):
+        read(header + "31,0,1,3.7\n31,1,1,high\n")
+
+
+def test_a_damaged_row_with_a_note_is_an_error_and_not_a_comment(read):
+    with pytest.raises(UserError, match="line 3: current_a is 'x'"):
+        read("note," + HEADER + "a,0,1,3.7,25\n#b,1,x,4.4,25\n")
+
+
+def test_totals_under_a_column_of_notes_are_not_readings(read, capsys):
+    rows = "start,0,1,3.7,25\nmax,10,2,3.8,25\nend,20,1,3.7,25\n"
+    summaries = "Total,30,4,11.2,75\nMax,20,2,3.8,25\n"
+    assert [time_s for time_s, *_ in read("note," + HEADER + rows + summaries)] == [0, 10, 20]
+    assert "skipped 2 rows of summaries" in capsys.readouterr().err

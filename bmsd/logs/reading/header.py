@@ -1,15 +1,16 @@
 """Finds a measurement log's header, its delimiter, and what each column's name means."""
 
+import contextlib
 import csv
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 from bmsd.config.pack import MAX_CELLS
 from bmsd.errors import UserError
 from bmsd.logs.reading.names import CLOCKS, GIVEN, OURS, Meaning, meaning_of, our_meaning, unit_in
-from bmsd.logs.reading.numbers import loose_number
+from bmsd.logs.reading.numbers import is_missing, loose_number
 from bmsd.logs.reading.options import LogOptions
 from bmsd.logs.reading.source import Source, quoted
 from bmsd.logs.reading.units import UNITS, Unit, our_unit, squeezed, unit_named
@@ -48,7 +49,8 @@ class Header:
     def __init__(self, source: Source, line_number: int, line: str, delimiter: str, given: Given) -> None:
         self._source, self._given = source, given
         self.line_number, self.delimiter = line_number, delimiter
-        self.names = self.split(line.lstrip("#~ "))
+        self.last_line_number = line_number + line.count("\n")  # A quoted name may hold line breaks.
+        self.names = self.split(line.lstrip("#~ ").replace("\n", " "))
         if len(self.names) > MAX_COLUMNS:
             raise self.error(f"more than {MAX_COLUMNS:,} fields; keep only the battery's columns")
         self.has_units_row = False
@@ -105,6 +107,19 @@ class Header:
         fields = self.split(line)
         return any(c.index < len(fields) and loose_number(fields[c.index]) is not None for c in self.voltages)
 
+    def fits(self, line: str) -> bool:
+        """Whether a line that starts with # is a row whose first field is a note, and not a comment."""
+        fields = self.split(line)
+        clocks = self.having(*CLOCKS)
+        readings = [*self.voltages, *self.having("current", "temperature")]
+        if any(column.index == 0 for column in [*clocks, *readings]):
+            return False  # The first column holds no notes, so this is at most a row that was commented out.
+        times = [fields[column.index] for column in clocks if column.index < len(fields)]
+        values = [fields[column.index] for column in readings if column.index < len(fields)]
+        has_time = any(loose_number(time) is not None or re.search(r"\d:\d\d|^\d+[-/.]\w", time) for time in times)
+        readable = sum(is_missing(value) or loose_number(value) is not None for value in values)
+        return has_time and readable > len(readings) / 2
+
     def error(self, problem: str) -> UserError:
         return self._source.error(problem, self.line_number)
 
@@ -122,7 +137,7 @@ class Header:
 def read_header(window: Window, options: LogOptions) -> Header:
     """Leaves the window at the line under the header, or under its row of units."""
     header = _find(window, _expand(options.columns))
-    window.drop(header.line_number)
+    window.drop(header.last_line_number)
     for count, line in enumerate(window.peek(MAX_LINES_TO_A_ROW), 1):
         if line.strip(DELIMITERS + " \n"):
             header.take_units(line)
@@ -141,12 +156,16 @@ def _find(window: Window, given: Given) -> Header:
     nearest: Header | None = None
     for number, line in enumerate(window.peek(MAX_HEADER_LINE + MAX_LINES_TO_A_ROW), 1):
         line = line.strip("\ufeff\n")
+        if likely and number <= likely.last_line_number:
+            continue
         if declared := re.fullmatch(r'"?sep=([^"])"?[,;\s]*', line, re.IGNORECASE):
             delimiters = declared[1] + DELIMITERS
-        elif likely and number <= likely.line_number + MAX_LINES_TO_A_ROW and likely.is_over(line):
+        elif likely and number <= likely.last_line_number + MAX_LINES_TO_A_ROW and likely.is_over(line):
             return likely
         elif line.strip(DELIMITERS + " ") and number <= MAX_HEADER_LINE:
-            splits = (Header(source, number, line, d, given) for d in [d for d in delimiters if d in line] or " ")
+            splits = (
+                Header(source, number, text, d, given) for text, d in _candidates(window, number, line, delimiters)
+            )
             header = max(splits, key=lambda split: split.likeness)
             if header.having(*CLOCKS) and any(column.is_native for column in header.voltages):
                 return header
@@ -162,6 +181,20 @@ def _find(window: Window, given: Given) -> Header:
             "start the log with one, such as time_s,current_a,voltage_v,temperature_c"
         )
     return likely or nearest  # Choosing its columns will say what is missing.
+
+
+def _candidates(window: Window, number: int, line: str, delimiters: str) -> Iterator[tuple[str, str]]:
+    """Each text and delimiter that a header starting on this line may have. Those of several lines come first."""
+    for delimiter in delimiters if '"' in line else "":
+        reader = csv.reader(
+            window.peek(MAX_HEADER_LINE, number - 1), delimiter=delimiter, skipinitialspace=True, strict=True
+        )
+        with contextlib.suppress(csv.Error):  # A title may hold half a pair of quotes.
+            next(reader)
+            if reader.line_num > 1:
+                yield "".join(window.peek(reader.line_num, number - 1)).rstrip("\n"), delimiter
+    for delimiter in [delimiter for delimiter in delimiters if delimiter in line] or " ":
+        yield line, delimiter
 
 
 def _given_column(index: int, name: str, unit_below: str, ours: str) -> Column:

@@ -30,6 +30,10 @@ def is_number(field: str) -> bool:
     return bool(_NUMBER.fullmatch(_tidy(field)))
 
 
+def is_missing(field: str) -> bool:
+    return field.strip().lower() in _MISSING
+
+
 def loose_number(field: str) -> float | None:
     """With either decimal mark and any unit: enough to judge a column's size by."""
     field = _tidy(field)
@@ -76,7 +80,7 @@ class Numbers:
             wanted = column.unit or our_unit(column.meaning.quantity)
             return value if value is None or unit == wanted else (unit.to_ours(value) - wanted.offset) / wanted.factor
         if match is None:
-            if field.lower() in _MISSING:
+            if is_missing(field):
                 return None
             if _GROUPED.fullmatch(field):
                 raise self._source.error(f"{name} is {quoted(field)}; save the log without thousands separators")
@@ -105,8 +109,8 @@ def looks_cut(field: str, earlier: Sequence[str]) -> bool:
     above = [match for text in earlier if (match := _NUMBER.fullmatch(_tidy(text)))]
     last = _NUMBER.fullmatch(_tidy(field))
     if last is None:
-        was_missing = not earlier or earlier[-1].strip().lower() in _MISSING
-        return field.strip().lower() not in _MISSING or (not field.strip() and not was_missing)
+        was_missing = not earlier or is_missing(earlier[-1])
+        return not is_missing(field) or (not field.strip() and not was_missing)
     if last["decimals"] == "":
         return not above or any(match["decimals"] != "" for match in above)
     if not above:

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from bmsd.logs.reading.header import Header
@@ -38,11 +38,12 @@ def records(
     needed, most, indent = max(*shape.times, *shape.readings) + 1, len(header.names), shape.indent
     recent: deque[list[str]] = deque(maxlen=ROWS_REMEMBERED)
     short: tuple[int, int] | None = None  # a line and its fields, until it is known whether it is the last
+    is_total = False
     for row in rows:
         has_no_number_first = not row[0][:1].isdigit()
         if has_no_number_first and _is_filler(source, row, header, shape):
             continue
-        is_total = has_no_number_first and recent and not recent[-1][0][:1].isalpha() and is_summary(row)
+        is_total = has_no_number_first and bool(recent) and _sums_up(row, recent[-1], follows_total=is_total)
         if is_total or (indent and "".join(row[:indent]).strip()):
             tally.count("skipped {rows} of summaries")
             continue
@@ -69,12 +70,27 @@ def records(
         tally.cut_line = short[0]
 
 
-def split(source: Source, lines: Iterable[str], header_end: int, delimiter: str, tally: Tally) -> Iterator[list[str]]:
-    # A comment is set aside before it is split, since it may hold half a pair of quotes.
-    lines = ("\n" if line[0] == "#" and not _HASHED_FIELD.match(line) else line for line in lines)
+def csv_rows(lines: Iterable[str], delimiter: str, is_row: Callable[[str], bool]) -> Iterator[list[str]]:
+    """A comment gives an empty row. `is_row` says which lines that start with # are not comments."""
+    is_between_rows = True
+
+    def uncommented() -> Iterator[str]:
+        # A comment is set aside before it is split, since it may hold half a pair of quotes.
+        nonlocal is_between_rows
+        for line in lines:
+            is_comment = line[0] == "#" and is_between_rows and not is_row(line)
+            is_between_rows = False
+            yield "\n" if is_comment else line
+
+    for row in csv.reader(uncommented(), delimiter=delimiter, skipinitialspace=True):
+        is_between_rows = True
+        yield row
+
+
+def split(source: Source, lines: Iterable[str], header_end: int, header: Header, tally: Tally) -> Iterator[list[str]]:
     start = header_end + 1
     try:
-        for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True):
+        for row in csv_rows(lines, header.delimiter, lambda line: bool(_HASHED_FIELD.match(line)) or header.fits(line)):
             if source.is_exhausted:  # The reader ran off the end, looking for a closing quote.
                 if start < source.line_number:
                     raise csv.Error
@@ -84,6 +100,14 @@ def split(source: Source, lines: Iterable[str], header_end: int, delimiter: str,
             start = source.line_number + 1
     except csv.Error:
         raise source.error("a quote is opened and never closed; close it, or delete it", start) from None
+
+
+def _sums_up(row: list[str], last_reading: list[str], follows_total: bool) -> bool:
+    """Whether a row is a summary. In a first column of words, "min" or "max" alone may be a note on a reading."""
+    if not is_summary(row) or is_summary(last_reading):
+        return False
+    may_be_note = last_reading[0][:1].isalpha() and row[0].strip().lower().startswith(("min", "max"))
+    return follows_total or not may_be_note
 
 
 def _is_filler(source: Source, row: list[str], header: Header, shape: Shape) -> bool:

@@ -12,7 +12,7 @@ from bmsd.logs.reading.layout import choose_layout, usual_v
 from bmsd.logs.reading.names import CLOCKS
 from bmsd.logs.reading.numbers import Numbers, Values
 from bmsd.logs.reading.options import LogOptions
-from bmsd.logs.reading.records import Shape, is_summary, records, split
+from bmsd.logs.reading.records import Shape, csv_rows, is_summary, records, split
 from bmsd.logs.reading.source import Source
 from bmsd.logs.reading.tally import Tally
 from bmsd.logs.reading.timeline import Restarts, Row, Timeline
@@ -45,16 +45,14 @@ class Table:
         is_native = ours >= {"time", "current", "voltage", "temperature"}
         lines = self._window.peek(FILE_SAMPLE_LINES if self.is_file else STREAM_SAMPLE_LINES)
         with contextlib.suppress(csv.Error):
-            for row in csv.reader(
-                (line for line in lines if line[0] != "#"), delimiter=header.delimiter, skipinitialspace=True
-            ):
+            for row in csv_rows(lines, header.delimiter, header.fits):
                 if (
                     any(map(str.isdigit, "".join(row)))
                     and not is_summary(row)
                     and [*map(str.strip, row)] != header.names
                 ):
                     rows.append(row)
-                    if is_native and header.names[0] and header.is_over(header.delimiter.join(row)):
+                    if is_native and header.names[0] and header.is_over(header.delimiter.join(row).replace("\n", " ")):
                         break  # Nothing is open, so a stream need not wait.
         indent = next((index for index, name in enumerate(header.names) if name), 0)
         indented = [row for row in rows if not "".join(row[:indent]).strip()]
@@ -62,8 +60,7 @@ class Table:
 
     def rows(self) -> Iterator[Measured]:
         return self._measured(
-            split(self.source, self._window.lines(), self._window.dropped, self.header.delimiter, self.tally),
-            self.tally,
+            split(self.source, self._window.lines(), self._window.dropped, self.header, self.tally), self.tally
         )
 
     def first_rows(self) -> Iterator[Measured]:
