@@ -40,3 +40,9 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }}: the gateway is missing control cycles"
+
+      - alert: CanBusErrors
+        expr: increase(bmsd_can_error_frames_total[10m]) > 100 or increase(bmsd_can_unsent_frames_total[10m]) > 100
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }}: {{ $labels.bus }} is losing frames; check its wiring and termination"

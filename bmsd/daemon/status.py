@@ -154,6 +154,7 @@ def _pack_status(readings: Readings, decision: Decision, controller: Controller)
         "cell_health": summary_of_cells(diagnosis),
         "temperatures_c": temperatures_c,
         "ambient_c": ambient_c,
+        "temperature_roles": _temperature_roles(pack),
         "orders": controller.orders.listing(),
         **_equipment_status(readings, decision, controller),
         "only_advises": not pack.relays.fitted,
@@ -173,6 +174,14 @@ def _pack_status(readings: Readings, decision: Decision, controller: Controller)
         "waiting_for": list(decision.waiting_for),
         "limits": pack.limits.model_dump(),
     }
+
+
+def _temperature_roles(pack: Pack) -> list[str]:
+    """What each sensor is on, from sensor 1. `temperatures_c` has the same order, without the ambient sensor."""
+    roles: dict[int, str] = {probe.temperature: probe.role for probe in pack.sensors.probes}
+    if pack.sensors.ambient:
+        roles[pack.sensors.ambient] = "ambient"
+    return [roles.get(number, "cell") for number in range(1, pack.temperatures + 1)]
 
 
 def _equipment_status(readings: Readings, decision: Decision, controller: Controller) -> Json:

@@ -1,5 +1,6 @@
 """The status document as Prometheus metrics. Names and labels are promises: add, but never rename."""
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -7,6 +8,7 @@ from prometheus_client import CollectorRegistry, Metric, generate_latest
 from prometheus_client.registry import Collector
 
 from bmsd.client import Json
+from bmsd.serve.temperatures import temperatures_of
 
 Labels = dict[str, str]
 
@@ -35,8 +37,12 @@ TABLE = {
     ],
     "bus": [
         Row("bus_retries_total",       "retries",       "Polls that were repeated"),
-        Row("bus_error_frames_total",  "error_frames",  "CAN error frames"),
-        Row("bus_unsent_frames_total", "unsent_frames", "Frames that the interface refused"),
+        Row("bus_error_frames_total",  "error_frames",  "CAN error frames on the first bus"),
+        Row("bus_unsent_frames_total", "unsent_frames", "Frames that the first bus's interface refused"),
+    ],
+    "each_bus": [
+        Row("can_error_frames_total",  "error_frames",  "CAN error frames"),
+        Row("can_unsent_frames_total", "unsent_frames", "Frames that the interface refused"),
     ],
     "inverter": [Row("inverter_heartbeat_age_seconds", "heartbeat_age_s", "Time since the inverter was heard")],
     "pack": [
@@ -67,7 +73,8 @@ TABLE = {
         Row("pack_discharge_limit_watts",      "discharge_limit_w",    "Power that a load should keep to"),
         Row("pack_discharge_limit_volts",      "discharge_limit_v",    "Voltage that a load should stay over"),
     ],
-    "sensor": [Row("pack_temperature_celsius", "temperature_c", "Temperature at a sensor")],
+    "sensor": [Row("pack_temperature_celsius", "temperature_c", "Temperature at a sensor on the cells")],
+    "probe": [Row("pack_probe_temperature_celsius", "temperature_c", "Temperature of a part that is not a cell")],
     "fault": [
         Row("pack_fault",         None,      "A fault that is present"),
         Row("pack_fault_latched", "latched", "1 if that fault needs a reset"),
@@ -120,13 +127,18 @@ def _subjects(status: Json) -> Iterator[tuple[str, Labels, Json]]:
     yield "daemon", {}, status
     for kind in ("cycle", "bus", "inverter"):
         yield kind, {}, status.get(kind) or {}
+    for name, bus in _buses_by_name(status).items():
+        yield "each_bus", {"bus": name}, bus
     for warning in status["warnings"]:
         yield "daemon_warning", {"name": warning["name"]}, warning
     for name, pack in status["packs"].items():
         labels = {"pack": name}
         yield "pack", labels, pack
-        for number, temperature_c in enumerate(pack["temperatures_c"], 1):
-            yield "sensor", labels | {"sensor": str(number)}, {"temperature_c": temperature_c}
+        for position, reading in enumerate(temperatures_of(pack), 1):
+            if reading.is_on_cell:
+                yield "sensor", labels | {"sensor": str(position)}, reading._asdict()
+            else:
+                yield "probe", labels | {"sensor": str(reading.sensor), "role": reading.role}, reading._asdict()
         for kind in ("fault", "warning"):
             # By name alone: the subject can move from cell to cell, and each move would restart an alert.
             for cause in {cause["name"]: cause for cause in pack[f"{kind}s"]}.values():
@@ -137,6 +149,17 @@ def _subjects(status: Json) -> Iterator[tuple[str, Labels, Json]]:
             yield "relay", labels | {"relay": relay}, values
         for cell in pack["cells"]:
             yield "cell", labels | {"cell": str(cell["cell"])}, cell
+
+
+def _buses_by_name(status: Json) -> dict[str, Json]:
+    """Prometheus refuses two series with the same labels, so a repeated name gets a number."""
+    seen: Counter[str] = Counter()
+    buses = {}
+    for bus in status.get("buses", [status["bus"]]):  # A daemon of 0.1.1 may still be running.
+        name = bus["name"]
+        seen[name] += 1
+        buses[name if seen[name] == 1 else f"{name} #{seen[name]}"] = bus
+    return buses
 
 
 def _value(row: Row, values: Json) -> float | None:

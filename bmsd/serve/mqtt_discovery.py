@@ -8,6 +8,7 @@ import re
 
 from bmsd.client import Json
 from bmsd.serve.mqtt_state import availability_topic, gateway_topic, pack_topic
+from bmsd.serve.temperatures import probes_of
 
 MAX_CELLS_ENABLED = 32  # With more, the cells' entities start disabled, to spare Home Assistant's recorder.
 DIAGNOSTIC = {"entity_category": "diagnostic"}
@@ -72,7 +73,10 @@ PACK_ENTITIES = {
 
 def layout(status: Json) -> object:
     """All that discovery depends on: when it changes, discovery is sent again."""
-    return status["version"], [(name, pack["chemistry"], len(pack["cells"])) for name, pack in status["packs"].items()]
+    return status["version"], [
+        (name, pack["chemistry"], len(pack["cells"]), [(probe.sensor, probe.role) for probe in probes_of(pack)])
+        for name, pack in status["packs"].items()
+    ]
 
 
 def discovery(prefix: str, gateway: str, interval_s: float, status: Json) -> dict[str, Json]:
@@ -96,7 +100,7 @@ def discovery(prefix: str, gateway: str, interval_s: float, status: Json) -> dic
         configs |= device(
             f"bmsd_{gateway}_pack_{_escaped(name)}",
             pack_topic(gateway, name),
-            PACK_ENTITIES | _cell_entities(len(pack["cells"])),
+            PACK_ENTITIES | _cell_entities(len(pack["cells"])) | _probe_entities(pack),
             name=f"Battery {name}",
             model=f"{len(pack['cells'])}S {pack['chemistry']}",
             via_device=gateway_id,
@@ -110,6 +114,14 @@ def _cell_entities(cells: int) -> dict[str, Json]:
         f"cell_{index + 1}": _number(f"Cell {index + 1}", f"cell_voltages_v[{index}]", "V", "voltage", 3) | options
         for index in range(cells)
     }
+
+
+def _probe_entities(pack: Json) -> dict[str, Json]:
+    entities = {}
+    for index, probe in enumerate(probes_of(pack)):
+        name = f"Temperature {probe.sensor} ({probe.role})"
+        entities[f"probe_{probe.sensor}"] = _number(name, f"probes[{index}].temperature_c", "°C", "temperature", 1)
+    return entities
 
 
 def _escaped(name: str) -> str:

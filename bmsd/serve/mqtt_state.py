@@ -4,8 +4,9 @@ from typing import Any
 from urllib.parse import quote
 
 from bmsd.client import Json
+from bmsd.serve.temperatures import probes_of, temperatures_of
 
-GATEWAY_KEYS = ("version", "unix_s", "health", "warnings", "cycle", "bus", "inverter")
+GATEWAY_KEYS = ("version", "unix_s", "health", "warnings", "cycle", "bus", "buses", "inverter")
 
 
 def availability_topic(gateway: str) -> str:
@@ -42,8 +43,12 @@ def _pack_state(pack: Json) -> Json:
     voltage_v, current_a = pack["voltage_v"], pack["current_a"]
     health = pack.get("cell_health", {"findings": [], "limits": {}})  # A daemon of 0.1.1 may still be running.
     lowest_v, highest_v = _extremes(cells_v)
-    lowest_c, highest_c = _extremes(pack["temperatures_c"])
-    return {key: value for key, value in pack.items() if key != "cells"} | {
+    temperatures = temperatures_of(pack)
+    lowest_c, highest_c = _extremes([each.temperature_c for each in temperatures if each.is_on_cell])
+    return {key: value for key, value in pack.items() if key not in ("cells", "temperature_roles")} | {
+        # A probe leaves a null behind, so that each sensor on the cells keeps its released place in the list.
+        "temperatures_c": [each.temperature_c if each.is_on_cell else None for each in temperatures],
+        "probes": [probe._asdict() for probe in probes_of(pack)],
         "power_w": None if None in (voltage_v, current_a) else round(voltage_v * current_a, 2),
         "lowest_cell_v": lowest_v,
         "highest_cell_v": highest_v,

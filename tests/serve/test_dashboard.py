@@ -114,3 +114,22 @@ def test_the_cells_health_shows_each_finding_and_marks_its_cell(site, page):
     texts = ["^Cell 2 loses 0.[34]", "^Cell 5 holds 1. % less", "^Cell 7 has .* more resistance"]
     expect(page.locator("#findings b")).to_have_text(list(map(re.compile, texts)))
     expect(page.locator("#comparisons .found")).to_have_text(["2", "5", "7"])
+
+
+def test_a_fuse_is_listed_apart_from_the_cells(site, page):
+    probes = [{"temperature": 2, "role": "fuse", "max_temperature_c": 90}]
+    site.start_daemon({"main": PACK | {"sensors": {"ambient": 1, "probes": probes}}})
+    site.serve()
+    page.goto(site.url)
+    expect(page.locator("#temperature-note")).to_contain_text("2 sensors")
+    expect(page.locator("#equipment")).to_contain_text("Fuse probe")
+    hottest_c = page.evaluate(
+        """async () => {
+            const { liveRow } = await import("./static/timeline.js");
+            const { onCells } = await import("./static/temperatures.js");
+            const roles = ["ambient", "fuse", "cell", "cell"];
+            const row = liveRow(0, { cells: [], temperatures_c: [80, 21, 23], temperature_roles: roles });
+            return [row.temp_max_c[0], Math.max(...onCells([40, 80, 21, 23], roles))];
+        }"""
+    )
+    assert hottest_c == [23, 23]

@@ -3,13 +3,15 @@
 import { Chart, cellVoltages, current, temperatures } from "./chart.js";
 import { byId, element, get, holding, setText } from "./dom.js";
 import { dateTime, sentence } from "./format.js";
+import { onCells } from "./temperatures.js";
 import { exactly, sensorChannels } from "./timeline.js";
 
 const REFRESH_EVERY_MS = 1500;
 const [FIRST_COUNT, MAX_COUNT] = [20, 1000];
 const STYLES = { trip: "fault", latch: "fault", warning: "warning", release: "ok", clear: "ok", reset: "ok" };
 
-export function followEvents() {
+// `rolesOf` gives the roles of a pack's temperature sensors, if the daemon has said what they are.
+export function followEvents(rolesOf) {
   const items = new Map();
   let count = FIRST_COUNT;
 
@@ -25,7 +27,7 @@ export function followEvents() {
     events.forEach((event, at) => {
       if (!items.has(keys[at])) {
         const below = older ?? [...byId("events").children].find((item) => item.value < event.id) ?? null;
-        items.set(keys[at], byId("events").insertBefore(newItem(event), below));
+        items.set(keys[at], byId("events").insertBefore(newItem(event, rolesOf), below));
       }
       older = items.get(keys[at]);
     });
@@ -49,7 +51,7 @@ export function followEvents() {
   keepUp();
 }
 
-function newItem(event) {
+function newItem(event, rolesOf) {
   const item = Object.assign(element("li"), { value: event.id });
   const row = holding(
     element(event.has_lead_up ? "summary" : "div", "event"),
@@ -69,7 +71,7 @@ function newItem(event) {
     if (!details.open) return;
     try {
       const csv = await (await get(path)).text();
-      if (details.open && !charts.length) charts = drawLeadUp(panel, csv, event);
+      if (details.open && !charts.length) charts = drawLeadUp(panel, csv, event, rolesOf(event.pack));
       setText(note, "These are raw readings, in which a cell reads low while it is bled.");
     } catch (error) {
       setText(note, `The readings could not be loaded: ${error.message}`);
@@ -78,7 +80,7 @@ function newItem(event) {
   return holding(item, details);
 }
 
-function drawLeadUp(panel, csv, event) {
+function drawLeadUp(panel, csv, event, roles) {
   const [names, ...lines] = csv.trim().split("\n").map((line) => line.split(","));
   const cell = Number(/^cell (\d+)$/.exec(event.subject)?.[1] ?? 0);
   const rows = lines.map((fields) => {
@@ -88,7 +90,7 @@ function drawLeadUp(panel, csv, event) {
       x: values(/^time_s$/)[0],
       current_a: exactly(values(/^current_a$/)[0]),
       [`cell${cell}_v`]: exactly(cellsV[cell - 1]),
-      ...sensorChannels(cellsV, values(/^temp\d+_c$/)),
+      ...sensorChannels(cellsV, onCells(values(/^temp\d+_c$/), roles)),
     };
   });
   const charts = [cellVoltages(cell), current(false), temperatures()].map((kind) => new Chart(panel, kind));

@@ -75,4 +75,4 @@ async function showStoredPacks() {
 }
 
 follow(onStatus, onStale);
-followEvents();
+followEvents((name) => status?.packs[name]?.temperature_roles);

@@ -2,6 +2,7 @@
 
 import { byId, element, fill, holding, setText } from "./dom.js";
 import { amount, duration, highest, joined, lowest, percent, rough, sentence } from "./format.js";
+import { temperaturesOf } from "./temperatures.js";
 
 const RESTING_C_RATE = 0.005;
 
@@ -47,7 +48,8 @@ function showCurrent({ current_a: current, limits, ...pack }) {
   place("current-zero", share(0), share(0));
 }
 
-function showTemperature({ temperatures_c: values, ambient_c: ambient }) {
+function showTemperature({ ambient_c: ambient, ...pack }) {
+  const values = temperaturesOf(pack).cellsC;
   const missing = values.filter((value) => value == null).length;
   put("temperature", amount(highest(values), 1, "°C"));
   const sensors = missing ? `${missing} of ${values.length} sensors unknown` : `${values.length} sensor${values.length === 1 ? "" : "s"}`;
@@ -76,6 +78,7 @@ function equipment({ charger, transfer, ...pack }) {
     ["Alarm", pack.alarm ? "on" : "off"],
     pack.load_voltage_v != null && ["Load side", amount(pack.load_voltage_v, 1, "V")],
     pack.isolation_ohm != null && ["Isolation", rough(pack.isolation_ohm / 1000, "kΩ")],
+    ...temperaturesOf(pack).probes.map(({ role, valueC }) => [`${sentence(role)} probe`, amount(valueC, 1, "°C")]),
     ["State of health", amount(pack.soh_pct, 0, "%")],
     ["Use", `${pack.cycles.toFixed(1)} cycles`],
     ...pack.orders.map((order) => ["Operator's order", order.text, `ends in ${duration(order.left_s)}`]),

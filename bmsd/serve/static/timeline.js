@@ -1,6 +1,7 @@
 // Rows for the charts: stored history, continued by what this page has heard since the last write.
 
 import { highest, lowest } from "./format.js";
+import { temperaturesOf } from "./temperatures.js";
 
 export const exactly = (value) => [value, value, value];
 
@@ -14,7 +15,7 @@ export function sensorChannels(cellsV, temperaturesC) {
 }
 
 export function liveRow(unixS, pack, cell) {
-  const row = { x: unixS, ...sensorChannels(pack.cells.map((each) => each.voltage_v), pack.temperatures_c) };
+  const row = { x: unixS, ...sensorChannels(pack.cells.map((each) => each.voltage_v), temperaturesOf(pack).cellsC) };
   for (const channel of ["current_a", "soc_pct", "charge_limit_a", "discharge_limit_a"]) row[channel] = exactly(pack[channel]);
   if (cell) row[`cell${cell}_v`] = exactly(pack.cells[cell - 1]?.voltage_v);
   return row;
