@@ -75,7 +75,7 @@ class AdapterLink(Link):
                 bus.send(message, timeout=STALE_AFTER_S)
             except Exception as error:  # Drivers raise whatever their own libraries do.
                 self.unsent_frames += 1
-                self.problem = f"{self.name} cannot send: {error}"
+                self.failure = f"{self.name} cannot send: {error}"
 
     def _stay_open(self, loop: asyncio.AbstractEventLoop) -> None:
         while not self._closed.is_set():
@@ -84,7 +84,7 @@ class AdapterLink(Link):
                     self._receive(self._bus, loop)
             except Exception as error:
                 failure = f"{self.name} is not working: {error}. Check the adapter and the [can] table"
-                self.problem = missing_library(self._settings) or failure
+                self.failure = missing_library(self._settings) or failure
             self._bus = None
             self._closed.wait(REOPEN_AFTER_S)
 
@@ -100,7 +100,7 @@ class AdapterLink(Link):
                 message = can.Message(is_error_frame=True)
             if message is not None:
                 if not message.is_error_frame:
-                    self.problem = None  # Here, or a frame from before a failure could clear it.
+                    self.failure = None  # Here, or a frame from before a failure could clear it.
                 self._inbox.append(message)
                 if not self._delivery_due:
                     self._delivery_due = True

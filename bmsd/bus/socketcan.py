@@ -16,6 +16,8 @@ from bmsd.config.root import Can
 FRAME = struct.Struct("=IB3x8s")  # struct can_frame
 FRAME_BYTES = FRAME.size
 ERROR_FLAG, REMOTE_FLAG, BUS_OFF = 0x2000_0000, 0x4000_0000, 0x40
+CONTROLLER_ERROR = 0x04  # CAN_ERR_CRTL, in the ID of an error frame
+RECEIVE_OVERFLOW = 0x01  # CAN_ERR_CRTL_RX_OVERFLOW, in its second byte
 MAX_FRAMES_AT_ONCE = 64  # so that a flood cannot keep the loop from its timers
 LINKS = Path("/sys/class/net")
 
@@ -94,18 +96,20 @@ class SocketCanLink(Link):
         frame_id, length, data = FRAME.unpack(frame)
         if frame_id & ERROR_FLAG:
             self.error_frames += 1
+            if frame_id & CONTROLLER_ERROR and data[1] & RECEIVE_OVERFLOW:
+                self.note_overflow()
             if frame_id & BUS_OFF:
                 remedy = "check wiring and bit rate, and that restart-ms is set if the driver takes it"
-                self.problem = f"{self.name} is bus-off; {remedy}"
+                self.failure = f"{self.name} is bus-off; {remedy}"
         elif not frame_id & REMOTE_FLAG:
-            self.problem = None
+            self.failure = None
             self.on_frame(frame_id, data[:length])
         return True
 
     def _fail(self, error: Exception) -> None:
         name, number = self.name, getattr(error, "errno", None)
         if number in (errno.ENOBUFS, errno.EAGAIN):
-            self.problem = f"{name} is not getting frames out; check wiring, termination, bit rate and node power"
+            self.failure = f"{name} is not getting frames out; check wiring, termination, bit rate and node power"
             return
         # After any other error uvloop stops watching the socket, and a removed device needs a new one.
         self.close()
@@ -123,4 +127,4 @@ class SocketCanLink(Link):
             errno.EAFNOSUPPORT: no_can,
             errno.EPROTONOSUPPORT: no_can,
         }
-        self.problem = f"{causes.get(number or 0, f'{name}: {error}')}. Bring it up with: {bring_up}"
+        self.failure = f"{causes.get(number or 0, f'{name}: {error}')}. Bring it up with: {bring_up}"

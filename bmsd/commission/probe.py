@@ -109,8 +109,8 @@ class Probe:
     def _check_the_bus(self) -> None:
         if self._is_contested:
             raise UserError(f"a master is running on {self._link.name}; stop it first (sudo systemctl stop bmsd)")
-        if self._link.problem:
-            raise UserError(self._link.problem)
+        if self._link.failure:
+            raise UserError(self._link.failure)
 
     def _on_frame(self, frame_id: int, data: bytes) -> None:
         if (frame_id, data) in self._sent:

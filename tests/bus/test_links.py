@@ -6,6 +6,7 @@ import math
 import socket
 import time
 import uuid
+from types import SimpleNamespace
 
 import can
 import pytest
@@ -85,6 +86,20 @@ async def test_error_remote_and_fd_frames_are_never_data_and_bus_off_heals(pair)
     assert (pair.frames, "bus-off" in pair.link.problem) == ([], True)
     pair.peer.send(FRAME.pack(0x401, 0, b""))
     await eventually(lambda: pair.link.problem is None)
+
+
+async def test_a_receive_overflow_is_named_and_outlasts_the_frames_that_follow(pair, monkeypatch):
+    pair.link.maintain()
+    pair.peer.send(FRAME.pack(0x2000_0004, 8, b"\0\x04"))  # The controller only warns of its error count.
+    pair.link.catch_up()
+    assert pair.link.problem is None
+    pair.peer.send(FRAME.pack(0x2000_0004, 8, b"\0\x01"))
+    pair.peer.send(FRAME.pack(0x401, 0, b""))
+    pair.link.catch_up()
+    assert (pair.frames, pair.link.failure) == ([(0x401, b"")], None)
+    assert "can0 is losing frames to receive overflows" in pair.link.problem
+    monkeypatch.setattr("bmsd.bus.link.time", SimpleNamespace(monotonic=lambda: time.monotonic() + 11))
+    assert pair.link.problem is None
 
 
 async def test_replies_that_came_during_a_stall_are_read_before_any_poll_is_repeated(pair):
