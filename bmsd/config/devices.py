@@ -195,6 +195,7 @@ class IvtS(Device):
 
 class LemCab(Device):
     id: Annotated[int, Field(ge=1, le=0x7FF)] = 0x3C2
+    current_bits: Literal[24, 32] = 32
 
     EVERY_S: ClassVar[dict[Kind, float]] = {"current": 0.1}
 

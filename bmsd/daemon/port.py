@@ -5,12 +5,15 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from bmsd.bus.link import Frame, Link
 from bmsd.bus.pacer import Pacer
-from bmsd.bus.poll import IN_FLIGHT, MOST_IN_FLIGHT
+from bmsd.bus.poll import IN_FLIGHT, MOST_IN_FLIGHT, Poll
 from bmsd.bus.poller import Poller
 from bmsd.core.types import Decision
 from bmsd.devices.driver import Driver
 
 TRIES = 3
+STAGGER_FRACTION = 0.5  # of the spare time. The rest lets the last replies come before the next cycle reads them.
+MIN_STAGGER_S = 0.001  # uvloop has no shorter timer
+MAX_STAGGER_S = 0.01  # about as long as a BMW board's replies last
 
 
 class Port:
@@ -30,7 +33,21 @@ class Port:
         if self.pacer.is_busy:
             await self.pacer.make_room()
         polls = [poll for driver in self._drivers for poll in driver.spare_polls()]
-        await self.poller.exchange(polls, 1, until_s)
+        await self._stagger([poll for poll in polls if poll.is_staggered], until_s)
+        await self.poller.exchange([poll for poll in polls if not poll.asks], 1, until_s)
+
+    async def _stagger(self, polls: Sequence[Poll], until_s: float) -> None:
+        """Spreads the polls out, so that their replies do not overflow the adapter. Sends none if time is short."""
+        if not polls:
+            return
+        start_s = self._time()
+        gap_s = min(MAX_STAGGER_S, STAGGER_FRACTION * (until_s - start_s) / len(polls))
+        if gap_s < MIN_STAGGER_S:
+            return
+        for number, poll in enumerate(polls):
+            await asyncio.sleep(start_s + number * gap_s - self._time())
+            poll.asks += 1
+            self.link.send(poll.frame_id, poll.data)
 
     def command(self, outputs: Mapping[str, frozenset[str]]) -> None:
         """In the order given. What does not fit in the queue follows first thing in the spare time."""

@@ -41,6 +41,19 @@ def cab(current_ma=-641, frame_id=0x3C2):
     return [(frame_id, struct.pack(">I", 0x8000_0000 + current_ma) + b"\xc8CAB")]
 
 
+def j1850(data):
+    """CRC-8/SAE-J1850, as a long division."""
+    rest = int.from_bytes(data) << 8 ^ 0xFF << 8 * len(data)
+    while rest > 0xFF:
+        rest ^= 0x11D << rest.bit_length() - 9
+    return rest ^ 0xFF
+
+
+def cab24(count, current_ma=-641, status=0):
+    data = bytes([count % 16 << 4 | status]) + (0x80_0000 + current_ma).to_bytes(3) + b"\x80\0\0"
+    return [(0x3C2, data + bytes([j1850(data)]))]
+
+
 def elcon(address=0xE5):
     return [(EXTENDED_ID | 0x18FF_5000 | address, struct.pack(">HH4x", 3800, 15))]
 

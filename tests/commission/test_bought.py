@@ -9,7 +9,20 @@ import pytest
 
 from bmsd.bus.link import EXTENDED_ID
 from tests import lab
-from tests.commission.frames import bmw, bmw_board, bmw_status, cab, candump, elcon, ivt, jk, line, outlander
+from tests.commission.frames import (
+    bmw,
+    bmw_board,
+    bmw_status,
+    cab,
+    cab24,
+    candump,
+    elcon,
+    ivt,
+    j1850,
+    jk,
+    line,
+    outlander,
+)
 
 GPIO = "[packs.main.gpio]\ncharge = 5\ndischarge = 6\nheartbeat = 7\n"
 SHUNT = {"driver": "ivt-s", "byte_order": "big", "pack_voltage_input": 1, "load_voltage_input": 2}
@@ -48,6 +61,12 @@ def check(bmsd, write):
 
 def test_the_tests_crc_is_the_published_one():
     assert bmw(0x080, bytes.fromhex("C71000002000"), 1)[1].hex() == "c7100000200010e8"
+    assert j1850(b"123456789") == 0x4B  # the catalogued check value
+
+
+@pytest.mark.parametrize("frames_at", [lambda _: cab24(3), lambda n: cab24(n, 5_000_000)], ids=["frozen", "5 kA"])
+def test_a_crc_alone_makes_no_cab(frames_at, scan):
+    assert scan(candump(frames_at))[0] == []
 
 
 @pytest.mark.parametrize(
@@ -70,12 +89,13 @@ def test_the_tests_crc_is_the_published_one():
             [boards("outlander", [1, 11], [4, 8], [1, 2, 3, 4, 5])],
             "cells = 12",
         ),
-        (lambda n: outlander(2, sensors=b"FF\xffF\xff"), [boards("outlander", [2], [8], [1, 2, 4])], "thermometer"),
+        (lambda n: outlander(2, sensors=b"FF\xffF\xff"), [boards("outlander", [2], [8], [1, 2, 4])], "too warm"),
         (ivt, [SHUNT], "nothing that measures cells"),
         (lambda n: ivt(n, "little"), [SHUNT | {"byte_order": "little"}], "bitrate = 500000"),
         (lambda n: ivt(n, values=(0, 0, 0)), [SHUNT], "byte order cannot be told"),
         (lambda n: ivt(n, "little")[:1] + ivt(n, values=(0, 35_000, 35_000))[1:], [SHUNT], "differ in byte order"),
         (lambda n: ivt(n)[:1], [SHUNT | {"pack_voltage_input": 0, "load_voltage_input": 0}], "flip_current"),
+        (cab24, [{"driver": "lem-cab", "id": 0x3C2, "current_bits": 24}], "current_bits = 24"),
         (lambda n: cab(frame_id=0x3C1), [{"driver": "lem-cab", "id": 0x3C1}], "id = 0x3C1"),
         (lambda n: [(0x3C2, b"\xff\xff\xff\xff\x83CAB")], [{"driver": "lem-cab", "id": 0x3C2}], "id = 0x3C2"),
         (

@@ -11,6 +11,7 @@ from bmsd.devices.bought.catalogue import bought_drivers
 from bmsd.devices.driver import gather_readings
 from bmsd.devices.plan import BusPlan
 from bmsd.sim.wire import Wire
+from tests.commission import frames as commission_frames
 from tests.support import config_of, names
 
 
@@ -39,6 +40,10 @@ def ivt(channel, counter, value, flags=0):
 
 def cab(current_ma):
     return f"3C2#{0x8000_0000 + current_ma:08X}00000000"
+
+
+def cab24(counter, current_ma, status=0):
+    return text_of(*commission_frames.cab24(counter, current_ma, status)[0])
 
 
 def outlander(cell_mv, mask=0, board=1):
@@ -78,6 +83,13 @@ class Desk:
         self.sent = [text_of(*each) for driver in self.drivers for each in driver.command("main", self.outputs)]
         self.sent += [text_of(poll.frame_id, poll.data) for driver in self.drivers for poll in driver.spare_polls()]
         return self.readings
+
+    def primed(self, *frames):
+        """Gives the counters a first value, so that they are seen to move in the next cycle."""
+        for driver in self.drivers:
+            for text in frames:
+                driver.hear(*frame(text), self.now_s)
+        return self
 
     def turn_off(self):
         return [text_of(*each) for driver in self.drivers for each in driver.turn_off()]

@@ -1,15 +1,21 @@
 """BMW's cell boards. The frames are typed from the layouts that docs/devices.md credits."""
 
+import asyncio
+from itertools import pairwise
+
 import pytest
 
 from tests.devices.rig import Desk, bmw, decision_of
+from tests.sim.hardware import ON_GPIO
+from tests.support import closed_loop
 
 CELLS = "190E1A0E1A0E"  # 3609, 3610, 3610 mV
 CELL_V = [3.609, 3.61, 3.61]
 
 
 def one_board(driver="bmw-phev", as_sent=False, poll=None, **keys):
-    return Desk({"driver": driver, "cells": [3]} | keys, cells=3, as_sent=as_sent, poll=poll)
+    desk = Desk({"driver": driver, "cells": [3]} | keys, cells=3, as_sent=as_sent, poll=poll)
+    return desk if as_sent else desk.primed(*replies(14))
 
 
 def replies(count, cells=CELLS, mask="0000"):
@@ -17,8 +23,9 @@ def replies(count, cells=CELLS, mask="0000"):
 
 
 def started(**keys):
+    """Past the first polls, with every counter where it would be after six."""
     desk = one_board(**keys)
-    for count in range(6):
+    for count in range(3 * 15 + 6):
         desk.cycle(*replies(count))
     return desk
 
@@ -34,6 +41,7 @@ def test_the_tests_own_crc_gives_the_published_examples():
 )
 def test_every_cell_and_sensor_has_its_place_in_the_order_of_the_boards(driver, cells, temperature_id, expected_c):
     desk, frames = Desk({"driver": driver, "boards": [5, 2]}, cells=2 * cells), []
+    desk.primed(*(bmw(base_id + board, "", 14) for base_id in range(0x120, 0x190, 0x10) for board in (5, 2)))
     for board, first_mv in ((5, 3500), (2, 3500 + cells)):
         words = [(first_mv + cell).to_bytes(2, "little").hex() for cell in range(cells)]
         frames += [bmw(0x120 + 0x10 * (n // 3) + board, "".join(words[n : n + 3]), 0) for n in range(0, cells, 3)]
@@ -69,7 +77,7 @@ def test_a_long_period_does_not_age_the_replies_to_its_last_poll():
 @pytest.mark.parametrize(
     ("driver", "payloads"),
     [
-        ("bmw-phev", ["C71000002000", "C71000006000", *["C71000006001"] * 18]),
+        ("bmw-phev", ["C71000002000", "C71000006000", *["C71000006001"] * 38, *["C71000004001"] * 20]),
         ("bmw-i3", [*["681000000000"] * 3, *["681000500000"] * 17]),
     ],
 )
@@ -97,7 +105,7 @@ def test_a_short_period_does_not_poll_more_often():
 def test_nothing_bleeds_unless_the_config_asks():
     desk = started()
     desk.decision = decision_of([4.1, 4.0, 4.0], bleed=[1])
-    assert {desk.sent[0][:16] for count in range(6, 60) if desk.cycle(*replies(count))} == {"080#C71000006001"}
+    assert {desk.sent[0][:16] for count in range(6, 60) if desk.cycle(*replies(count))} == {"080#C71000004001"}
 
 
 @pytest.mark.parametrize(
@@ -121,11 +129,11 @@ def test_a_bleed_ends_with_the_master_and_with_a_stall():
     desk.cycle(*replies(6))
     desk.decision = None
     desk.cycle(*replies(7))
-    assert desk.sent == [bmw(0x080, "C71000006001", 8)]
+    assert desk.sent == [bmw(0x080, "C71000004001", 8)]
     desk.decision = decision_of([4.1, 4.0, 4.0], bleed=[1])
     desk.cycle(*replies(8), after_s=1.5)
     assert desk.sent[0][12:14] == "48"
-    assert desk.turn_off() == [bmw(0x080, "C71000006001", 10)]
+    assert desk.turn_off() == [bmw(0x080, "C71000004001", 10)]
 
 
 @pytest.mark.parametrize(("cells", "mask"), [("198E1A8E1A8E", "0000"), ("194E1A4E1A4E", "0000"), (CELLS, "0200")])
@@ -139,3 +147,36 @@ def test_a_board_that_bleeds_unasked_is_reported():
     desk = started()
     desk.cycle(*replies(6, mask="0400"))
     assert desk.found("balancer_stuck") == ["cell 3"]
+
+
+def test_a_board_that_is_frozen_from_the_start_is_never_believed():
+    desk = Desk({"driver": "bmw-phev", "cells": [3]}, cells=3)
+    for _ in range(10):
+        readings = desk.cycle(*replies(4))
+        assert (readings.cell_v, readings.temperature_c) == ([None] * 3, [None] * 3)
+    assert desk.cycle(*replies(5)).cell_v == CELL_V
+
+
+@pytest.mark.parametrize("driver", ["bmw-phev", "bmw-i3"])
+def test_a_fault_word_is_a_warning_but_the_power_up_flag_is_not(driver):
+    desk = started(driver=driver)
+    assert desk.cycle(bmw(0x100, "12000000", 6), bmw(0x120, CELLS, 6)).cell_v == CELL_V
+    [alarm] = desk.found("device_alarm")
+    assert f"{driver} board 0 reports the undocumented fault word 0x00000012" in alarm
+    desk.cycle(bmw(0x100, "00000010", 7))
+    assert desk.found("device_alarm") == []
+
+
+@pytest.mark.parametrize(("driver", "boards"), [("bmw-phev", 6), ("bmw-i3", 8)])
+async def test_the_polls_are_staggered_and_every_cycle_still_has_new_cells(driver, boards, monkeypatch):
+    device = {"driver": driver, "boards": list(range(boards)), "cells": [1] * boards}
+    async with closed_loop(cells=boards, devices=[device], gpio=ON_GPIO, sensors={"current": "none"}) as rig:
+        await asyncio.sleep(2)
+        times_s, readings, send = [], [], rig.master.link.send
+        monkeypatch.setattr(rig.master.link, "send", lambda *frame: times_s.append(rig.loop.time()) or send(*frame))
+        rig.master.observers.append(lambda cycle: readings.append(cycle.readings["main"]))
+        await asyncio.sleep(5)
+        assert len(times_s) == pytest.approx(50 * boards, abs=boards)
+        assert min(later_s - earlier_s for earlier_s, later_s in pairwise(times_s)) > 0.005
+        assert len(readings) == pytest.approx(50, abs=1)
+        assert not any(each.repeated or None in each.cell_v for each in readings)

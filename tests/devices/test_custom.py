@@ -67,9 +67,10 @@ def config_with(tmp_path):
     return write
 
 
-def desk_of(config):
+def desk_of(config, is_alive=True):
     device = config.packs["main"].devices[0]
-    return Desk(device.model_dump(exclude_unset=True))
+    desk = Desk(device.model_dump(exclude_unset=True))
+    return desk.primed(acme(14)[1], acme(15)[1]) if is_alive else desk
 
 
 @pytest.mark.parametrize(
@@ -78,7 +79,7 @@ def desk_of(config):
         (lambda beat: acme(beat, [3700, 3701, 4300, 3703]), ("cell_over_voltage", "cell 3"), {"discharge"}),
         (lambda beat: acme(beat, [3700, 3701, 3702, 65535]), ("missing_reading", "cell 4"), set()),
         (lambda beat: acme(beat, is_broken=True), ("missing_reading", "cell 1"), set()),
-        (lambda _: acme(0), ("missing_reading", "cell 1"), set()),
+        (lambda _: acme(0), ("missing_reading", "current"), set()),
         (lambda _: [], ("node_lost", "the acme"), set()),
     ],
     ids=["over-voltage", "no cell", "error flag", "stuck counter", "silence"],
@@ -111,14 +112,35 @@ def test_a_flag_in_a_message_of_its_own_speaks_for_every_reading_and_must_keep_c
     flagged = desk.cycle(*acme(2), "701#01")
     assert (flagged.cell_v, flagged.temperature_c, flagged.current_a) == ([None] * 4, [None], None)
     assert desk.cycle(*acme(3), "701#00").cell_v == good_v
-    desk.cycle(after_s=1)
+    desk.cycle(*acme(9), after_s=1)
     assert desk.cycle(*acme(4)).cell_v == [None] * 4
+
+
+@pytest.mark.parametrize("alive", ["Alive :", "Alive m0 :"], ids=["on every page", "on one page"])
+def test_no_page_or_message_is_believed_until_the_counter_moves(config_with, alive):
+    desk = desk_of(config_with("Alive : 4|4", f"{alive} 4|4"), is_alive=False)
+    for _ in range(3):
+        frozen = desk.cycle(*acme(5))
+        assert (frozen.cell_v, frozen.temperature_c, frozen.current_a) == ([None] * 4, [None], None)
+    moved = desk.cycle(*acme(6))
+    assert (moved.cell_v, moved.temperature_c, moved.current_a) == ([3.7, 3.701, 3.702, 3.703], [25], 0)
+
+
+async def test_a_device_that_is_frozen_from_the_start_never_closes_a_relay(config_with, monkeypatch):
+    relays = fake_gpio(monkeypatch)
+    async with live(config_with("max_age_s = 1", "max_age_s = 10"), lambda _: acme(5)) as rig:
+        for _ in range(300):
+            await asyncio.sleep(0.05)
+            assert relays == set()
+        rig.says = acme
+        await eventually(lambda: relays == BOTH, limit_s=2)
 
 
 def test_a_page_that_stops_ages_alone_and_an_unknown_page_is_ignored(config_with):
     desk = desk_of(config_with())
     desk.cycle(*acme(0))
-    assert desk.cycle(acme(1)[0], "700#270000000000", after_s=1.1).cell_v == [3.7, 3.701, None, None]
+    desk.cycle(acme(1)[0], after_s=0.6)
+    assert desk.cycle(acme(2)[0], "700#370000000000", after_s=0.5).cell_v == [3.7, 3.701, None, None]
 
 
 @pytest.mark.parametrize(

@@ -138,6 +138,13 @@ def test_our_phev_polls_are_those_of_bmws_master_from_its_first():
     assert our_polls('driver = "bmw-phev"', 20) == captured_polls("bmw_phev/power_on.csv")[: 20 * 6]
 
 
+def test_bmws_master_and_its_healthy_boards_replay_with_no_alarm(run):
+    rows = run("bmw_phev/power_on.csv", 96, 'driver = "bmw-phev"', "replay")
+    raised = {name for row in rows for name in f"{row['faults']} {row['warnings']}".split()}
+    assert len(rows) > 30
+    assert raised.isdisjoint({"second_master", "device_alarm"})
+
+
 def test_our_i3_polls_are_those_of_simpbms():
     ours = {(frame_id, data[6] >> 4): data for frame_id, data in our_polls('driver = "bmw-i3"', 19)}
     captured = captured_polls("bmw_phev/wrong_poll.csv")

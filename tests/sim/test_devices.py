@@ -7,7 +7,7 @@ import pytest
 
 from bmsd.bus.link import EXTENDED_ID
 from bmsd.config.sim import Conditions
-from bmsd.sim.devices.boards import bmw_crc
+from bmsd.sim.devices.boards import bmw_crc, crc_remainder
 from bmsd.sim.simulator import Simulator
 from bmsd.sim.wire import Wire
 from tests.sim.hardware import ON_GPIO
@@ -49,6 +49,10 @@ def test_the_crc_is_that_of_recorded_frames(frame_id, data):
     assert bmw_crc(frame_id, bytes.fromhex(data)[:7]) == bytes.fromhex(data)[7]
 
 
+def test_the_cabs_crc_gives_the_check_value_of_sae_j1850():
+    assert crc_remainder(b"123456789", initial=0xFF) ^ 0xFF == 0x4B
+
+
 def reads(name, value):
     return {"sensor_errors": {name: {"reads": value}}}
 
@@ -56,6 +60,7 @@ def reads(name, value):
 @pytest.mark.parametrize(
     ("device", "sim", "frame_id", "first_byte", "expected"),
     [
+        ({"driver": "lem-cab", "current_bits": 24}, reads("current", -0.641), 0x3C2, 1, "7FFD7F"),
         ({"driver": "ivt-s"}, reads("pack voltage", 35), 0x522, 2, "000088B8"),
         ({"driver": "ivt-s", "byte_order": "little"}, reads("pack voltage", 375.808), 0x522, 2, "00BC0500"),
         ({"driver": "lem-cab"}, reads("current", -0.641), 0x3C2, 0, "7FFFFD7F"),

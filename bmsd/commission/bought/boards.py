@@ -33,6 +33,10 @@ UNKNOWN_VARIANT = (
     "The variant cannot be told by listening, as these BMW boards sent no cells. "
     "{driver}, with full boards, is a guess; --poll-bmw asks them, on a live bus."
 )
+OUTLANDER_SCALE = (
+    "The temperature scale is disputed, and may read 3 to 4 °C too warm, which would let freezing cells be charged. "
+    "Check temperature_offset_c against a thermometer; until then, raise limits.charge_min_temperature_c by 4."
+)
 COUNT_THEM = "Count them: a cell that is left out is not protected."
 
 JK_ADDRESSES, JK_CELLS, JK_SENSORS = range(12), 28, 5
@@ -101,8 +105,8 @@ def outlander_boards(channel: str, heard: Heard) -> Iterator[Sighting]:
         signals = signals_in(heard, messages.values(), outlander.ID_STEP * address)
         if "BleedMask" in signals and has_cells(signals):
             cells = max(numbers_with(signals, "Cell", Outlander.CELLS, _is_given))
-            notes = ["The temperature scale is disputed: check temperature_offset_c against a thermometer."]
-            boards.append(Board("outlander", address, cells, _fitted(signals, Outlander.SENSORS, _is_given), notes))
+            sensors = _fitted(signals, Outlander.SENSORS, _is_given)
+            boards.append(Board("outlander", address, cells, sensors, [OUTLANDER_SCALE]))
             frame_ids |= {base_id + outlander.ID_STEP * address for base_id in base_ids}
     yield from _tables(channel, boards, frozenset(frame_ids))
 

@@ -10,13 +10,14 @@ from bmsd.commission.traffic import Heard, Stream
 from bmsd.config.devices import LEAST_AGE_S, MISSED_FRAMES, Elcon
 from bmsd.devices.bought.elcon import USUAL_ADDRESS
 from bmsd.devices.bought.listener import shipped
-from bmsd.devices.bought.meters import IVT_IDS
+from bmsd.devices.bought.meters import IVT_IDS, cab_message, has_cab_crc
 
 ByteOrder = Literal["big", "little"]
 
 IVT_CURRENT_ID, IVT_RESULTS = 0x521, 8
 CAB_IDS = (0x3C1, 0x3C2)
 CAB_MOST_A = 600  # a CAB 500 saturates below this
+CAB_24_MAX_A = 1600  # a CAB 1500 flags an error above this
 CAB_ERROR_CODES = range(0x40, 0x4A)
 ELCON_ADDRESSES = get_args(Elcon.model_fields["address"].annotation)
 ELCON_MOST_V = 1000
@@ -69,15 +70,25 @@ def _age_key(streams: list[Stream]) -> dict[str, Any]:
 
 def lem_cabs(channel: str, heard: Heard) -> Iterator[Sighting]:
     for frame_id in CAB_IDS:
-        frames = sound_frames(heard, frame_id, _is_cab)
-        if len(frames) > 1:
-            keys = {"id": frame_id} | _age_key([heard[frame_id]])
-            yield Sighting("lem-cab", channel, keys, frozenset([frame_id]), notes=[SIGN])
+        if _is_24_bit_cab(sound_frames(heard, frame_id, has_cab_crc)):
+            keys = {"id": frame_id, "current_bits": 24}
+        elif len(sound_frames(heard, frame_id, _is_cab)) > 1:
+            keys = {"id": frame_id}
+        else:
+            continue
+        yield Sighting("lem-cab", channel, keys | _age_key([heard[frame_id]]), frozenset([frame_id]), notes=[SIGN])
+
+
+def _is_24_bit_cab(frames: list[bytes]) -> bool:
+    """Cars use its CRC for much else, so it must also count, and show a current that it could measure."""
+    decoded = [values for data in frames if (values := cab_message(24).decode(data))]
+    is_counting = any((later["Counter"] - earlier["Counter"]) % 16 == 1 for earlier, later in pairwise(decoded))
+    return is_counting and all(values["InternalError"] or abs(values["Value"]) <= CAB_24_MAX_A for values in decoded)
 
 
 def _is_cab(data: bytes) -> bool:
     """Its zero is 0x80000000, so only one word in 3,500 passes for a current."""
-    values = shipped("lem-cab")["Current"].decode(data)
+    values = cab_message(32).decode(data)
     if values is None:
         return False
     is_failed = values["Error"] and values["ErrorCode"] in CAB_ERROR_CODES and data[:4] == b"\xff" * 4

@@ -3,15 +3,18 @@
 import math
 from typing import NamedTuple
 
+from bmsd.bus.codec import Values
 from bmsd.bus.link import Frame
 from bmsd.bus.poll import WIDEST_WINDOW, Poll
 from bmsd.config.devices import Boards
 from bmsd.devices.bought.boards import CellBoards, board_feeds, unpolled_s
+from bmsd.devices.bought.crc import crc8
 from bmsd.devices.bought.listener import Feed, Place, shipped
 
 POLL_EVERY_S = 0.09  # BMW's master takes 100 ms. A little less, so that jitter never skips a cycle of that length.
 COUNTS = 15
 ACKNOWLEDGED_AT = 3  # the poll, from 0, that clears a board's power-up flag
+POWER_UP_FLAG = 0x1000_0000  # in the fault word. Its other bits are undocumented, and 0 in every capture.
 RESTART_AFTER_S = 2.0  # of silence: the board may have lost its power
 USED_BASE_IDS = (0x080, *range(0x100, 0x210, 0x10))
 
@@ -26,25 +29,14 @@ class Variant(NamedTuple):
 
 
 VARIANTS = {
-    "bmw-phev": Variant(4.295, [(0, 0x20, 0), (0, 0x60, 0)], (0, 0x60, 1), (0, 0x48, 1)),
+    # BMW's master sets 0x20 in Mode for its first 40 polls, and then never again.
+    "bmw-phev": Variant(4.295, [(0, 0x20, 0), (0, 0x60, 0), *[(0, 0x60, 1)] * 38], (0, 0x40, 1), (0, 0x48, 1)),
     "bmw-i3": Variant(4.2, [(0, 0, 0)] * 3, (0x50, 0, 0), (0x50, 0x08, 0)),
 }
 
 
-def _shifted(register: int) -> int:
-    for _ in range(8):
-        register = (register << 1 ^ 0x1D if register & 0x80 else register << 1) & 0xFF
-    return register
-
-
-_CRC_TABLE = [_shifted(byte) for byte in range(256)]
-
-
 def crc(frame_id: int, data: bytes) -> int:
-    register = 0
-    for byte in (frame_id & 0xFF, frame_id >> 8, *data[:7]):
-        register = _CRC_TABLE[register ^ byte]
-    return register
+    return crc8((frame_id & 0xFF, frame_id >> 8, *data[:7]))
 
 
 class BmwBoards(CellBoards):
@@ -65,12 +57,20 @@ class BmwBoards(CellBoards):
     def is_sound(self, feed: Feed, data: bytes) -> bool:
         return len(data) == feed.message.length and data[7] == crc(feed.frame_id, data)
 
+    def alarm_in(self, feed: Feed, values: Values) -> str | None:
+        if values.get("Faults", 0) & ~POWER_UP_FLAG:
+            return f"{feed.part} reports the undocumented fault word 0x{values['Faults']:08X}: check it and its wiring"
+        return None
+
     def spare_polls(self) -> list[Poll]:
         """The replies take 40 ms, and are read in the next cycle."""
         if self.now_s - self._polled_s < POLL_EVERY_S:
             return []
         self._polled_s = self.now_s
-        return [Poll(frame_id, data, device=frame_id, window=WIDEST_WINDOW) for frame_id, data in self._round()]
+        return [
+            Poll(frame_id, data, device=frame_id, window=WIDEST_WINDOW, is_staggered=True)
+            for frame_id, data in self._round()
+        ]
 
     def turn_off(self) -> list[Frame]:
         self.target_v = None
@@ -81,7 +81,7 @@ class BmwBoards(CellBoards):
         for board, feed in self._first_cells.items():
             if self.now_s - max(feed.heard_s, self._started_s[board]) > RESTART_AFTER_S * self.lease_s:
                 self._polls[board], self._started_s[board] = 0, self.now_s
-        return [self._poll_for(board) for board in self._polls]
+        return [self.second_master.note_sent(self._poll_for(board)) for board in self._polls]
 
     def _poll_for(self, board: int) -> Frame:
         variant, number = self._variant, self._polls[board]

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Mapping
 from bmsd.bus.codec import Message, Values
 from bmsd.bus.poll import Poll
 from bmsd.config.devices import Boards
-from bmsd.config.root import Config
 from bmsd.core.types import Decision, Readings, Subject
 from bmsd.devices.bought.listener import Feed, Listener, Place, Tap
+from bmsd.devices.bought.second_master import SecondMasterDetector
 
 BURST_S = 3.0  # of bleeding, during which protection has only the readings from before it
 SETTLE_S = 0.3
@@ -41,7 +41,8 @@ class CellBoards(Listener):
 
     def __init__(self, device: Boards, place: Place, feeds: list[Feed], other_ids: Iterable[int]) -> None:
         super().__init__(device, place, feeds, other_ids)
-        self.may_bleed, self.lease_s = device.balance, place.lease_s
+        self.may_bleed = device.balance
+        self.second_master = SecondMasterDetector()
         self.now_s = -math.inf  # of the last report
         self.target_v: float | None = None  # while a burst is on
         self._cells = range(place.first_cell, place.first_cell + device.cell_count)
@@ -57,11 +58,9 @@ class CellBoards(Listener):
     def spoiled_s(self) -> float:
         return BURST_S + self.lease_s if self.now_s - self._burst_seen_s <= self.lease_s else 0.0
 
-    def configure(self, config: Config) -> None:
-        self.place = self.place._replace(pack=config.packs[self.place.pack_name])
-
-    def set_lease(self, lease_s: float) -> None:
-        self.lease_s = lease_s
+    def hear(self, frame_id: int, data: bytes, now_s: float) -> None:
+        self.second_master.hear(frame_id, data, now_s)
+        super().hear(frame_id, data, now_s)
 
     def begin(self, decisions: Mapping[str, Decision]) -> Iterable[Poll]:
         decision = decisions.get(self.place.pack_name)
@@ -85,6 +84,7 @@ class CellBoards(Listener):
         self._time_the_bursts(now_s)
         super().report(readings, now_s)
         ours = readings[self.place.pack_name]
+        self.second_master.report(ours, now_s)
         for index in self._bleeding(now_s):
             if self.place.as_sent:
                 ours.bleed_pct = [*ours.bleed_pct[:index], 100, *ours.bleed_pct[index + 1 :]]

@@ -33,13 +33,15 @@ class CustomDevice(Listener):
 
     def __init__(self, device: Dbc, place: Place, feeds: list[Feed]) -> None:
         self._statuses = [feed for feed in feeds if not feed.taps]
-        self._status_age_s = max(map(device.age_limit_s, device.supplies))
+        self._counted = [feed for feed in feeds if feed.counter]
         super().__init__(device, place, feeds)
 
     def report(self, readings: Mapping[str, Readings], now_s: float) -> None:
         is_flagged = any(any(feed.raised.values()) for feed in self._statuses)
-        is_unvouched = any(now_s - feed.heard_s > self._status_age_s for feed in self._statuses)
-        if is_flagged or (is_unvouched and not self.place.as_sent):
+        is_unvouched = any(now_s - feed.heard_s > self._longest_age_s for feed in self._statuses)
+        # Its messages that have no counter are as frozen as those that have.
+        is_frozen = self._counted and not any(feed.is_alive(now_s, self._longest_age_s) for feed in self._counted)
+        if is_flagged or ((is_unvouched or is_frozen) and not self.place.as_sent):
             for feed in self.feeds.values():
                 for tap in feed.taps:
                     tap.value = None

@@ -29,7 +29,7 @@ class Place(NamedTuple):
     first_cell: int  # as an index, like the next
     first_temperature: int
     lease_s: float
-    as_sent: bool = False  # for `convert`: no mean is taken, and what a bleed has spoiled is shown
+    as_sent: bool = False  # for `convert`: no mean is taken, and a first frame or a spoiled reading is shown
 
 
 @dataclass(slots=True, eq=False)
@@ -64,14 +64,30 @@ class Feed:
     count: float | None = None
     pages: set[tuple[str, ...]] = field(default_factory=set)  # heard since the counter moved, each as its signals
     raised: dict[str, bool] = field(default_factory=dict)  # each error, as last heard
-    heard_s: float = -math.inf
+    heard_s: float = -math.inf  # when a frame was last believed
+    count_seen_s: float = -math.inf
+    count_moved_s: float = -math.inf
+    alarm: str | None = None  # as last heard
+
+    def follow_counter(self, values: Values, now_s: float, max_age_s: float) -> None:
+        """The first count, at the start or after a silence, has nothing to be compared with, and is no movement."""
+        if self.counter not in values:
+            return
+        if values[self.counter] != self.count:
+            self.count = values[self.counter]
+            self.pages = set()
+            if now_s - self.count_seen_s <= max_age_s:
+                self.count_moved_s = now_s
+        self.count_seen_s = now_s
+
+    def is_alive(self, now_s: float, max_age_s: float) -> bool:
+        """With no counter, a frozen sender cannot be told from a live one."""
+        return self.counter is None or now_s - self.count_moved_s <= max_age_s
 
     def is_news(self, values: Values) -> bool:
         """The pages of a multiplexed message may share one count, so each of them is news once."""
         if self.counter not in values:
             return True
-        if values[self.counter] != self.count:
-            self.count, self.pages = values[self.counter], set()
         is_news = tuple(values) not in self.pages
         self.pages.add(tuple(values))
         return is_news
@@ -82,13 +98,17 @@ def shipped(name: str) -> dict[str, Message]:
 
 
 class Listener(Driver):
+    """A driver for a device that is read from its frames alone. Subclasses add what is special to theirs."""
+
     def __init__(self, device: Device, place: Place, feeds: Iterable[Feed], other_ids: Iterable[int] = ()) -> None:
         """`other_ids` are those that the device sends or obeys, and that are not read."""
         self.place = place
+        self.lease_s = place.lease_s
         self.feeds = {feed.frame_id: feed for feed in feeds}
         owner = f"the {device.driver} of pack {place.pack_name}"
         self.frame_ids: dict[int, str] = dict.fromkeys([*self.feeds, *other_ids], owner)
         self._age_limits_s = {kind: device.age_limit_s(kind) for kind in device.supplies}
+        self._longest_age_s = max(self._age_limits_s.values(), default=0.0)
         self._parts: dict[Subject, list[tuple[Feed, Tap, Subject]]] = {}
         for feed in self.feeds.values():
             feed.taps = [tap for tap in feed.taps if place.pack.reads(tap.kind, device)]
@@ -105,6 +125,12 @@ class Listener(Driver):
         """For how much longer a cell may stand, while its frames still come and our own bleed spoils them."""
         return 0.0
 
+    def configure(self, config: Config) -> None:
+        self.place = self.place._replace(pack=config.packs[self.place.pack_name])
+
+    def set_lease(self, lease_s: float) -> None:
+        self.lease_s = lease_s
+
     def is_sound(self, feed: Feed, data: bytes) -> bool:
         return True
 
@@ -114,6 +140,14 @@ class Listener(Driver):
     def note(self, feed: Feed, values: Values, now_s: float) -> None:
         """A believable frame has come, and is about to be read."""
 
+    def alarm_in(self, feed: Feed, values: Values) -> str | None:
+        """What to warn of, if this frame reports trouble that does not end its readings."""
+        return None
+
+    def interpret(self, values: Values, now_s: float) -> Values:
+        """The signals as they are to be read, where the DBC alone cannot say."""
+        return values
+
     def hear(self, frame_id: int, data: bytes, now_s: float) -> None:
         feed = self.feeds.get(frame_id)
         if feed is None or not self.is_sound(feed, data):
@@ -121,10 +155,14 @@ class Listener(Driver):
         values = feed.message.decode(data)
         if values is None or any(values[name] != value for name, value in feed.expects.items()):
             return
-        if not feed.is_news(values):
+        max_age_s = self._longest_age_s + self.grace_s
+        feed.follow_counter(values, now_s, max_age_s)
+        if not feed.is_news(values) or not (self.place.as_sent or feed.is_alive(now_s, max_age_s)):
             return
         feed.heard_s = now_s
+        feed.alarm = self.alarm_in(feed, values)
         self.note(feed, values, now_s)
+        values = self.interpret(values, now_s)
         # A multiplexed frame has only some of its signals, but an error on one page ends the readings of all.
         feed.raised |= {name: values[name] != 0 for name in feed.errors if name in values}
         has_error = any(feed.raised.values())
@@ -157,6 +195,9 @@ class Listener(Driver):
                 ours.unreachable = ours.unreachable.union(subject for _, _, subject in entries)
         ours.cell_v, ours.temperature_c = lists["cells"], lists["temperatures"]
         ours.repeated = ours.repeated.union(repeated)
+        for feed in self.feeds.values():
+            if feed.alarm and now_s - feed.heard_s <= self._longest_age_s + grace_s:
+                ours.findings.setdefault("device_alarm", {})[Subject(feed.alarm)] = None
 
     def check_limits(self, config: Config) -> None:
         """A signal that saturates inside a limit would hide every excursion."""

@@ -33,11 +33,11 @@ class OutlanderBoards(CellBoards):
         if frame == self._sent and self.now_s - self._sent_s < COMMAND_EVERY_S:
             return []
         self._sent, self._sent_s = frame, self.now_s
-        return [frame]
+        return [self.second_master.note_sent(frame)]
 
     def turn_off(self) -> list[Frame]:
         self.target_v = None
-        return [self._frame()] if self.may_bleed else []
+        return [self.second_master.note_sent(self._frame())] if self.may_bleed else []
 
     def _frame(self) -> Frame:
         target_v = self.target_v or self.place.pack.limits.cell_max_v

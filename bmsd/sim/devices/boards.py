@@ -175,8 +175,12 @@ class OutlanderBoard(Board):
 
 
 def bmw_crc(frame_id: int, data: bytes) -> int:
-    remainder = 0
-    for byte in struct.pack("<H", frame_id) + data:
+    return crc_remainder(struct.pack("<H", frame_id) + data)
+
+
+def crc_remainder(data: bytes, initial: int = 0) -> int:
+    remainder = initial
+    for byte in data:
         remainder = _divided((remainder ^ byte) << 8)
     return remainder
 

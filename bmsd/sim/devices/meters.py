@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from bmsd.bus.link import Frame
 from bmsd.config.devices import IvtS, LemCab
+from bmsd.sim.devices.boards import crc_remainder
 from bmsd.sim.devices.device import Seat, SimDevice, within
 
 S32 = -(2**31), 2**31 - 1
@@ -39,10 +40,20 @@ class LemSensor(SimDevice):
     def __init__(self, settings: LemCab, seat: Seat) -> None:
         super().__init__(settings, seat)
         self._id = settings.id
-        self.broadcasts = [(0.1, self._frames)]  # the slower of its two rates
+        self._counter = 0
+        frames = self._frames if settings.current_bits == 32 else self._frames_with_24_bits
+        self.broadcasts = [(0.1, frames)]  # the slower of its two rates
 
     def _frames(self) -> Iterator[Frame]:
         current_a = self.current_a()
         is_faulty = current_a is None or self.fault == "error"
         status = (0x42 << 1 | 1) if is_faulty else 0xC8  # A healthy one's is not always 0.
         yield self._id, struct.pack(">IB3s", 2**31 + within(1000 * (current_a or 0), *S32), status, b"\x12\x05\x32")
+
+    def _frames_with_24_bits(self) -> Iterator[Frame]:
+        current_a = self.current_a()
+        is_faulty = current_a is None or self.fault == "error"
+        self._counter = (self._counter + 1) % 16
+        current = within(2**23 + 1000 * (current_a or 0), 0, 2**24 - 1).to_bytes(3, "big")
+        data = bytes([self._counter << 4 | is_faulty << 1]) + current + bytes(3)
+        yield self._id, data + bytes([crc_remainder(data, initial=0xFF) ^ 0xFF])

@@ -1,0 +1,39 @@
+"""Notices that something else sends the commands that only bmsd should."""
+
+import math
+from collections import deque
+
+from bmsd.bus.link import Frame
+from bmsd.core.types import Readings, Subject
+
+ECHOES_AWAITED = 2  # for each ID, so that an echo may come after the next command
+HOLD_S = 2.5  # Another master may repeat a command only every second or two.
+
+
+class SecondMasterDetector:
+    """Watches the IDs that a driver has sent on. A capture is replayed without sending, so its master is no second."""
+
+    def __init__(self) -> None:
+        self._awaited_echoes: dict[int, deque[bytes]] = {}
+        self._last_foreign_s: dict[int, float] = {}
+        self._detected_s = -math.inf
+
+    def note_sent(self, frame: Frame) -> Frame:
+        frame_id, data = frame
+        self._awaited_echoes.setdefault(frame_id, deque(maxlen=ECHOES_AWAITED)).append(data)
+        return frame
+
+    def hear(self, frame_id: int, data: bytes, now_s: float) -> None:
+        echoes = self._awaited_echoes.get(frame_id)
+        if echoes is None:
+            return
+        if data in echoes:  # Some interfaces hand back each frame that we send, but only once.
+            echoes.remove(data)
+            return
+        if now_s - self._last_foreign_s.get(frame_id, -math.inf) <= HOLD_S:  # One stray frame is no master.
+            self._detected_s = now_s
+        self._last_foreign_s[frame_id] = now_s
+
+    def report(self, readings: Readings, now_s: float) -> None:
+        if now_s - self._detected_s <= HOLD_S:
+            readings.findings.setdefault("second_master", {})[Subject("bus")] = None
