@@ -12,12 +12,12 @@ from bmsd.config.limits import advised_limits
 from bmsd.config.load import load_config
 from bmsd.config.pack import Pack
 from bmsd.config.root import Config
-from bmsd.core.safety.faults import fault_table
 from bmsd.core.safety.rules import Rule
 from bmsd.core.safety.trimmed_mean import ADDED_PERIODS
 from bmsd.daemon.gpio import pull_up_warning
 from bmsd.daemon.install import buses_in_use
 from bmsd.daemon.inverter import inverter_link_for
+from bmsd.daemon.status import timed_rules
 from bmsd.devices.plan import BusPlan
 from bmsd.devices.reaction import trips_within_s
 from bmsd.errors import UserError
@@ -25,19 +25,10 @@ from bmsd.paths import DEFAULT_CONFIG
 
 EXAMPLE = "bmsd check --config /etc/bmsd/bmsd.toml"
 TOUCH_SAFE_V = 60
+LOW_VOLTAGE_INVERTER_MAX_V = 63
 HIGH_VOLTAGE = "  warning: this pack's voltage can kill, and its relays, fuse and isolation must be rated for it"
-UNITS = {
-    "cell_v": "V",
-    "temperature_c": "°C",
-    "depth_v": "V",
-    "part_excess_c": "°C",
-    "inflow_a": "A",
-    "outflow_a": "A",
-    "cold_charge_pct": "%",
-    "sum_error_v": "V",
-    "isolation_ohm_per_v": "ohm/V",
-    "late_s": "s",
-}
+# By the end of a signal's name. The first that matches counts.
+UNITS = {"_ohm_per_v": "ohm/V", "_v": "V", "_c": "°C", "_a": "A", "_pct": "%", "_s": "s"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -79,6 +70,13 @@ def run(args: argparse.Namespace) -> None:
         empty_v = max(round(pack.cells * pack.floor_v, 2) for pack in config.packs.values())
         if (sent_v := config.inverter.discharge_limit_v(empty_v)) != empty_v:
             print(f"note: SMA takes a discharge limit of 41 to 48 V, so it is sent {sent_v:g} V, not {empty_v:g} V")
+        full_v = max(round(pack.cells * pack.target_v, 2) for pack in config.packs.values())
+        if full_v > LOW_VOLTAGE_INVERTER_MAX_V:
+            print(
+                f"warning: this battery charges to {full_v:g} V, but the {config.inverter.dialect} dialect is for "
+                f"48 V inverters, which take about {LOW_VOLTAGE_INVERTER_MAX_V} V at most. Check your inverter's "
+                "rating: high-voltage inverters use other protocols, even under the same name"
+            )
     if warning := pull_up_warning(config):
         print(f"warning: {warning}")
     print(f"{args.config} is valid")
@@ -107,11 +105,7 @@ def _pack_text(name: str, pack: Pack, config: Config) -> str:
         "sum_error_v": not sensors.pack_voltage,
         "isolation_ohm_per_v": not sensors.isolation,
     }
-    rules = [
-        rule
-        for rule in fault_table(pack, poll)
-        if (not unmeasured.get(rule.level.signal) if rule.level else rule.warns)
-    ]
+    rules = [rule for rule in timed_rules(pack, poll) if not unmeasured.get(rule.source)]
     shunts = f"cells at or above {pack.upper_limit_v:g} V"
     difference = f"from {balancing.threshold_mv:g} mV above the lowest cell down to {balancing.stop_mv:g} mV"
     bleeding = {
@@ -193,7 +187,8 @@ def _device_lines(device: Device, pack: Pack, config: Config) -> list[str]:
 def _rule_text(rule: Rule, within_s: float) -> str:
     level = rule.level
     values = (level.warning, level.trip, level.release) if level else (None, None, None)
-    cells = ["" if value is None or level is None else f"{value:.5g} {UNITS[level.signal]}" for value in values]
+    unit = next((unit for ending, unit in UNITS.items() if rule.source.endswith(ending)), "")
+    cells = ["" if value is None else f"{value:.5g} {unit}" for value in values]
     if rule.latch_after == 1:
         cells[2] = "latches"
     stops = "both" if len(rule.blocks) == 2 else min(rule.blocks, default="nothing")

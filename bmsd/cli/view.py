@@ -52,7 +52,9 @@ def status_text(status: Json, is_whole: bool = False) -> str:
 
 def _lines(status: Json, most_cells: float, most_of_a_kind: float) -> Lines:
     warnings = [f"{paint('WARNING', 'warning')}  {warning['text']}" for warning in status["warnings"]]
-    blocks = [_ranked(Rank.HEADLINE, _first(warnings, most_of_a_kind))]
+    blocking = (status["inverter"] or {}).get("blocked_by", [])  # An older daemon has no such key.
+    stops = [f"{paint('BLOCKED', 'fault')}  {pack['text']}" for pack in blocking]
+    blocks = [_ranked(Rank.HEADLINE, _first(stops, most_of_a_kind) + _first(warnings, most_of_a_kind))]
     blocks += [_pack_lines(name, pack, most_cells, most_of_a_kind) for name, pack in status["packs"].items()]
     blocks += [_ranked(Rank.CAUSES, _period(status)), _ranked(Rank.CAUSES, _inverter(status["inverter"]))]
     return [line for block in blocks if block for line in [(Rank.SPACE, ""), *block]][1:]

@@ -55,6 +55,7 @@ class Conditions(Table):
     loose_wire_above_cell: Number | None = None
     welded: list[Relay] = Field(default=[])
     stuck_open: list[Relay] = Field(default=[])
+    switches_off: list[Literal["charge", "discharge"]] = Field(default=[])
     load_shorted: bool = False
     silent_charger: bool = False
     silent_balancer: bool = False

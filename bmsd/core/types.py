@@ -84,6 +84,18 @@ class Setpoint:
     current_a: float
 
 
+@dataclass(frozen=True, slots=True)
+class Permit:
+    """What a device, such as a pack's own BMS, allows. The current limit of any other direction is zero.
+
+    A permit can only narrow what protection allows, and it lasts for the one cycle of its `Readings`.
+    """
+
+    allowed: Directions
+    reason: str
+    is_enforced: bool = False  # The device's own switch is known to be open, so no such current can flow.
+
+
 @dataclass(slots=True)
 class Readings:
     """One cycle's measurements. None means no fresh value."""
@@ -105,6 +117,7 @@ class Readings:
     repeated: frozenset[Subject] = frozenset()  # still fresh, but not new: their device is slower than the cycle
     # The cells that wait for calibration, by number. What they read is only to be shown, so it is not in `cell_v`.
     uncalibrated_v: dict[int, float | None] = field(default_factory=dict)
+    permits: tuple[Permit, ...] = ()
 
     def with_uncalibrated(self, cell_v: Sequence[float | None]) -> Sequence[float | None]:
         if not self.uncalibrated_v:

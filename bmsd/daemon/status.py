@@ -12,7 +12,8 @@ from bmsd.core.curves import extremes
 from bmsd.core.estimation.estimator import Estimator
 from bmsd.core.estimation.neighbours.document import figures_of_cell, summary_of_cells
 from bmsd.core.safety.faults import fault_table
-from bmsd.core.types import Decision, Readings
+from bmsd.core.safety.rules import Rule
+from bmsd.core.types import BOTH, Decision, Readings
 from bmsd.daemon.master import Master
 from bmsd.devices.driver import lacks_replies
 from bmsd.devices.reaction import trips_within_s
@@ -61,8 +62,16 @@ def status_of(master: Master, problems: dict[str, str], unix_s: float) -> Json:
 
 
 def _reaction_times_s(pack: Pack, poll: Poll) -> dict[str, float]:
-    """For each limit, and each loss of readings."""
-    return {rule.name: trips_within_s(rule, pack, poll) for rule in fault_table(pack, poll) if rule.level or rule.warns}
+    return {rule.name: trips_within_s(rule, pack, poll) for rule in timed_rules(pack, poll)}
+
+
+def timed_rules(pack: Pack, poll: Poll) -> list[Rule]:
+    """The faults whose reaction time is stated: each limit, each loss of readings, and the interlock if fitted."""
+    return [
+        rule
+        for rule in fault_table(pack, poll)
+        if rule.level or rule.warns or (rule.name == "interlock_open" and pack.sensors.interlock)
+    ]
 
 
 def health_of(decision: Decision) -> str:
@@ -96,8 +105,21 @@ def _restated(decision: Decision, readings: Readings) -> Decision:
     return replace(decision, faults=faults, why_open=why_open)
 
 
+def _with_present_alarms(decision: Decision, readings: Readings) -> Decision:
+    """A warning is worded as it begins, but a device's alarms come and go while it stands."""
+    text = "; ".join(map(str, readings.findings.get("device_alarm", ())))
+    if not text:
+        return decision
+    warnings = [
+        replace(cause, subject=text, text=text) if cause.name == "device_alarm" else cause
+        for cause in decision.warnings
+    ]
+    return replace(decision, warnings=warnings)
+
+
 def _pack_status(readings: Readings, decision: Decision, controller: Controller) -> Json:
-    decision = _restated(decision, readings)
+    decision = _with_present_alarms(_restated(decision, readings), readings)
+    allowed = decision.allowed & controller.control.connection.permitted
     pack, estimator = controller.pack, controller.estimator
     calibration = {entry.cell: {"gain": entry.gain, "offset_mv": entry.offset_mv} for entry in pack.calibration}
     temperatures_c = list(readings.temperature_c)
@@ -113,8 +135,8 @@ def _pack_status(readings: Readings, decision: Decision, controller: Controller)
         "summary": summary_of(decision) + ("" if pack.relays.fitted else "; bmsd only advises"),
         "chemistry": pack.chemistry,
         "capacity_ah": pack.capacity_ah,
-        "charge_allowed": "charge" in decision.allowed,
-        "discharge_allowed": "discharge" in decision.allowed,
+        "charge_allowed": "charge" in allowed,
+        "discharge_allowed": "discharge" in allowed,
         "fan": "fan" in decision.outputs,
         "alarm": "alarm" in decision.outputs,
         "voltage_v": _rounded(decision.string_v, 3),
@@ -158,6 +180,10 @@ def _pack_status(readings: Readings, decision: Decision, controller: Controller)
         "orders": controller.orders.listing(),
         **_equipment_status(readings, decision, controller),
         "only_advises": not pack.relays.fitted,
+        "permits": [
+            {"blocks": sorted(BOTH - permit.allowed), "enforced": permit.is_enforced, "text": permit.reason}
+            for permit in readings.permits
+        ],
         "relays": {
             relay: {
                 "command": _position(relay in decision.outputs),

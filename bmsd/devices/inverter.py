@@ -2,24 +2,24 @@
 
 import math
 
-from bmsd.bus.codec import Values, read_dbc
+from bmsd.bus.codec import Field, Values, read_dbc
 from bmsd.bus.link import Frame
 from bmsd.config.inverter import Inverter
 from bmsd.core.control.battery import BatteryState
 from bmsd.core.estimation.neighbours.lookout import CELL_HEALTH_WARNINGS
+from bmsd.core.safety.protect import ABSENCES
+from bmsd.core.types import BOTH
 from bmsd.paths import SHIPPED
 
 RAISED, CLEAR = 1, 2  # in a two-bit flag, where 0 would not clear
 ZERO_C_IN_K = 273.15
 
-_HOT, _COLD = (
-    {"over_temperature", "cell_overheated", "temperature_runaway", "part_over_temperature"},
-    {"under_temperature"},
-)
+_HOT = {"over_temperature", "cell_overheated", "cell_self_heating", "temperature_runaway", "part_over_temperature"}
+_COLD = {"under_temperature"}
 _CONTACTOR = {"relay_welded", "relay_stuck_open", "current_while_open", "precharge_failed", "outputs_dropped"}
-# Each flag, and the faults that raise it. Faults that no flag of a dialect names raise its catch-all.
+# Each flag, and the faults that raise it. Any other, such as stored_state_lost, raises the dialect's catch-all.
 _COMMON = {
-    "HighVoltage": {"cell_over_voltage"},
+    "HighVoltage": {"cell_over_voltage", "cell_overcharged"},
     "LowVoltage": {"cell_under_voltage", "cell_too_deep"},
     "HighDischargeCurrent": {"discharge_over_current"},
     "HighChargeCurrent": {"charge_over_current", "charge_limit_ignored"},
@@ -34,7 +34,12 @@ _TWO_BIT = _COMMON | {
     "Imbalance": {"balancer_stuck", "transfer_failed"},
 }
 _ONE_BIT = _COMMON | {"Hot": _HOT, "Cold": _COLD}
-_ONE_BIT_WARNINGS = _COMMON | {"Hot": _HOT | _TWO_BIT["HotCharging"], "Cold": _COLD | _TWO_BIT["ColdCharging"]}
+# These have no catch-all. Inverters take "Communication" for a failure inside the battery, and some for a critical one.
+_ONE_BIT_WARNINGS = _COMMON | {
+    "Hot": _HOT | _TWO_BIT["HotCharging"],
+    "Cold": _COLD | _TWO_BIT["ColdCharging"],
+    "Communication": set(ABSENCES),
+}
 
 
 class Dialect:
@@ -45,10 +50,18 @@ class Dialect:
         self._messages = list(messages.values())
         self._is_like_pylontech = "Flags" in messages  # The others have two-bit "Alarms".
         self._sent_limit_v = math.inf
+        self.out_of_range: list[str] = []  # the signals whose values did not fit, in the last round
 
     def frames(self, state: BatteryState) -> list[Frame]:
-        """A frame with an unknown value is left out: a zero would be believed."""
+        """A frame with an unknown value is left out, as is one that cannot hold its value: either would be believed."""
         values = self._limits(state) | self._measurements(state) | self._flags(state)
+        self.out_of_range = [
+            name
+            for message in self._messages
+            for name, field in message.fields.items()
+            if not _fits(field, values.get(name))
+        ]
+        values |= dict.fromkeys(self.out_of_range)
         return [
             (message.base_id, message.encode(values))
             for message in self._messages
@@ -115,14 +128,22 @@ class Dialect:
         # A cell's slow decline is for the owner. An inverter would show it for weeks, as a fault of some other kind.
         alarms, warnings = state.alarms - softened, (state.warnings | softened) - CELL_HEALTH_WARNINGS
         if self._is_like_pylontech:
-            flags = _raised("Alarm", _ONE_BIT, "System", alarms)
-            return flags | _raised("Warning", _ONE_BIT_WARNINGS, "Communication", warnings)
-        flags = _raised("Alarm", _TWO_BIT, "Internal", alarms) | _raised("Warning", _TWO_BIT, "Internal", warnings)
-        is_stopped = not state.packs_online
+            return _raised("Alarm", _ONE_BIT, alarms, "System") | _raised("Warning", _ONE_BIT_WARNINGS, warnings)
+        flags = _raised("Alarm", _TWO_BIT, alarms, "Internal") | _raised("Warning", _TWO_BIT, warnings, "Internal")
+        is_stopped = not state.packs_online or state.blocked == BOTH
         flags |= {"AlarmGeneral": is_stopped and bool(alarms), "WarningGeneral": bool(warnings)}
         return {name: RAISED if is_raised else CLEAR for name, is_raised in flags.items()}
 
 
-def _raised(prefix: str, flags: dict[str, set[str]], catch_all: str, names: set[str]) -> dict[str, bool]:
+def _raised(prefix: str, flags: dict[str, set[str]], names: set[str], catch_all: str | None = None) -> dict[str, bool]:
     raised = {prefix + flag: bool(names & causes) for flag, causes in flags.items()}
-    return raised | {prefix + catch_all: bool(names.difference(*flags.values()))}
+    if catch_all:
+        raised[prefix + catch_all] = bool(names.difference(*flags.values()))
+    return raised
+
+
+def _fits(field: Field, value: float | bytes | None) -> bool:
+    if value is None or isinstance(value, bytes):
+        return True
+    lowest, highest = field.span
+    return lowest <= value <= highest

@@ -8,6 +8,7 @@ from bmsd.devices.bought.catalogue import bought_drivers
 from bmsd.devices.driver import JK_COMMAND, SHARED, Driver
 from bmsd.devices.nodes.driver import NodeDriver
 from bmsd.devices.nodes.pace import ROUND_SHARE, period_ms_for, round_s
+from bmsd.devices.ranges import check_values_fit
 from bmsd.errors import UserError
 from bmsd.paths import SHIPPED
 
@@ -29,6 +30,7 @@ class BusPlan:
             self.buses.setdefault(device.bus, []).append(driver)
         for name, drivers in self.buses.items():
             _check_ids(config, name, drivers)
+        check_values_fit(config)
 
     @property
     def load(self) -> float:

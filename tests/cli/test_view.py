@@ -5,7 +5,7 @@ import pytest
 
 from bmsd.cli import GROUPS
 from bmsd.cli.view import status_text
-from tests.support import running
+from tests.support import PACK_TOML, running
 
 
 async def status_of(folder, cells, **conditions):
@@ -55,3 +55,12 @@ def test_the_help_lists_each_command_once_under_its_heading(bmsd):
     assert {title: [line.split()[0] for line in blocks[title]] for title in GROUPS} == {
         title: list(group) for title, group in GROUPS.items()
     }
+
+
+@pytest.mark.parametrize("is_fitted", [True, False])
+async def test_the_reaction_times_include_an_interlock_that_is_fitted(is_fitted, bmsd, write, short_dir):
+    """It trips on its second sample, so within two periods."""
+    out = bmsd("check", "--config", write("a.toml", PACK_TOML + "sensors.interlock = true" * is_fitted))[1]
+    assert [line.split()[-2] for line in out.splitlines() if "interlock_open" in line] == ["0.2"] * is_fitted
+    async with running(short_dir, sensors={"interlock": is_fitted}) as service:
+        assert service.status()["packs"]["main"]["reaction_s"].get("interlock_open") == (0.2 if is_fitted else None)

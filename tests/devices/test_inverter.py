@@ -62,12 +62,22 @@ def test_sma_gets_only_its_own_frames_and_victron_gets_more():
         ("discharge_over_current", "8000"),
         ("charge_over_current", "0001"),
         ("node_lost", "0008"),
-        ("a fault added later", "0008"),
+        ("missing_reading", "0008"),
+        ("cell_overcharged", "0200"),
+        ("cell_self_heating", "0800"),
     ],
 )
 def test_every_pylontech_bit(fault, bits):
     assert frames("pylontech", alarms={fault})[0x359][:8] == bits + "0000"
     assert frames("pylontech", warnings={fault})[0x359][:8] == "0000" + bits
+
+
+@pytest.mark.parametrize(
+    "name", ["probe_failed", "node_restarted", "accessory_lost", "device_alarm", "stored_state_lost", "added later"]
+)
+def test_with_no_flag_of_its_own_an_alarm_is_a_system_error_and_a_warning_is_no_communication_failure(name):
+    assert frames("pylontech", alarms={name})[0x359][:8] == "00080000"
+    assert frames("pylontech", warnings={name})[0x359][:8] == "00000000"
 
 
 @pytest.mark.parametrize("dialect", ["pylontech", "victron", "sma"])
@@ -148,9 +158,15 @@ def test_every_pylontech_request(changes, bits):
     assert frames("pylontech", **changes)[0x35C] == bits + "00"
 
 
-def test_values_out_of_range_saturate_and_current_limits_round_down():
-    sent = frames("pylontech", charge_limit_a=5000, discharge_limit_a=0.19, voltage_v=400, current_a=-9999)
-    assert (sent[0x351][4:12], sent[0x356][:8]) == ("FF7F0100", "FF7F0080")
+def test_current_limits_round_down():
+    assert frames("pylontech", charge_limit_a=3276.7, discharge_limit_a=0.19)[0x351][4:12] == "FF7F0100"
+
+
+@pytest.mark.parametrize(("changes", "signal"), [({"voltage_v": 365}, "Voltage"), ({"current_a": -3277}, "Current")])
+def test_a_value_that_does_not_fit_is_never_clamped(changes, signal):
+    encoder = Dialect(Inverter(dialect="pylontech", channel="can1"))
+    sent = dict(encoder.frames(replace(STATE, **changes)))
+    assert (list(sent), encoder.out_of_range) == ([0x351, 0x355, 0x359, 0x35C, 0x35E], [signal])
 
 
 def test_the_options_for_the_currents_sign_and_for_inverters_that_ignore_zero():

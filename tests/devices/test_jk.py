@@ -2,7 +2,9 @@
 
 import asyncio
 
-from bmsd.core.types import BOTH
+import pytest
+
+from bmsd.core.types import BOTH, CHARGE, DISCHARGE
 from bmsd.devices.plan import BusPlan
 from tests.devices.rig import Desk, jk, live
 from tests.support import config_of, names
@@ -57,6 +59,63 @@ def test_a_run_time_that_stands_still_ends_its_readings_until_it_moves():
         desk.cycle("18F428F4#1000000000006400", *jk(GOOD_MV), after_s=1)
     assert (desk.readings.cell_v, desk.readings.current_a) == ([None] * 4, None)
     assert desk.cycle("18F428F4#1100000000006400", *jk(GOOD_MV)).cell_v == [3.7] * 4
+
+
+def permits(readings):
+    return [(permit.allowed, permit.is_enforced) for permit in readings.permits]
+
+
+@pytest.mark.parametrize(
+    ("byte", "allowed"), [("23", []), ("22", [DISCHARGE]), ("21", [CHARGE]), ("04", [DISCHARGE, CHARGE])]
+)
+def test_each_open_switch_is_a_permit(byte, allowed):
+    """0x23 is what a real one sent with both closed."""
+    desk = Desk(JK | {"address": 2})
+    assert permits(desk.cycle(f"18F528F6#{byte}00000000000000")) == [(each, True) for each in allowed]
+    assert bool(desk.found("device_alarm")) == bool(allowed)
+
+
+def test_firmware_that_never_reports_its_switches_is_not_restricted():
+    desk = Desk(JK)
+    for _ in range(10):
+        readings = desk.cycle(*jk(GOOD_MV), after_s=1)
+        assert (readings.permits, readings.findings) == ((), {})
+
+
+def test_an_old_report_of_an_open_switch_still_restricts_but_is_not_relied_on():
+    desk = Desk(JK)
+    desk.cycle("18F528F4#0200000000000000")
+    assert permits(desk.cycle(after_s=1.5)) == [(DISCHARGE, True)]
+    assert permits(desk.cycle()) == [(DISCHARGE, False)]
+    assert permits(desk.cycle("18F528F4#0300000000000000")) == []
+
+
+@pytest.mark.parametrize(("flip", "current_a", "is_shorted"), [(False, 2, True), (False, -2, False), (True, -2, True)])
+def test_current_through_an_open_switch_in_two_reports_ends_the_trust_in_it(flip, current_a, is_shorted):
+    desk, charge_open = Desk(JK, sensors={"flip_current": flip}), "18F528F4#0200000000000000"
+    assert permits(desk.cycle(*jk(GOOD_MV, current_a), charge_open)) == [(DISCHARGE, True)]
+    desk.cycle(*jk(GOOD_MV, current_a), charge_open)
+    assert permits(desk.cycle(*jk(GOOD_MV), charge_open)) == [(DISCHARGE, not is_shorted)]
+
+
+@pytest.mark.parametrize(
+    ("word", "text"),
+    [
+        ("01000000", "cell over-voltage"),
+        ("0C000000", "cell under-voltage"),
+        ("00240000", "discharge over-current, charge over-current"),
+        ("00400000", "over-temperature"),
+        ("00003100", "under-temperature, low state of charge"),
+        ("00000020", "internal communication failure"),
+    ],
+)
+def test_an_alarm_of_any_level_is_reported_until_its_frame_stops(word, text):
+    desk = Desk(JK)
+    desk.cycle(f"7F4#{word}00000000")
+    desk.cycle(after_s=3)
+    assert desk.found("device_alarm") == [f"the JK BMS at address 0 reports: {text}"]
+    desk.cycle()
+    assert desk.found("device_alarm") == []
 
 
 def test_a_large_pack_needs_no_more_than_the_drivers_name():

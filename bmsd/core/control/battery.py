@@ -1,4 +1,7 @@
-"""All the packs as the one battery that an inverter sees."""
+"""All the packs as the one battery that an inverter sees.
+
+A pack that bmsd cannot disconnect is still part of it. When such a pack must stop, so must the whole battery.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -6,7 +9,7 @@ from statistics import fmean
 
 from bmsd.config.inverter import Inverter
 from bmsd.core.control.regulator import Regulator
-from bmsd.core.types import BOTH, Decision, Fault
+from bmsd.core.types import BOTH, NEITHER, Decision, Directions, Fault
 
 SHARE_MEMORY_S = 30.0
 FULL_PCT, FULL_EVERY_S = 97.0, 30 * 86_400.0
@@ -40,6 +43,12 @@ class BatteryState:
     warnings: set[str] = field(default_factory=set)
     needs_charge: bool = False
     wants_full_charge: bool = False
+    # The packs that must stop and cannot be disconnected, each with the directions that it stops for all.
+    blocked_by: dict[str, Directions] = field(default_factory=dict)
+
+    @property
+    def blocked(self) -> Directions:
+        return NEITHER.union(*self.blocked_by.values())
 
 
 class Battery:
@@ -62,24 +71,25 @@ class Battery:
     def step(self, decisions: dict[str, Decision], elapsed_s: float) -> BatteryState:
         # With nothing known, the limits are zero and the voltage is one that no inverter takes amiss.
         state = BatteryState(self._float_v, self._empty_v)
-        online = [name for name, decision in decisions.items() if self._paths(name, decision)]
-        state.packs_online, state.packs_offline = len(online), len(decisions) - len(online)
-        stopping: set[str] = set()
-        for name, decision in decisions.items():
-            # Inverters stop on an alarm, so it is only one if no other pack carries what this fault blocks.
-            carried = set().union(*(self._paths(other, decisions[other]) for other in online if other != name))
-            for fault in decision.faults:
-                (state.warnings if fault.blocks <= carried else state.alarms).add(fault.cause.name)
-                if not (fault.blocks <= carried or self._is_one_way(name, fault)):
-                    stopping.add(fault.cause.name)
-            state.warnings.update(cause.name for cause in decision.warnings)
-            state.warnings.update(["node_lost"] * bool(decision.waiting_for))
-        state.one_way = state.alarms - stopping
+        connected = {name: decision for name, decision in decisions.items() if self._paths(name, decision)}
+        usable = {name: self._usable(name, decision) for name, decision in connected.items()}
+        state.packs_online = sum(map(bool, usable.values()))
+        state.packs_offline = len(decisions) - state.packs_online
+        state.packs_blocking_charge = sum("charge" not in directions for directions in usable.values())
+        state.packs_blocking_discharge = sum("discharge" not in directions for directions in usable.values())
+        state.blocked_by = self.blocked_by(decisions)
+        self._raise_alarms(state, decisions, usable)
 
-        measured = {name: decisions[name] for name in online or decisions}
+        measured = connected or decisions
         self._measure(state, measured)
-        if online:
-            self._limit(state, {name: decisions[name] for name in online}, elapsed_s)
+        self._learn_shares(state, connected, elapsed_s)
+        state.charge_limit_a = self.limit_a(decisions, "charge")
+        state.discharge_limit_a = self.limit_a(decisions, "discharge")
+        # A pack that is cut off from the charge cannot finish it, and must not keep the others from floating.
+        charging = [name for name, decision in measured.items() if "charge" in self._paths(name, decision)]
+        has_finished = self._have_finished_charging(charging or measured)
+        if state.packs_online:
+            state.charge_limit_v = self._charge_limit_v(connected, has_finished)
         is_full = (state.soc_pct or 0.0) >= FULL_PCT
         self._since_full_s = 0.0 if is_full else self._since_full_s + elapsed_s
         is_nearly_empty = state.soc_pct is not None and state.soc_pct < NEARLY_EMPTY_PCT
@@ -87,26 +97,67 @@ class Battery:
         state.needs_charge = is_empty and state.charge_limit_a > 0
         is_vague = any(decision.estimate.full_charge_due for decision in decisions.values())
         state.wants_full_charge = is_vague or self._since_full_s >= FULL_EVERY_S
-        if state.soc_pct is not None and not self._have_finished_charging(measured):
+        if state.soc_pct is not None and not has_finished:
             state.soc_pct = min(state.soc_pct, MOST_UNTIL_FULL_PCT)
         return state
 
-    def _is_one_way(self, name: str, fault: Fault) -> bool:
+    def limit_a(self, decisions: dict[str, Decision], direction: str) -> float:
+        """No pack may be asked for more than its own limit, by its capacity or by the share it is seen to take."""
+        limits_a = {
+            name: (decision.limits.charge_a if direction == "charge" else decision.limits.discharge_a) or 0.0
+            for name, decision in decisions.items()
+            if direction in self._paths(name, decision)
+        }
+        capacities_ah = {name: self._regulators[name].pack.capacity_ah for name in limits_a}
+        total_ah = sum(capacities_ah.values())
+        shares = {name: max(ah / total_ah, self._shares[name]) for name, ah in capacities_ah.items()}
+        return min((limits_a[name] / shares[name] for name in limits_a), default=0.0)
+
+    def blocked_by(self, decisions: dict[str, Decision]) -> dict[str, Directions]:
+        """The packs through which current can flow although it must not, and in which directions."""
+        unwanted = {name: self._paths(name, each) - self._usable(name, each) for name, each in decisions.items()}
+        return {name: directions for name, directions in unwanted.items() if directions}
+
+    def _raise_alarms(self, state: BatteryState, decisions: dict[str, Decision], usable: dict[str, Directions]) -> None:
+        stopping: set[str] = set()
+        for name, decision in decisions.items():
+            # Inverters stop on an alarm, so it is only one if no other pack carries what this fault blocks.
+            carried = NEITHER.union(*(usable[other] for other in usable if other != name)) - state.blocked
+            for fault in decision.faults:
+                if fault.blocks <= carried:
+                    state.warnings.add(fault.cause.name)
+                    continue
+                state.alarms.add(fault.cause.name)
+                if not self._is_one_way(name, fault, carried):
+                    stopping.add(fault.cause.name)
+            state.warnings.update(cause.name for cause in decision.warnings)
+            if decision.waiting_for:
+                state.warnings.add("node_lost")
+        state.one_way = state.alarms - stopping
+
+    def _is_one_way(self, name: str, fault: Fault, carried_by_others: Directions) -> bool:
         """A single contactor that will close again to look for the other direction counts as serving it."""
         regulator = self._regulators[name]
         can_serve = regulator.pack.relays.wiring != "main" or regulator.safety.protection.allows_one_way
-        return can_serve and fault.blocks != BOTH and fault.cause.name not in BEYOND_A_LIMIT
+        is_other_way_served = bool(carried_by_others) or (can_serve and fault.blocks != BOTH)
+        return is_other_way_served and fault.cause.name not in BEYOND_A_LIMIT
 
     def _have_finished_charging(self, names: Iterable[str]) -> bool:
         chargers = [self._regulators[name].charger for name in names]
         return all(charger and charger.is_full for charger in chargers)
 
-    def _paths(self, name: str, decision: Decision) -> set[str]:
-        """The directions in which current can really flow."""
-        is_main = self._regulators[name].pack.relays.wiring == "main"
-        return set() if is_main and "main" not in decision.outputs else set(decision.allowed & decision.outputs)
+    def _usable(self, name: str, decision: Decision) -> Directions:
+        """The directions in which current may flow, and can."""
+        return self._paths(name, decision) & decision.allowed & self._regulators[name].connection.permitted
 
-    def _limit(self, state: BatteryState, packs: dict[str, Decision], elapsed_s: float) -> None:
+    def _paths(self, name: str, decision: Decision) -> Directions:
+        """The directions in which current can really flow, whether or not it may."""
+        regulator = self._regulators[name]
+        is_main_open = regulator.pack.relays.wiring == "main" and "main" not in decision.outputs
+        closed = NEITHER if is_main_open else decision.allowed & decision.outputs
+        return (closed - regulator.connection.switched_off) | regulator.connection.cannot_disconnect
+
+    def _learn_shares(self, state: BatteryState, packs: dict[str, Decision], elapsed_s: float) -> None:
         total_a = state.current_a or 0.0
         self._shares = {name: share if name in packs else 1.0 for name, share in self._shares.items()}
         for name, decision in packs.items():
@@ -115,25 +166,12 @@ class Battery:
             eased = self._shares[name] + (share - self._shares[name]) * min(1.0, elapsed_s / SHARE_MEMORY_S)
             self._shares[name] = max(share, eased)
 
-        def total_limit_a(direction: str) -> tuple[float, int]:
-            """No pack may be asked for more than its own limit, by its capacity or by the share it is seen to take."""
-            limits_a = {
-                name: (decision.limits.charge_a if direction == "charge" else decision.limits.discharge_a) or 0.0
-                for name, decision in packs.items()
-                if direction in self._paths(name, decision)
-            }
-            capacities_ah = {name: self._regulators[name].pack.capacity_ah for name in limits_a}
-            shares = {
-                name: max(ah / sum(capacities_ah.values()), self._shares[name]) for name, ah in capacities_ah.items()
-            }
-            return min((limits_a[name] / shares[name] for name in limits_a), default=0.0), len(packs) - len(limits_a)
-
-        state.charge_limit_a, state.packs_blocking_charge = total_limit_a("charge")
-        state.discharge_limit_a, state.packs_blocking_discharge = total_limit_a("discharge")
-        state.charge_limit_v = min(decision.limits.charge_v or self._float_v for decision in packs.values())
-        if self._have_finished_charging(packs):
-            compensation_v = min(self._regulators[name].limiter.compensation_v for name in packs)
-            state.charge_limit_v = min(state.charge_limit_v, self._float_v + self._cells * compensation_v)
+    def _charge_limit_v(self, packs: dict[str, Decision], has_finished: bool) -> float:
+        limit_v = min(decision.limits.charge_v or self._float_v for decision in packs.values())
+        if not has_finished:
+            return limit_v
+        compensation_v = min(self._regulators[name].limiter.compensation_v for name in packs)
+        return min(limit_v, self._float_v + self._cells * compensation_v)
 
     def _measure(self, state: BatteryState, packs: dict[str, Decision]) -> None:
         numbers = {name: number for number, name in enumerate(self._regulators, 1)}
@@ -149,8 +187,11 @@ class Battery:
             healths += [resistances.soh_pct(ohm) for ohm in resistances.ohm]
 
         currents_a = [decision.current_a for decision in packs.values()]
+        # The packs share one bus, so any that is heard gives its voltage.
+        if strings_v := [decision.string_v for decision in packs.values() if decision.string_v is not None]:
+            state.voltage_v = fmean(strings_v)
         if len(cells) == self._cells * len(packs):
-            state.voltage_v, state.cells_v = sum(cell[0] for cell in cells) / len(packs), (min(cells), max(cells))
+            state.cells_v = min(cells), max(cells)
         if None not in currents_a:
             state.current_a = sum(filter(None, currents_a))
         if temperatures:

@@ -1,10 +1,14 @@
-"""Packs in parallel. One joins only when its voltage matches, or the others would discharge into it."""
+"""Packs in parallel. One joins only when its voltage matches, or the others would discharge into it.
+
+A pack that bmsd cannot disconnect never waits. It is on the bus already, so the others must match it.
+"""
 
 import math
 
 from bmsd.config.root import Config
 from bmsd.core.control.regulator import Regulator
 from bmsd.core.control.sharing import Holds
+from bmsd.core.safety.obedience import IGNORED_DEADBANDS
 from bmsd.core.types import BOTH, Readings
 
 MATCH_SHARE = 0.01  # of the nominal voltage: 0.5 V for 16 LFP cells
@@ -26,18 +30,18 @@ class Parallel:
 
     def step(self, readings: dict[str, Readings], now_s: float) -> Holds:
         regulators = self._regulators
-        joined = [
-            name
-            for name, regulator in regulators.items()
-            if regulator.connected or any(readings[name].contacts_closed.values())
-        ]
+        joined = [name for name in regulators if self._is_joined(name, readings[name])]
+        self._note_cross_charging(joined, readings)
         self._elect()
         # Spent packs must not keep a charged one off the bus, and the house dark.
         must_yield = bool(joined) and not any(self._can_supply(name, SPENT_PCT) for name in joined)
         must_yield = must_yield and self._first not in joined and self._can_supply(self._first, WORTHWHILE_PCT)
+        must_yield = must_yield and not any(regulators[name].connection.cannot_disconnect for name in joined)
 
         holds: Holds = {}
         for name, regulator in regulators.items():
+            if not regulator.pack.relays.fitted:
+                continue
             others_v = [regulators[other].string_v or -math.inf for other in joined if other != name]
             gap_v = max((abs((regulator.string_v or math.inf) - other_v) for other_v in others_v), default=0.0)
             matches = gap_v <= self._match_v and (bool(joined) or name == self._first)
@@ -48,6 +52,21 @@ class Parallel:
             if must_yield and name in joined:
                 holds[name] = dict.fromkeys(BOTH, f"it is spent, and gives way to {self._first}")
         return holds
+
+    def _is_joined(self, name: str, readings: Readings) -> bool:
+        regulator = self._regulators[name]
+        if regulator.connection.cannot_disconnect:
+            return True
+        is_closed = bool(regulator.connected) or any(readings.contacts_closed.values())
+        return is_closed and bool(regulator.pack.relays.fitted)
+
+    def _note_cross_charging(self, joined: list[str], readings: dict[str, Readings]) -> None:
+        """Packs charge one another with the inverter idle. Only the sum of their currents is the inverter's."""
+        currents_a = [readings[name].current_a for name in joined]
+        idle_a = IGNORED_DEADBANDS * max((self._regulators[name].pack.deadband_a for name in joined), default=0.0)
+        is_inverter_charging = None not in currents_a and sum(filter(None, currents_a)) > idle_a
+        for regulator in self._regulators.values():
+            regulator.may_be_fed_by_other_packs = not is_inverter_charging
 
     def _elect(self) -> None:
         """Who goes first onto an empty bus: a healthy pack, then the fullest. Noise does not change the choice."""
@@ -60,7 +79,7 @@ class Parallel:
 
     def _ready(self, name: str) -> frozenset[str]:
         regulator = self._regulators[name]
-        return regulator.safety.protection.allowed.difference(regulator.holds())
+        return (regulator.safety.protection.allowed & regulator.connection.permitted).difference(regulator.holds())
 
     def _can_supply(self, name: str, least_pct: float) -> bool:
         soc_pct = self._regulators[name].estimation.estimate.soc_pct or 0.0

@@ -8,6 +8,7 @@ from bmsd.config.pack import Pack
 from bmsd.config.root import Poll
 from bmsd.core.control.balance import Balancer
 from bmsd.core.control.charger import Charger
+from bmsd.core.control.connection import Connection
 from bmsd.core.control.cycler import Cycler
 from bmsd.core.control.fan import Thermostat
 from bmsd.core.control.limit import Limiter
@@ -18,7 +19,7 @@ from bmsd.core.safety.facts import Facts
 from bmsd.core.safety.gate import gate_bleed, gate_charger, gate_transfer
 from bmsd.core.safety.kernel import Kernel
 from bmsd.core.safety.obedience import Equipment
-from bmsd.core.types import BOTH, Event, PowerLimits, Readings, Setpoint, TransferState
+from bmsd.core.types import BOTH, DISCHARGE, Event, PowerLimits, Readings, Setpoint, TransferState
 
 OPERATOR_HOLD = "held open by an operator"
 
@@ -44,7 +45,9 @@ class Regulator:
         self.transfer = Transfer(pack, pack.transfer) if pack.transfer else None
         self.charger = Charger(pack, charging) if charging else None
         self.cycler = Cycler(pack, self.charger, self.orders) if self.charger and pack.charging else None
+        self.connection = Connection(pack)
         self.string_v: float | None = None
+        self.may_be_fed_by_other_packs = False  # A charge current need not then be the inverter's.
         self._balancer = Balancer(pack, poll, safety.validator.correction, self.orders, estimation)
         self._thermostat = Thermostat(pack, poll)
         self._has_inverter = has_inverter
@@ -75,9 +78,17 @@ class Regulator:
     def wants_fan(self) -> bool:
         return self._thermostat.is_on or (self._is_balancing and self.pack.balancing.fan)
 
+    @property
+    def _can_judge_the_inverter(self) -> bool:
+        """Whether a charge against this pack's zero limit would show that the inverter ignores its own."""
+        if not self._has_inverter or "charge" in self.connection.switched_off:
+            return False
+        # A pack that can open its relay does so against such a charge, wherever that comes from.
+        return not (self.may_be_fed_by_other_packs and "charge" in self.connection.cannot_disconnect)
+
     def equipment(self) -> Equipment:
         """What safety needs to know of the last commands."""
-        inverter_limit_a = self.limiter.charge_limit_a if self._has_inverter else None
+        inverter_limit_a = self.limiter.charge_limit_a if self._can_judge_the_inverter else None
         has_charge_timed_out = self.charger is not None and self.charger.has_timed_out
         left_out = self.transfer.left_out_s if self.transfer else ()
         return Equipment(self._balancer.levels_pct, inverter_limit_a, has_charge_timed_out, left_out)
@@ -120,10 +131,8 @@ class Regulator:
     ) -> Commands:
         pack, protection, limiter, charger = self.pack, self.safety.protection, self.limiter, self.charger
         ordered_a = self.orders.value("charge-current")
-        cap_a = math.inf if ordered_a is None else ordered_a
-        if charger:
-            cap_a = min(cap_a, charger.most_a)
-        limits = limiter.step(facts, self.safety.granted, self.estimation, cap_a, elapsed_s)
+        self.connection.step(pack, readings, protection.faults, now_s)
+        limits = self._limits(facts, ordered_a, elapsed_s)
 
         balancing, levels_pct = self._balancer.step(facts, protection, limiter.is_topping_off, now_s)
         bleed_pct = gate_bleed(levels_pct, facts.cells.values, pack.limits.cell_min_v, protection.faults)
@@ -144,3 +153,16 @@ class Regulator:
                 stays_closed = frozenset()
             setpoint = gate_charger(charger.setpoint(limiter, limits, ordered_a), stays_closed, most)
         return Commands(limits, balancing, bleed_pct, self._transfer_command, setpoint)
+
+    def _limits(self, facts: Facts, ordered_a: float | None, elapsed_s: float) -> PowerLimits:
+        cap_a = math.inf if ordered_a is None else ordered_a
+        if self.charger:
+            cap_a = min(cap_a, self.charger.most_a)
+        allowed = self.safety.granted & self.connection.permitted
+        # The discharge limit restarts from zero only after a fault. A pack that merely rejoins others in parallel
+        # would otherwise pull their joint limit down to nothing, and drop the load.
+        ramping = allowed | (self.safety.protection.allowed & DISCHARGE)
+        limits = self.limiter.step(facts, ramping, self.estimation, cap_a, elapsed_s)
+        if "discharge" not in allowed and limits.discharge_a:
+            limits.discharge_a = limits.discharge_w = 0.0
+        return limits

@@ -1,22 +1,45 @@
 """A JK BMS, which is only listened to. It protects and balances by itself."""
 
 import math
+from collections.abc import Mapping
 
 from bmsd.bus.codec import Values
 from bmsd.bus.link import EXTENDED_ID
 from bmsd.config.devices import Jk
 from bmsd.config.root import Config
-from bmsd.core.types import Subject
+from bmsd.core.types import BOTH, NEITHER, Permit, Readings, Subject
 from bmsd.devices.bought.listener import Feed, Listener, Place, Tap, shipped
 from bmsd.devices.driver import JK_COMMAND
 
-UNREAD_IDS = (0x4F4, 0x5F4, 0x7F4, *(EXTENDED_ID | (0x18F0_28F4 + (page << 16)) for page in range(1, 6)))
+UNREAD_IDS = (0x4F4, 0x5F4, EXTENDED_ID | 0x18F1_28F4, EXTENDED_ID | 0x18F3_28F4)
 CHARGER_COMMAND_ID = EXTENDED_ID | 0x1806_E5F4  # It orders an Elcon about, if there is one.
 NO_SENSOR_C = -50.0
 STOPPED_CLOCK_S = 3.5  # Its run time counts seconds.
+SWITCHES_MAX_AGE_S = 1.5  # three of its intervals
+ALARM_MAX_AGE_S = 3.0  # It ends an alarm by no longer sending the frame.
+SWITCHES = {"charge": "ChargeSwitch", "discharge": "DischargeSwitch"}
+ALARMS = {
+    "AlarmCellOverVoltage": "cell over-voltage",
+    "AlarmCellUnderVoltage": "cell under-voltage",
+    "AlarmPackOverVoltage": "pack over-voltage",
+    "AlarmPackUnderVoltage": "pack under-voltage",
+    "AlarmCellSpread": "cell voltages far apart",
+    "AlarmDischargeOverCurrent": "discharge over-current",
+    "AlarmChargeOverCurrent": "charge over-current",
+    "AlarmHot": "over-temperature",
+    "AlarmCold": "under-temperature",
+    "AlarmTemperatureSpread": "temperatures far apart",
+    "AlarmLowSoc": "low state of charge",
+    "AlarmIsolation": "low isolation",
+    "AlarmInterlock": "interlock open",
+    "AlarmExternalLink": "external communication failure",
+    "AlarmInternalLink": "internal communication failure",
+}
 
 
 class JkBms(Listener):
+    """Reads its measurements, and passes on its switches as a permit and its alarms as warnings."""
+
     def __init__(self, device: Jk, place: Place) -> None:
         taps = [Tap("Current", "current"), Tap("Voltage", "pack_voltage")]
         taps += [Tap(f"Cell{index + 1}", "cells", index) for index in range(device.cells)]
@@ -30,16 +53,63 @@ class JkBms(Listener):
         self.frame_ids[CHARGER_COMMAND_ID] = JK_COMMAND
         self._run_time_s: float | None = None
         self._ticked_s, self._has_hung = -math.inf, False
+        self._name = f"the JK BMS at address {device.address}"
+        self._current_a = 0.0
+        self._alarms: list[str] = []
+        self._alarms_heard_s = -math.inf
+        self._switches_heard_s = -math.inf
+        # Each of these is a set of directions. Some firmware never reports its switches, and then all stay empty.
+        self._open = NEITHER
+        self._contradicted = NEITHER  # by the current, in the last report
+        self._shorted = NEITHER
 
     def check_limits(self, config: Config) -> None:
         """Its current ends at -400 A, inside a large pack's usual limit, but it has its own switches for that."""
 
     def note(self, feed: Feed, values: Values, now_s: float) -> None:
-        if "RunTime" not in values:
-            return
-        if values["RunTime"] != self._run_time_s:
-            self._run_time_s, self._ticked_s = values["RunTime"], now_s
-        self._has_hung = now_s - self._ticked_s > STOPPED_CLOCK_S
+        match feed.message.name:
+            case "Pack":
+                self._current_a = -values["Current"] if self.place.pack.sensors.flip_current else values["Current"]
+            case "Switches":
+                self._note_switches(values)
+                self._switches_heard_s = now_s
+            case "Alarms":
+                self._alarms = [text for signal, text in ALARMS.items() if values[signal]]
+                self._alarms_heard_s = now_s
+            case "Uptime":
+                if values["RunTime"] != self._run_time_s:
+                    self._run_time_s, self._ticked_s = values["RunTime"], now_s
+                self._has_hung = now_s - self._ticked_s > STOPPED_CLOCK_S
+
+    def _note_switches(self, values: Values) -> None:
+        """MOSFETs fail closed. An open switch that carries current in two reports is not believed until it closes."""
+        self._open = frozenset(direction for direction, signal in SWITCHES.items() if not values[signal])
+        contradicted = NEITHER
+        if abs(self._current_a) > self.place.pack.most_offset_a:
+            contradicted = self._open & {"charge" if self._current_a > 0 else "discharge"}
+        self._shorted = (self._shorted & self._open) | (contradicted & self._contradicted)
+        self._contradicted = contradicted
+
+    def report(self, readings: Mapping[str, Readings], now_s: float) -> None:
+        super().report(readings, now_s)
+        ours = readings[self.place.pack_name]
+        texts = []
+        if self._alarms and now_s - self._alarms_heard_s <= ALARM_MAX_AGE_S:
+            texts.append(f"{self._name} reports: {', '.join(self._alarms)}")
+        for direction in sorted(self._open):
+            permit = self._permit_without(direction, now_s)
+            ours.permits += (permit,)
+            texts.append(permit.reason)
+        if texts:
+            ours.findings.setdefault("device_alarm", {})[Subject("; ".join(texts))] = None
+
+    def _permit_without(self, direction: str, now_s: float) -> Permit:
+        allowed = BOTH - {direction}
+        if direction in self._shorted:
+            return Permit(allowed, f"{self._name} reports its {direction} switch open, but current flowed through it")
+        if self._has_hung or now_s - self._switches_heard_s > SWITCHES_MAX_AGE_S:
+            return Permit(allowed, f"{self._name} had its {direction} switch open, and no longer reports it")
+        return Permit(allowed, f"{self._name} has opened its {direction} switch", is_enforced=True)
 
     def is_spoiled(self, feed: Feed, tap: Tap, values: Values, now_s: float) -> bool:
         """The run time is its only counter."""

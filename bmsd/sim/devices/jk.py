@@ -1,4 +1,4 @@
-"""A JK BMS with V2 firmware. Its own switches open a little outside the pack's limits."""
+"""A JK BMS with V2 firmware. Its own switches open a little outside the pack's limits, or when they are turned off."""
 
 import struct
 from collections.abc import Iterator
@@ -11,6 +11,9 @@ from bmsd.sim.devices.device import Seat, SimDevice, within
 
 OUTSIDE_V, RELEASE_V = 0.03, 0.15
 SWITCH_COMMAND_ID = EXTENDED_ID | 0x18F0_F428
+# The lowest bit of each alarm's level, of which 1 is the worst.
+ALARM_BITS = {"charge": 0, "discharge": 2}  # a high cell, and a low one
+INTERNAL_ALARM_BIT = 28
 
 
 class JkBms(SimDevice):
@@ -19,14 +22,22 @@ class JkBms(SimDevice):
         self._address, self._fitted = settings.address, settings.temperatures
         self.broadcasts = [(0.1, self._summary), (0.5, self._switches), (1.0, self._temperatures), (1.5, self._cells)]
         self.handlers = {SWITCH_COMMAND_ID: partial(self.forbid, SWITCH_COMMAND_ID)}
+        self._tripped: set[str] = set()  # the directions that its own protection has stopped
 
     def advance(self, elapsed_s: float) -> None:
         plant, limits = self.plant, self.plant.pack.limits
         cells_v = self._true_cells_v()
         beyond_v = {"charge": max(cells_v) - limits.cell_max_v, "discharge": limits.cell_min_v - min(cells_v)}
-        plant.blocked = frozenset(
-            way for way, by_v in beyond_v.items() if by_v > (-RELEASE_V if way in plant.blocked else OUTSIDE_V)
-        )
+        self._tripped = {
+            way for way, by_v in beyond_v.items() if by_v > (-RELEASE_V if way in self._tripped else OUTSIDE_V)
+        }
+        # In a pack with no relays, it is the JK's switches that can be welded.
+        shorted = [] if plant.pack.relays.fitted else plant.conditions.welded
+        plant.blocked = self._open.difference(shorted)
+
+    @property
+    def _open(self) -> frozenset[str]:
+        return frozenset([*self._tripped, *self.plant.conditions.switches_off])
 
     def _true_cells_v(self) -> list[float]:
         return [self.plant.cells[index].voltage_v for index in self.seat.cells]
@@ -39,12 +50,12 @@ class JkBms(SimDevice):
             yield self._frame(0x2F4, struct.pack("<HHB", *words, soc_pct))
         numbered = [(within(1000 * volts, 0, 0xFFFF), number) for number, volts in enumerate(self._true_cells_v(), 1)]
         yield self._frame(0x4F4, struct.pack("<HBHB", *max(numbered), *min(numbered)))
-        if blocked := self.plant.blocked:
-            yield self._frame(0x7F4, bytes([("charge" in blocked) | ("discharge" in blocked) << 2]))
+        alarms = sum(1 << ALARM_BITS[way] for way in self._tripped) | (self.fault == "error") << INTERNAL_ALARM_BIT
+        if alarms:
+            yield self._frame(0x7F4, struct.pack("<I", alarms))
 
     def _switches(self) -> Iterator[Frame]:
-        blocked = self.plant.blocked
-        yield self._frame(0x18F5_28F4, bytes([("charge" not in blocked) | ("discharge" not in blocked) << 1]))
+        yield self._frame(0x18F5_28F4, bytes([("charge" not in self._open) | ("discharge" not in self._open) << 1]))
 
     def _temperatures(self) -> Iterator[Frame]:
         values_c = {sensor: self.temperature_c(position) for position, sensor in enumerate(self._fitted)}

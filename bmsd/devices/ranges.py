@@ -1,0 +1,73 @@
+"""Refuses a config that could make bmsd send a value that its frame cannot hold. The ranges are those of the DBCs."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from bmsd.bus.codec import Message
+from bmsd.config.pack import Pack
+from bmsd.config.root import Config
+from bmsd.devices.bought.listener import shipped
+from bmsd.devices.nodes.protocol import Codec
+from bmsd.errors import UserError
+
+
+class Extreme(NamedTuple):
+    """The furthest that a quantity can go, and the signals that carry it."""
+
+    signals: tuple[str, ...]
+    value: float
+    meaning: str
+    remedy: str
+
+
+def check_values_fit(config: Config) -> None:
+    if inverter := config.inverter:
+        receiver = f"inverter: the {inverter.dialect} dialect"
+        _check(receiver, shipped(inverter.dialect).values(), _of_the_battery(list(config.packs.values())))
+    for name, pack in config.packs.items():
+        if pack.has_elcon:
+            _check(f"packs.{name}: an Elcon charger", [shipped("elcon")["Command"]], _of_the_charger(pack))
+        if pack.charger_node:
+            _check(f"packs.{name}: a charger node", [Codec(config.can.dbc)["ChargerCommand"]], _of_the_charger(pack))
+        if pack.transfer:
+            current = Extreme(("CurrentSetpoint",), pack.transfer.current_a, "its current", "lower transfer.current_a")
+            _check(f"packs.{name}: an active balancer", [Codec(config.can.dbc)["TransferCommand"]], [current])
+
+
+def _of_the_battery(packs: list[Pack]) -> Iterator[Extreme]:
+    """Packs in parallel are sent as one battery, so their currents and capacities add up."""
+    yield Extreme(
+        ("Voltage", "ChargeVoltageLimit", "DischargeVoltageLimit"),
+        max(pack.cells * pack.limits.cell_max_v for pack in packs),
+        "the battery's highest voltage",
+        "this dialect is for 48 V batteries, and high-voltage inverters use other protocols, even under the same name",
+    )
+    for index, direction in enumerate(("charge", "discharge")):
+        yield Extreme(
+            (f"{direction.title()}CurrentLimit", "Current"),
+            sum(pack.limits.peaks_a[index] for pack in packs),
+            f"the battery's highest {direction} current",
+            f"lower limits.{direction}_max_a, and any surge, to what the installation carries",
+        )
+    capacity_ah = sum(pack.capacity_ah for pack in packs)
+    yield Extreme(("Capacity",), capacity_ah, "the battery's capacity", "check that capacity_ah is in ampere-hours")
+
+
+def _of_the_charger(pack: Pack) -> Iterator[Extreme]:
+    highest_v = pack.cells * pack.limits.cell_max_v
+    yield Extreme(("Voltage", "VoltageSetpoint"), highest_v, "the pack's highest voltage", "use another charger")
+    # An operator's order can raise the set point above charging.current_a.
+    highest_a = pack.limits.charge_max_a
+    yield Extreme(("Current", "CurrentSetpoint"), highest_a, "the highest charge current", "lower limits.charge_max_a")
+
+
+def _check(receiver: str, messages: Iterable[Message], extremes: Iterable[Extreme]) -> None:
+    fields = {name: field for message in messages for name, field in message.fields.items()}
+    for extreme in extremes:
+        for name in filter(fields.__contains__, extreme.signals):
+            highest, unit = fields[name].span[1], fields[name].unit
+            if extreme.value > highest:
+                raise UserError(
+                    f"{receiver} cannot be sent {extreme.meaning}, {extreme.value:g} {unit}, "
+                    f"because its {name} signal ends at {highest:.10g} {unit}; {extreme.remedy}"
+                )
