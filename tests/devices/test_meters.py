@@ -189,3 +189,13 @@ def test_a_cabs_complaint_about_its_supply_is_a_warning():
     assert desk.found("device_alarm") == [
         "the CAB current sensor reports the supply status 3: check its supply voltage"
     ]
+
+
+async def test_a_pack_runs_on_under_the_shunts_warning(monkeypatch):
+    relays = fake_gpio(monkeypatch)
+    config = config_of(devices=[{"driver": "outlander", "cells": [4]}, IVT], gpio=ON_GPIO)
+    async with live(config, lambda beat: [*outlander([3700] * 4), ivt(0, beat, 0, 0x40)]) as rig:
+        await asyncio.sleep(10)
+        [warning] = rig.decision.warnings
+        assert (warning.name, relays, rig.ever_tripped) == ("device_alarm", BOTH, set())
+        assert warning.text.startswith("the IVT-S shunt reports a measurement error")
