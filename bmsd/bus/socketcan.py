@@ -2,8 +2,10 @@
 
 import asyncio
 import errno
+import math
 import socket
 import struct
+import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -18,6 +20,7 @@ FRAME_BYTES = FRAME.size
 ERROR_FLAG, REMOTE_FLAG, BUS_OFF = 0x2000_0000, 0x4000_0000, 0x40
 CONTROLLER_ERROR = 0x04  # CAN_ERR_CRTL, in the ID of an error frame
 RECEIVE_OVERFLOW = 0x01  # CAN_ERR_CRTL_RX_OVERFLOW, in its second byte
+OVERFLOW_SHOWN_S = 10.0
 MAX_FRAMES_AT_ONCE = 64  # so that a flood cannot keep the loop from its timers
 LINKS = Path("/sys/class/net")
 
@@ -43,6 +46,17 @@ class SocketCanLink(Link):
         self._settings = settings
         self._opener = opener
         self._socket: socket.socket | None = None
+        self._overflowed_s = -math.inf
+
+    @property
+    def problem(self) -> str | None:
+        """Unlike a failure, an overflow is not over when the next frame comes."""
+        if self.failure or time.monotonic() - self._overflowed_s > OVERFLOW_SHOWN_S:
+            return self.failure
+        return (
+            f"{self.name} is losing frames to receive overflows, which can open the relays; "
+            "an MCP2515 holds only two frames, so use an MCP2518FD or a candleLight adapter"
+        )
 
     def maintain(self) -> None:
         if self._socket:
@@ -97,7 +111,7 @@ class SocketCanLink(Link):
         if frame_id & ERROR_FLAG:
             self.error_frames += 1
             if frame_id & CONTROLLER_ERROR and data[1] & RECEIVE_OVERFLOW:
-                self.note_overflow()
+                self._overflowed_s = time.monotonic()
             if frame_id & BUS_OFF:
                 remedy = "check wiring and bit rate, and that restart-ms is set if the driver takes it"
                 self.failure = f"{self.name} is bus-off; {remedy}"

@@ -98,7 +98,7 @@ async def test_a_receive_overflow_is_named_and_outlasts_the_frames_that_follow(p
     pair.link.catch_up()
     assert (pair.frames, pair.link.failure) == ([(0x401, b"")], None)
     assert "can0 is losing frames to receive overflows" in pair.link.problem
-    monkeypatch.setattr("bmsd.bus.link.time", SimpleNamespace(monotonic=lambda: time.monotonic() + 11))
+    monkeypatch.setattr(socketcan, "time", SimpleNamespace(monotonic=lambda: time.monotonic() + 11))
     assert pair.link.problem is None
 
 
