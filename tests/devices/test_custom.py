@@ -164,9 +164,9 @@ def test_a_float_signal_that_is_no_number_is_no_reading(config_with, tmp_path, r
     ("old", "new", "complaint"),
     [
         ('"acme.dbc"', '"absent.dbc"', "cannot be read"),
-        ('"acme.dbc"', '"."', "must be a file"),
-        ('"acme.dbc"', '"a\\u0000"', "not a usable DBC"),
-        ("BS_:", "\n" * 2_000_000, "at most 2,000,000 bytes"),
+        ('"acme.dbc"', '"."', "Is a directory"),
+        ('"acme.dbc"', '"a\\u0000"', "holds a zero byte"),
+        ("BS_:", "\n" * 2_000_000, "larger than 2,000,000 bytes"),
         ("BO_ 1792", "BO_ what", "not a usable DBC"),
         ("BO_ 1792", "BO_ 99999", "not a usable DBC"),
         ("(0.1,0)", "(0,0)", "not a usable DBC"),

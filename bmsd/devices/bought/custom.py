@@ -1,17 +1,13 @@
 """Any device that broadcasts, from the user's DBC and a list of its signals."""
 
-import contextlib
 import difflib
 from collections.abc import Mapping
-from pathlib import Path
 
 from bmsd.bus.codec import Message, read_dbc
 from bmsd.config.devices import Dbc, Kind
 from bmsd.core.types import Readings, Subject
 from bmsd.devices.bought.listener import Feed, Listener, Place, Tap
 from bmsd.errors import UserError
-
-MAX_DBC_BYTES = 2_000_000
 
 Units = dict[str, tuple[float, float]]
 
@@ -49,7 +45,6 @@ class CustomDevice(Listener):
 
 
 def custom(device: Dbc, place: Place) -> Listener:
-    _check_size(device.dbc)
     messages = read_dbc(device.dbc, "the device's dbc", with_multiplexed=True)
     feeds: dict[str, Feed] = {}
     part = Subject(f"the {device.dbc.stem}")
@@ -71,12 +66,6 @@ def custom(device: Dbc, place: Place) -> Listener:
         else:
             feed.errors = [*feed.errors, signal]
     return CustomDevice(device, place, list(feeds.values()))
-
-
-def _check_size(path: Path) -> None:
-    with contextlib.suppress(OSError, ValueError):  # Reading it says why it cannot be read.
-        if path.exists() and (not path.is_file() or path.stat().st_size > MAX_DBC_BYTES):
-            raise UserError(f"{path}: the DBC must be a file of at most {MAX_DBC_BYTES:,} bytes")
 
 
 def _find(device: Dbc, messages: dict[str, Message], name: str) -> tuple[Message, str]:
