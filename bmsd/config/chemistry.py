@@ -2,6 +2,7 @@
 
 import tomllib
 from functools import cache, cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated
 
@@ -90,6 +91,12 @@ class Chemistry(Table):
     def takes_overcharge(self) -> bool:
         """Lead-acid and nickel cells turn surplus charge into gas and heat, and are held full that way."""
         return self.float_v is not None or not self.charge_ends_by_voltage
+
+    @cached_property
+    def flattest_v_per_pct(self) -> float:
+        """The slope of the open-circuit voltage curve where it is least."""
+        stretches = pairwise(zip(self.model.ocv_soc_pct, self.model.ocv_v, strict=True))
+        return min((high_v - low_v) / (high_pct - low_pct) for (low_pct, low_v), (high_pct, high_v) in stretches)
 
 
 @cache

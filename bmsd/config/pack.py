@@ -27,7 +27,7 @@ from bmsd.config.sim import Sim
 from bmsd.errors import UserError
 
 MAX_CELLS = 1024
-OFFSET_DEADBANDS = 10
+OFFSET_DEADBANDS, USUAL_OFFSET_DEADBANDS = 10, 3
 
 AnyDevice = Annotated[SerializeAsAny[Device], BeforeValidator(device_of)]
 
@@ -208,6 +208,11 @@ class Pack(Table):
     def most_offset_a(self) -> float:
         """What the current sensor may read with the relays open. More than this is a current, and so a weld."""
         return self.sensors.current_offset_max_a or OFFSET_DEADBANDS * self.deadband_a
+
+    @cached_property
+    def usual_offset_a(self) -> float:
+        """What a sound current sensor reads with the relays open. Up to `most_offset_a`, more may be either."""
+        return self.sensors.current_offset_max_a or USUAL_OFFSET_DEADBANDS * self.deadband_a
 
     @cached_property
     def sum_tolerance_v(self) -> float:

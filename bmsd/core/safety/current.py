@@ -6,31 +6,44 @@ from statistics import median
 
 from bmsd.config.pack import Pack
 from bmsd.core.curves import interpolate
+from bmsd.core.types import CURRENT, Finding
 
 ZERO_SAMPLES = 5
 MOST_HEAT = 1.1  # of a surge's allowance, so that one long gap between samples is soon cooled off
 
 
 class Zero:
-    """Learns what the sensor reads while every relay is open. More than `most_offset_a` is never taken for that."""
+    """Learns what the sensor reads while every relay is open. More than `most_offset_a` is never taken for that.
+
+    A reading above `usual_offset_a` may as well be a small load on a welded contact, so it raises a warning.
+    It is learned only at start-up, since a sensor that was better a while ago has not drifted so far.
+    """
 
     def __init__(self) -> None:
         self.offset_a = 0.0
         self._samples_a: deque[float] = deque(maxlen=ZERO_SAMPLES)
+        self._is_starting = True
 
     @property
     def is_learning(self) -> bool:
         return 0 < len(self._samples_a) < ZERO_SAMPLES
 
-    def learn(self, pack: Pack, reading_a: float | None, is_open: bool) -> None:
+    def learn(self, pack: Pack, reading_a: float | None, is_open: bool) -> list[Finding]:
         if reading_a is None:
-            return
+            return []
         if not is_open or abs(reading_a) > pack.most_offset_a:
             self._samples_a.clear()
         elif self._samples_a or abs(reading_a - self.offset_a) > pack.deadband_a:  # Any less counts as rest anyway.
             self._samples_a.append(reading_a)
+        findings = []
         if len(self._samples_a) == ZERO_SAMPLES:
-            self.offset_a = median(self._samples_a)
+            median_a = median(self._samples_a)
+            if self._is_starting or abs(median_a) <= max(pack.usual_offset_a, abs(self.offset_a)):
+                self.offset_a = median_a
+            if abs(median_a) > pack.usual_offset_a:
+                findings.append(Finding("current_offset_high", CURRENT, median_a))
+        self._is_starting &= self.is_learning
+        return findings
 
 
 class Surge:

@@ -25,6 +25,11 @@ def sift(
     return kept, rejects
 
 
+def sum_of(values: Sequence[float | None]) -> float | None:
+    """None unless every value is known."""
+    return None if None in values else sum(filter(None, values))
+
+
 @dataclass(slots=True)
 class Signal:
     """Values of one kind, each with its subject. The extremes are None only if no value is known."""
@@ -57,6 +62,11 @@ class Facts:
     unknown: Set[Subject]  # what the config declares, but has no usable value
     repeated: Set[Subject] = frozenset()  # from a device slower than the cycle: a sample that has counted already
 
+    @property
+    def unfiltered_string_v(self) -> float | None:
+        """The sum to compare with the pack's voltage, which no filter delays."""
+        return self.string_v if self.unfiltered_v is self.cells.values else sum_of(self.unfiltered_v)
+
 
 class Glance(NamedTuple):
     """A whole set of cells, and what has happened since the last one."""
@@ -67,4 +77,9 @@ class Glance(NamedTuple):
     current_a: float
     moved_ah: float
     bled: Set[int]  # indexes
-    was_balanced: bool  # by a bleed, or by the active balancer
+    was_transferring: bool  # The active balancer ran.
+    coldest_c: float = 25.0
+
+    @property
+    def was_balanced(self) -> bool:
+        return self.was_transferring or bool(self.bled)

@@ -56,7 +56,7 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
         Rule("cold_charge_over_current", CHARGE,    30.0,
              "the charge is {value:.0f} % of what cells this cold can take", plating, dwell_s=60, allows_one_way=True),
         Rule("temperature_runaway",      BOTH,      FIRST_SAMPLE,
-             "{subject} climbs by {value:.0f} °C a minute", dwell_s=300),  # trends.py
+             "{subject} climbs by {value:.0f} °C a minute", dwell_s=300),  # thermal_runaway.py
 
         # Damage to a cell. Too deep is slower than under-voltage, so that a cell is judged after its load is gone.
         Rule("cell_too_deep",   BOTH,   delays.under_voltage_s + 2,
@@ -68,8 +68,9 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
         Rule("cell_self_heating", CHARGE, FIRST_SAMPLE,
              "{subject} climbed to {value:.1f} °C faster than the current explains. "
              "Inspect that cell before it is charged again", latch_after=1, allows_one_way=True),
-        Rule("cell_sinking",    CHARGE, FIRST_SAMPLE,  # trends.py
-             "{subject} sank {value:.3f} V at rest: it may be shorted inside", latch_after=1, allows_one_way=True),
+        Rule("cell_sinking",    CHARGE, FIRST_SAMPLE,  # internal_short.py
+             "{subject} fell {value:.3f} V, far more than the charge drawn explains. It may have an internal short. "
+             "Inspect it before it is charged again", latch_after=1, allows_one_way=True),
         # The charge controller's gentle first stage did not lift a deep cell to cell_min_v.
         Rule("charge_timeout",  CHARGE, FIRST_SAMPLE,
              "a cell was still at {value:.3f} V when its precharge time ran out", latch_after=1),
@@ -90,16 +91,25 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
         Rule("interlock_open",      BOTH, SECOND_SAMPLE, "the interlock or emergency stop is open",
              latch_after=1 if pack.sensors.interlock_latches else 0),
 
-        # Readings that contradict each other: agreement.py. A charge that has stopped hides that, so two of them latch.
-        Rule("reading_stuck",       CHARGE, FIRST_SAMPLE,
-             "{subject} took {value:.0f} % of its capacity and hardly rose: its reading is frozen, or the config has "
-             "the wrong chemistry or capacity", latch_after=1, allows_one_way=True),
+        # Readings that contradict each other. Once the current stops they look sound again, so most of these latch.
+        Rule("charge_without_rise", CHARGE, FIRST_SAMPLE,  # charge_rise.py
+             "{subject} took {value:.0f} % of its capacity and hardly rose, so the charge pauses to test its reading",
+             dwell_s=300, allows_one_way=True),
+        Rule("reading_stuck",       CHARGE, FIRST_SAMPLE,  # frozen_cells.py and charge_rise.py
+             "{subject} {remark}. Check its reading with a meter, and the config's chemistry and capacity",
+             latch_after=1, allows_one_way=True),
+        Rule("reading_stuck_on_discharge", DISCHARGE, FIRST_SAMPLE,  # frozen_cells.py
+             "{subject} stood still while the other cells fell {value:.2f} V, so it may empty unseen. "
+             "Check its reading with a meter", latch_after=1),
         Rule("hidden_over_voltage", CHARGE, 1.0,
              "the pack rose {value:.2f} V more than its cells read: one reading is frozen or drifting",
              latch_after=1, allows_one_way=True),
         Rule("current_mismatch",   NEITHER, FIRST_SAMPLE,
              "the cells' voltages contradict the current of {value:+.2f} A: its sensor is dead, or backwards and "
              "needs sensors.flip_current", dwell_s=60),
+        Rule("current_offset_high", NEITHER, FIRST_SAMPLE,  # current.py
+             "the current reads {value:+.2f} A with the relays open. A contact may be welded. If it is only the "
+             "sensor's offset, set sensors.current_offset_max_a above it", dwell_s=60),
 
         # The bus and the computer, as the drivers report them in `Readings`.
         Rule("duplicate_node_id", BOTH, missing_s, "two nodes answer as {subject}"),

@@ -53,9 +53,9 @@ class Kernel:
     ) -> tuple[Facts, list[Event]]:
         """Gather the evidence, and run the fault table on it."""
         pack, readings = self._pack, without_nans(readings)
-        if self._is_obeyed:
-            self._learn_the_zero(readings, now_s)
+        zero_findings = self._learn_the_zero(readings, now_s) if self._is_obeyed else []
         facts, findings = self.validator.step(readings, elapsed_s)
+        findings += zero_findings
         if self.validator.zero.is_learning:
             facts.unknown |= {CURRENT}  # That keeps the relays open for the few samples that it takes.
         findings += self._watch.check(pack, readings, facts, elapsed_s, now_s)
@@ -78,14 +78,15 @@ class Kernel:
         self.outputs = gate_outputs(wanted, self.granted, protection.faults, is_one_way_main, relays.common_port)
         return self.outputs
 
-    def _learn_the_zero(self, readings: Readings, now_s: float) -> None:
+    def _learn_the_zero(self, readings: Readings, now_s: float) -> list[Finding]:
         pack = self._pack
         is_seen_closed = pack.sensors.relay_feedback and any(readings.contacts_closed.values())
         if is_seen_closed or not self.outputs.isdisjoint(RELAYS):
             self._last_closed_s = now_s
         is_open = now_s - self._last_closed_s > pack.delays.current_stop_s
-        if pack.sensors.current != "none" and CURRENT not in readings.repeated:
-            self.validator.zero.learn(pack, readings.current_a, is_open)
+        if pack.sensors.current == "none" or CURRENT in readings.repeated:
+            return []
+        return self.validator.zero.learn(pack, readings.current_a, is_open)
 
     def _check_outputs(self, readings: Readings, facts: Facts, equipment: Equipment, now_s: float) -> list[Finding]:
         pack, commanded = self._pack, self.outputs

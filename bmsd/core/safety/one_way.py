@@ -16,6 +16,7 @@ from bmsd.config.pack import Pack
 from bmsd.core.safety.facts import Facts
 from bmsd.core.safety.monitor import FORGIVENESS
 from bmsd.core.safety.protect import Protection
+from bmsd.core.safety.sign_check import SignCheck
 from bmsd.core.types import BOTH, CHARGE, CURRENT, Finding
 
 WRONG_SAMPLES = 2
@@ -40,19 +41,11 @@ class OneWay:
         self._wait_s = FIRST_WAIT_S
         self._waiting_since_s = self._look_began_s = -math.inf
         self._proven_s = -math.inf  # when staying closed was last seen to be harmless
-        self._bounds_v: tuple[float, float] | None = None
+        self._sign_check: SignCheck | None = None
 
     def check_sign(self, pack: Pack, facts: Facts, is_closed: bool) -> list[Finding]:
-        """All of this rests on the current's sign, so the cells must not get worse while it says that they mend."""
-        low_v, high_v, current_a = facts.cells.low, facts.cells.high, facts.current_a
-        if not is_closed or self._bounds_v is None or low_v is None or high_v is None or current_a is None:
-            return []
-        lowest_v, highest_v = self._bounds_v
-        if current_a > pack.deadband_a and low_v < lowest_v:
-            return [Finding("current_reversed", CURRENT, low_v)]
-        if current_a < -pack.deadband_a and high_v > highest_v:
-            return [Finding("current_reversed", CURRENT, high_v)]
-        return []
+        """All of this rests on the current's sign, so that is checked for as long as one direction is blocked."""
+        return self._sign_check.check(pack, facts, is_closed) if self._sign_check else []
 
     def step(
         self, pack: Pack, protection: Protection, facts: Facts, is_closed: bool, is_precharging: bool, now_s: float
@@ -68,8 +61,7 @@ class OneWay:
             self._forget()
             return protection.allowed == BOTH
 
-        if self._bounds_v is None:
-            self._bounds_v = _no_worse_than_now(pack, facts)
+        self._sign_check = self._sign_check or SignCheck(pack, facts)
         if is_closed and self._phase is Phase.CLOSING:
             self._phase = Phase.WATCHING
             self._look_began_s = self._proven_s = now_s
@@ -119,9 +111,3 @@ class OneWay:
 
 def _counted(samples: float, is_flowing: bool) -> float:
     return min(samples + 1, WRONG_SAMPLES) if is_flowing else max(samples - FORGIVENESS, 0.0)
-
-
-def _no_worse_than_now(pack: Pack, facts: Facts) -> tuple[float, float]:
-    low_v = min(pack.limits.cell_min_v, facts.cells.low or math.inf)
-    high_v = max(pack.limits.cell_max_v, facts.cells.high or 0.0)
-    return low_v - pack.margins.low_warning_v, high_v + pack.margins.high_warning_v

@@ -72,13 +72,13 @@ class Probes:
         return Temperatures(cell_c, part_excess, rejects, ())
 
     def _find_open_probes(self, good_c: dict[Subject, float], jump_k: float) -> None:
-        """A probe that cools to the cold end gradually is believed. At start-up it is compared with the warmest."""
-        self._open = {
-            probe
-            for probe, value_c in good_c.items()
-            if value_c < COLD_END_C
-            and (probe in self._open or self._last_c.get(probe, max(good_c.values())) - value_c > jump_k)
-        }
+        """An open probe jumps to the cold end, far from the others. One that cools gradually is believed."""
+        cold_c = {probe: value_c for probe, value_c in good_c.items() if value_c < COLD_END_C}
+        self._open &= cold_c.keys()
+        for probe, value_c in cold_c.items():
+            has_jumped = self._last_c.get(probe, math.inf) - value_c > jump_k
+            if has_jumped and max(good_c.values()) - value_c > JUMP_K:
+                self._open.add(probe)
 
     def _find_glitches(self, good_c: dict[Subject, float], jump_k: float) -> None:
         """A glitch still trips `over_temperature`. It is only kept from latching `cell_overheated`."""
@@ -88,9 +88,10 @@ class Probes:
             if abs(good_c.get(probe, first_c) - first_c) <= GLITCH_BAND_K
         }
         hot_c = {probe: value_c for probe, value_c in good_c.items() if value_c > self._overheated_c}
-        if len(hot_c) == 1 and len(good_c) > 1:
+        if len(hot_c) == 1:
             [(probe, value_c)] = hot_c.items()
-            if value_c - self._last_c.get(probe, value_c) > jump_k:
+            has_jumped = value_c - self._last_c.get(probe, -math.inf) > jump_k
+            if has_jumped and value_c - min(good_c.values()) > JUMP_K:
                 self.glitching[probe] = value_c
 
     def _remember(self, good_c: dict[Subject, float], elapsed_s: float) -> None:

@@ -7,8 +7,9 @@ from dataclasses import replace
 from bmsd.config.pack import Pack
 from bmsd.core.safety.current import Surge, Zero, cold_charge_a
 from bmsd.core.safety.depth import Depth
-from bmsd.core.safety.facts import Facts, Rejects, Signal, sift, signal_of, single
-from bmsd.core.safety.leads import BleedCorrection, LooseWires
+from bmsd.core.safety.facts import Facts, Rejects, Signal, Values, sift, signal_of, single, sum_of
+from bmsd.core.safety.leads import BleedCorrection
+from bmsd.core.safety.open_wire import OpenWires
 from bmsd.core.safety.probes import Probes
 from bmsd.core.safety.trimmed_mean import TrimmedMean
 from bmsd.core.types import (
@@ -35,7 +36,7 @@ class Validator:
         self.zero = Zero()
         self.probes = Probes(pack)
         self.depth = Depth()
-        self._wires = LooseWires(pack)
+        self._wires = OpenWires(pack)
         self._cell_filter, self._temperature_filter = TrimmedMean(), TrimmedMean()
         self._inflow, self._outflow = Surge(), Surge()
 
@@ -58,10 +59,12 @@ class Validator:
         findings = _reported_by_drivers(readings) + _explain(rejects, spare_probes, readings)
 
         cell_v = self.correction.step(cell_v, readings.bleed_pct, current_a)
-        for lower in self._wires.step(cell_v, self.correction.trusted, elapsed_s):
+        # An open wire can push a reading out of the plausible range, so these two checks need the rejected ones too.
+        sensed_v = _with_rejects(cell_v, bad_cells)
+        for lower in self._wires.step(sensed_v, self.correction.trusted, elapsed_s):
             findings.append(Finding("loose_sense_wire", Subject("sense wire", lower + 1)))
             unknown.update(cells[lower : lower + 2])
-            cell_v[lower] = cell_v[lower + 1] = None
+            cell_v[lower : lower + 2] = sensed_v[lower : lower + 2] = None, None
 
         unfiltered_v = cell_v
         if sensors.trimmed_mean:
@@ -70,12 +73,12 @@ class Validator:
         if sensors.interlock and readings.interlock_closed is False:
             findings.append(Finding("interlock_open", INTERLOCK))
 
-        string_v = None if None in cell_v else sum(filter(None, cell_v))
+        string_v = sum_of(cell_v)
         voltages = signal_of(cells, cell_v)
         temperatures = signal_of(numbered("temperature", len(temperature_c)), temperature_c)
         signals = {
             "cell_v": voltages,
-            "depth_v": self.depth.step(pack, readings.cell_v, voltages, elapsed_s),
+            "depth_v": self.depth.step(pack, sensed_v, voltages, elapsed_s),
             "temperature_c": temperatures,
             "confirmed_temperature_c": _without(temperatures, self.probes.glitching),
             "late_s": single(CYCLE, readings.late_s),
@@ -85,7 +88,7 @@ class Validator:
         if reading_a is not None and current_a is not None:
             signals |= self._current_signals(reading_a, current_a, temperatures.low, elapsed_s)
         if sensors.pack_voltage:
-            signals["sum_error_v"] = single(PACK_VOLTAGE, _sum_error_v(readings.pack_v, string_v))
+            signals["sum_error_v"] = single(PACK_VOLTAGE, _sum_error_v(readings.pack_v, sum_of(unfiltered_v)))
         if sensors.isolation:
             signals["isolation_ohm_per_v"] = single(ISOLATION, _ohm_per_v(readings.isolation_ohm, string_v))
         facts = Facts(voltages, temperatures, unfiltered_v, current_a, string_v, signals, unknown, readings.repeated)
@@ -155,6 +158,15 @@ def _explain(rejects: Rejects, excused: Sequence[Subject], readings: Readings) -
         elif subject not in unreachable:
             findings.append(Finding("missing_reading", subject))
     return findings
+
+
+def _with_rejects(cell_v: Values, rejects: Rejects) -> Values:
+    """Puts each implausible reading back in its place. NaN is no reading, so it stays out."""
+    sensed_v = list(cell_v)
+    for cell, value_v in rejects.items():
+        if cell.number and value_v is not None and math.isfinite(value_v):
+            sensed_v[cell.number - 1] = value_v
+    return sensed_v
 
 
 def _without(signal: Signal, left_out: Collection[Subject]) -> Signal:

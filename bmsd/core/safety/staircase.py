@@ -1,0 +1,27 @@
+"""Tells a steady climb from a jump or a spike."""
+
+import math
+from collections import deque
+
+STAIRS = 4
+
+
+class Staircase:
+    """Counts the equal stairs that a value climbs. One sample climbs one stair at most, however far it jumps."""
+
+    def __init__(self, stair: float) -> None:
+        self._stair = stair
+        self._level = math.inf
+        self._times_s: deque[float] = deque(maxlen=STAIRS)
+
+    def step(self, value: float, now_s: float) -> float:
+        """How fast it has lately climbed, per second. It is 0 until there are four stairs with no step back."""
+        if value < self._level - self._stair / 2:
+            self._level = value
+            self._times_s.clear()
+        elif value >= self._level + self._stair:
+            self._level = max(self._level + self._stair, value - self._stair / 2)
+            self._times_s.append(now_s)
+        if len(self._times_s) < STAIRS:
+            return 0.0
+        return (STAIRS - 1) * self._stair / (now_s - self._times_s[0])
