@@ -2,7 +2,7 @@ export OPENBLAS_NUM_THREADS ?= 1
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test coverage mutants lint test-lab firmware test-firmware test-arm test-vcan test-pi-page campaign bench clean
+.PHONY: demo test coverage mutants mutants-changed lint test-lab firmware test-firmware test-arm test-vcan test-pi-page campaign bench clean
 
 demo: .venv/.run
 	$(BIN)/bmsd demo
@@ -15,6 +15,9 @@ coverage: .venv/.dev
 
 mutants: .venv/.dev
 	$(BIN)/python -P tests/mutants.py $(ONLY)
+
+mutants-changed: .venv/.dev
+	$(BIN)/python -P tests/mutants.py --changed
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
