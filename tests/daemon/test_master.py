@@ -131,7 +131,8 @@ async def test_no_packs_relay_frame_waits_for_an_estimate():
 )
 @pytest.mark.parametrize("noise_mv", [0, 0.5])
 async def test_each_fault_reaches_the_relays_and_ends_with_its_cause(conditions, fault, left, noise_mv):
-    async with closed_loop(sensors=ALL_SENSORS | {"pack_voltage": False}, sim={"noise_mv": noise_mv}) as rig:
+    sensors = ALL_SENSORS | {"pack_voltage": False, "interlock_latches": False}
+    async with closed_loop(sensors=sensors, sim={"noise_mv": noise_mv}) as rig:
         await rig.closed()
         healthy = {name: getattr(rig.plant.conditions, name) for name in conditions}
         rig.set(**conditions)

@@ -3,8 +3,8 @@
 import asyncio
 import contextlib
 import json
-import os
 import signal
+import threading
 
 import pytest
 
@@ -222,19 +222,28 @@ async def test_a_limit_that_the_nodes_could_not_report_is_refused(short_dir):
         assert service.master.controllers["main"].pack.limits.discharge_max_a == 5
 
 
-async def test_a_file_that_does_not_answer_holds_up_no_cycle_and_later_requests_share_one_reading(short_dir):
+async def test_a_file_that_does_not_answer_holds_up_no_cycle_and_later_requests_share_one_reading(
+    short_dir, monkeypatch
+):
+    has_read, answers = threading.Event(), threading.Event()
+
+    def load_from_a_hung_disk(path):
+        config = load_config(path)
+        has_read.set()
+        answers.wait()
+        return config
+
     async with daemon(short_dir) as service:
+        monkeypatch.setattr("bmsd.daemon.reload.load_config", load_from_a_hung_disk)
         path = short_dir / "bmsd.toml"
-        path.unlink()
-        os.mkfifo(path)
+        path.write_text(PACK_TOML + "limits.cell_max_v = 4.1")
         first = service.reload()
         await asyncio.sleep(20)
         later = {service.reload() for _ in range(100)}
         assert (first.done(), len(later), service.master.missed_cycles, service.plant.outputs) == (False, 1, 0, BOTH)
-        with path.open("w") as pipe:
-            path.unlink()
-            path.write_text(PACK_TOML + "limits.cell_max_v = 4.2")
-            pipe.write(PACK_TOML + "limits.cell_max_v = 4.1")
+        wait_for(has_read.is_set)
+        path.write_text(PACK_TOML + "limits.cell_max_v = 4.2")
+        answers.set()
         assert "= 4.1" in (await first)["text"]
         assert "= 4.2" in (await later.pop())["text"]
 
