@@ -10,6 +10,7 @@ import pytest
 
 from bmsd.client import ask
 from bmsd.config.load import load_config
+from bmsd.config.pack import Pack
 from bmsd.errors import UnreachableError, UserError
 from bmsd.paths import DEFAULT_DBC
 from tests.support import PACK_TOML, bmsd_process, running, wait_for
@@ -204,6 +205,23 @@ async def test_a_refusal_changes_nothing_and_says_why_until_it_is_mended(
         assert service.status()["warnings"] == []
     assert any(why in json.loads(line)["text"] for line in log_lines)
     assert why in bmsd("events", "--state-dir", short_dir / "state")[1]
+
+
+async def test_no_part_of_a_controller_keeps_the_old_config(short_dir):
+    async with daemon(short_dir, CHARGING) as service:
+        controller = service.master.controllers["main"]
+        await reloaded(service, CHARGING, "limits.cell_max_v = 4.1")
+        waiting, seen, holders = [controller], set(), []
+        while waiting:
+            part = waiting.pop()
+            for value in vars(part).values():
+                if isinstance(value, Pack) and value.limits.cell_max_v != 4.1:
+                    holders.append(type(part).__name__)
+                elif type(value).__module__.startswith("bmsd.core") and hasattr(value, "__dict__"):
+                    waiting += [] if id(value) in seen else [value]
+                    seen.add(id(value))
+        assert id(controller.estimator.tracker) in seen
+        assert holders == []
 
 
 async def test_a_rename_or_a_missing_file_is_refused(short_dir):

@@ -42,6 +42,13 @@ class Estimator:
         self._known_zero_a = self._vague_s = 0.0
         self._held_ah = self._room_ah = self._mean_v = self._uncertainty_pct = 0.0  # as last updated
 
+    def configure(self, pack: Pack) -> None:
+        """Takes up new limits, for the same cells and the same model."""
+        self._pack = pack
+        self.tracker.configure(pack)
+        if not pack.reaches_full:
+            self._vague_s = 0.0  # No charge within these limits could end the request for a full one.
+
     @property
     def resistances(self) -> Resistances:
         return self.tracker.resistances

@@ -34,9 +34,12 @@ class Guard:
         self.extra_ohm: Sequence[float] = ()  # by how much each cell's exceeds the usual, once that is measured
 
     def configure(self, pack: Pack) -> None:
-        """A capacitor's curve runs between its limits, so new ones need a new estimator."""
-        old, self._pack = self._pack, pack
-        if pack.cell_model != old.cell_model:
+        is_same_model = pack.cell_model == self._pack.cell_model
+        self._pack = pack
+        self.lookout.configure(pack)
+        if is_same_model:
+            self.estimator.configure(pack)
+        else:  # A capacitor's curve runs between its limits, so new ones need a new estimator.
             saved = self.save()
             self.estimator = Estimator(pack, self._period_s)
             self.restore(saved)

@@ -36,6 +36,9 @@ class Tracker:
         self._full_watch = FullWatch(pack)
         self._age_s = self._rest_s = self._lost_s = 0.0
 
+    def configure(self, pack: Pack) -> None:
+        self._pack = pack
+
     @property
     def socs(self) -> list[float]:
         soc = self.charge.soc

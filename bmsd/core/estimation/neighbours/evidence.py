@@ -53,7 +53,8 @@ def steps_of_cell(rows: Sequence[bytes], index: int) -> Sequence[int]:
 
 class Evidence:
     def __init__(self, pack: Pack) -> None:
-        self._pack = pack
+        self._cells = pack.cells
+        self._capacity_ah = pack.capacity_ah
         self.points: deque[Point] = deque(maxlen=MOST_POINTS)
         self.points_made = 0
         self.time_s = 0.0
@@ -120,7 +121,7 @@ class Evidence:
         self._slow_a, self._glances = 0.0, 0
 
     def _make_point(self) -> None:
-        capacity_ah = self._pack.capacity_ah
+        capacity_ah = self._capacity_ah
         *cell_v, current_a, slow_a, moved_as, coldest_c, hottest_c = (total / self._glances for total in self._sums)
         median_v = median(cell_v)
         point = Point(
@@ -146,8 +147,8 @@ class Evidence:
 
     def _take_balanced(self) -> str:
         """What rounding leaves over is carried to the next point."""
-        step_as = STEP_OF_CAPACITY * self._pack.capacity_ah * 3600
-        steps = [0] * self._pack.cells
+        step_as = STEP_OF_CAPACITY * self._capacity_ah * 3600
+        steps = [0] * self._cells
         for index, given_as in self._balanced_as.items():
             steps[index] = round(given_as / step_as)
             self._balanced_as[index] = given_as - steps[index] * step_as

@@ -28,6 +28,9 @@ class Lookout:
         self._out_for_s = 0.0
         self.forget()
 
+    def configure(self, pack: Pack) -> None:
+        self._pack = pack
+
     def forget(self) -> None:
         self._evidence = Evidence(self._pack)
         self.diagnosis = undiagnosed(self._pack)
