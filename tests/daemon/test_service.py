@@ -226,3 +226,14 @@ async def test_the_serving_user_may_only_ask_for_the_status(short_dir, monkeypat
         for command in ("reset", "manual"):
             with pytest.raises(UserError, match=r"this user can give; use status$"):
                 await asyncio.to_thread(ask, short_dir / "sock", command, order="hold-charge")
+
+
+async def test_correcting_the_capacity_keeps_the_lifetime_counters(short_dir):
+    async with running(short_dir, sim={"load_a": 2}) as service:
+        await asyncio.sleep(36)
+    async with running(short_dir, capacity_ah=3, sim={"silent_nodes": [1]}):
+        pass  # The estimator never starts in this run.
+    async with running(short_dir, capacity_ah=3) as service:
+        await asyncio.sleep(1)
+        assert service.status()["packs"]["main"]["discharged_ah"] == pytest.approx(2 * 36 / 3600, abs=0.001)
+        assert service.status()["health"] == "ok"

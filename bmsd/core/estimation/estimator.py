@@ -195,8 +195,11 @@ class Estimator:
         }
 
     def restore(self, saved: stored.Saved | None) -> None:
-        if saved and saved["pack"] == stored.signature(self._pack):
-            self._saved = saved = stored.upgraded(saved, self._pack)
+        if saved and stored.is_same_battery(saved, self._pack):
+            saved = stored.upgraded(saved, self._pack)
+            if saved["pack"] != stored.signature(self._pack):
+                saved = stored.for_new_capacity(saved, self._pack)
+            self._saved = saved
             self.meter.charged_ah, self.meter.discharged_ah = saved["charged_ah"], saved["discharged_ah"]
             self._known_zero_a = saved["zero_a"]
             self._vague_s = saved["vague_s"] if self._counts and self._pack.reaches_full else 0.0  # or it never ends
