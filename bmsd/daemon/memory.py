@@ -1,32 +1,33 @@
-"""What outlasts a restart: each pack's latches, holds and estimate. They follow its cell nodes, not its name."""
+"""What outlasts a restart: each pack's latches, holds, evidence and estimates. They follow its nodes, not its name."""
 
 import time
-from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict, replace
 from typing import Any
 
 from bmsd.config.pack import Pack
 from bmsd.core.controller import Controller
 from bmsd.core.types import Cause
-from bmsd.store.writer import Store
-
-KEYS = ("nodes", "latches", "holds", "estimate", "cell_health")
-ABSENT = ("", "absent_packs")
-
-State = dict[tuple[str, str], Any]  # by pack and key
-
-
-@dataclass
-class Saved:
-    name: str
-    nodes: list[str]  # 0.1.1 did not store them
-    latches: list[dict[str, Any]]
-    holds: list[dict[str, Any]]
-    estimate: dict[str, Any] | None
-    cell_health: dict[str, Any] | None = None
+from bmsd.daemon.stored_state import (
+    ABSENT,
+    PACK_KEYS,
+    RESTRICTIONS,
+    Record,
+    database_records,
+    joined_evidence,
+    latch_file_records,
+    merged,
+)
+from bmsd.store.writer import State, Store
 
 
 class Memory:
+    """Restores the packs from the store, and keeps the store up to date.
+
+    Restrictions (latches, holds and evidence of damage) go to both the latch file and the database. One that is in
+    either at a start is restored.
+    """
+
     def __init__(
         self,
         controllers: Mapping[str, Controller],
@@ -35,69 +36,136 @@ class Memory:
         wall: Callable[[], float] = time.time,
     ) -> None:
         """Gives each pack what was saved for it. What was saved for a pack that is not here waits for its return."""
-        self._controllers, self._store, self._monotonic = controllers, store, monotonic
+        self._controllers = controllers
+        self._store = store
+        self._monotonic = monotonic
         self._wall = wall
         self._started_s = monotonic()
         self._nodes = {name: _nodes_of(controller.pack) for name, controller in controllers.items()}
-        self._absent: list[Saved] = []
-        self._hand_out(_load(store))
+        self._absent: list[Record] = []
+        self._last_seen: object = None
+        self._last_filed: object = ()  # This equals no content, so the first is always written.
+
+        filed = latch_file_records(store)
+        self._filed_names = {(each.name, entry["name"]) for each in filed for entry in each.latches + each.holds}
+        records, lost = database_records(store, store.found)
+        self._hand_out(merged(records + filed), is_late=False)
+        self._keep_off([store.latch_file.damage, store.latch_doubt, *lost])
+        # The database is about to be overwritten, and may hold the only sign of a latch until this is done.
+        self._write_latch_file(self._restrictions())
+        store.latch_file.flush()
         self.save()
 
     @property
     def absent_latches(self) -> list[tuple[str, Cause]]:
-        return [(saved.name, Cause(**latch)) for saved in self._absent for latch in saved.latches]
+        return [(record.name, _cause(latch)) for record in self._absent for latch in record.latches]
 
     def end_absent_latches(self, only: str | None) -> list[tuple[str, Cause]]:
         ended = [(name, cause) for name, cause in self.absent_latches if only in (None, name)]
-        for saved in self._absent:
-            if only in (None, saved.name):
-                saved.latches = []
+        for record in self._absent:
+            if only in (None, record.name):
+                record.latches = []
         if ended:
             self.save()
         return ended
 
-    def save_latches(self) -> None:
-        """Apart from the rest, which takes longer than a cycle that has just tripped should spend."""
-        self._remember(self._latches())
+    def take_up_late_state(self) -> bool:
+        """True if the database could not be read at the start, and has been now."""
+        if (state := self._store.found_late) is None:
+            return False
+        records, lost = database_records(self._store, state)
+        for record in records:
+            # What the latch file held was restored at the start, and an operator may have ended it since.
+            record.latches = [each for each in record.latches if (record.name, each["name"]) not in self._filed_names]
+            record.holds = [each for each in record.holds if (record.name, each["name"]) not in self._filed_names]
+        self._hand_out(records, is_late=True)
+        self._keep_off(lost)
+        self.save()
+        self._store.accept_late_state()
+        return True
+
+    def save_changed_restrictions(self) -> None:
+        """Quick enough for every cycle. It goes by the packs' state, so no event has to announce a change."""
+        seen = [
+            (controller.protection.latches, controller.orders.held, controller.safety.evidence())
+            for controller in self._controllers.values()
+        ]
+        if seen != self._last_seen:
+            self._remember(self._save_restrictions())
+            self._last_seen = seen
 
     def save(self) -> None:
         """In one write, so that a power cut cannot catch a latch between two names."""
-        state: State = {(name, key): None for name in self._store.packs for key in KEYS}
+        state: State = {(name, key): None for name in self._store.packs for key in PACK_KEYS}
+        state |= self._save_restrictions()
         for name, controller in self._controllers.items():
             state[name, "nodes"] = self._nodes[name]
-            # Someone may be working on a pack that they have held open, so a restart must not end a hold.
-            state[name, "holds"] = [order for order in controller.orders.listing() if order["name"].startswith("hold-")]
             state[name, "estimate"] = controller.estimation.save()
             state[name, "cell_health"] = controller.estimation.lookout.save(self._wall())
-        elapsed_s = self._monotonic() - self._started_s
-        state[ABSENT] = [vars(replace(saved, holds=_aged(saved.holds, elapsed_s))) for saved in self._absent]
-        self._remember(state | self._latches())
+        state[ABSENT] = list(map(_document, self._aged_absent()))
+        self._remember(state)
 
-    def _latches(self) -> State:
-        packs = self._controllers.items()
-        return {(name, "latches"): list(map(asdict, controller.protection.latches)) for name, controller in packs}
+    def _save_restrictions(self) -> State:
+        """Hands them to the latch file, and returns them for the database."""
+        records = self._restrictions()
+        self._write_latch_file(records)
+        return {(record.name, key): getattr(record, key) for record in records for key in RESTRICTIONS}
+
+    def _restrictions(self) -> list[Record]:
+        return [
+            Record(
+                name,
+                self._nodes[name],
+                latches=list(map(asdict, controller.protection.latches)),
+                # Someone may be working on a pack that they have held open, so a restart must not end a hold.
+                holds=[order for order in controller.orders.listing() if order["name"].startswith("hold-")],
+                evidence=controller.safety.evidence(),
+            )
+            for name, controller in self._controllers.items()
+        ]
+
+    def _write_latch_file(self, present: list[Record]) -> None:
+        """Every pack is listed, or one with no restriction would pass for a new pack that might be any other."""
+        records = [replace(record, estimate=None, cell_health=None) for record in self._aged_absent()] + present
+        content = list(map(_document, records)) if any(record.is_restricted for record in records) else None
+        if content != self._last_filed:
+            self._store.latch_file.save(content)
+            self._last_filed = content
+
+    def _aged_absent(self) -> list[Record]:
+        elapsed_s = self._monotonic() - self._started_s
+        return [replace(record, holds=_aged(record.holds, elapsed_s)) for record in self._absent]
 
     def _remember(self, state: State) -> None:
-        # Nothing is written over nothing: a file that could not be read at the start may have a latch there.
+        """An empty value needs no row."""
         self._store.remember_all({key: value for key, value in state.items() if value or self._store.recall(*key)})
 
-    def _hand_out(self, records: list[Saved]) -> None:
-        seen_nodes = {node for saved in records for node in saved.nodes}
+    def _keep_off(self, signs: Iterable[str | None]) -> None:
+        """Which pack was latched is not known, so each is."""
+        if why := "; ".join(filter(None, signs)):
+            text = f"a latch or a hold may have been lost: {why}. Inspect the pack, then run bmsd reset"
+            for controller in self._controllers.values():
+                controller.protection.restore([Cause("stored_state_lost", "stored state", None, None, text)])
+
+    def _hand_out(self, records: list[Record], is_late: bool) -> None:
+        seen_nodes = {node for record in records for node in record.nodes}
         on_new_nodes = [name for name, nodes in self._nodes.items() if seen_nodes.isdisjoint(nodes)]
-        seen_names = {saved.name for saved in records}
+        seen_names = {record.name for record in records}
         strangers = [name for name in on_new_nodes if name not in seen_names]
 
-        for saved in records:
-            by_nodes = [name for name, nodes in self._nodes.items() if not set(nodes).isdisjoint(saved.nodes)]
-            by_name = [saved.name] if saved.name in on_new_nodes else []
+        for record in records:
+            by_nodes = [name for name, nodes in self._nodes.items() if not set(nodes).isdisjoint(record.nodes)]
+            by_name = [record.name] if record.name in on_new_nodes else []
             for name in by_nodes or by_name:
-                self._controllers[name].estimation.restore(saved.estimate)
-                self._controllers[name].estimation.lookout.restore(saved.cell_health)
+                estimation = self._controllers[name].estimation
+                restore = estimation.restore_late if is_late else estimation.restore
+                restore(record.estimate)
+                estimation.lookout.restore(record.cell_health)
             # A stranger may be any pack whose nodes are not found, so it takes on what keeps that one open.
             for name in by_name + (by_nodes or strangers):
-                _restrain(self._controllers[name], saved, is_renamed=name != saved.name)
+                _restrain(self._controllers[name], record, is_renamed=name != record.name)
             if not by_nodes and not by_name:
-                self._absent.append(saved)
+                self._absent = merged([*self._absent, record])
 
 
 def _nodes_of(pack: Pack) -> list[str]:
@@ -108,22 +176,22 @@ def _nodes_of(pack: Pack) -> list[str]:
     return names
 
 
-def _load(store: Store) -> list[Saved]:
-    """The oldest first, so that where two are for one pack, the newer estimate stands."""
-    records = [Saved(**saved) for saved in store.recall(*ABSENT) or []]
-    for name in store.packs:
-        nodes, latches, holds, estimate, cell_health = (store.recall(name, key) for key in KEYS)
-        if nodes or latches or holds or estimate:
-            records.append(Saved(name, nodes or [], latches or [], holds or [], estimate, cell_health))
-    return records
+def _document(record: Record) -> dict[str, Any]:
+    """Empty evidence is left out, since 0.2.0 does not know that key."""
+    return {key: value for key, value in vars(record).items() if key != "evidence" or value}
 
 
-def _restrain(controller: Controller, saved: Saved, is_renamed: bool) -> None:
-    remark = f" (from pack {saved.name})" if is_renamed else ""
-    causes = [Cause(**latch) for latch in saved.latches]
-    controller.protection.restore(replace(cause, text=cause.text + remark) for cause in causes)
+def _cause(latch: dict[str, Any]) -> Cause:
+    return Cause(latch["name"], latch["subject"], latch["value"], latch["limit"], latch["text"])
+
+
+def _restrain(controller: Controller, record: Record, is_renamed: bool) -> None:
+    remark = f" (from pack {record.name})" if is_renamed else ""
+    controller.protection.restore([replace(cause, text=cause.text + remark) for cause in map(_cause, record.latches)])
+    if record.evidence:
+        controller.safety.restore_evidence(joined_evidence(controller.safety.evidence(), record.evidence))
     left_s = {order["name"]: order["left_s"] for order in controller.orders.listing()}
-    for hold in saved.holds:
+    for hold in record.holds:
         controller.orders.give(hold["name"], None, max(1, hold["left_s"], left_s.get(hold["name"], 0)))
 
 

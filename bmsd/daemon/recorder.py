@@ -3,7 +3,7 @@
 import asyncio
 import math
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import structlog
 
@@ -24,6 +24,8 @@ LEVELS = {"trip": "error", "latch": "error", "warning": "warning", "open": "warn
 
 
 class Recorder:
+    """Turns each cycle into log lines and stored events, and keeps the daemon's own warnings."""
+
     def __init__(self, master: Master, store: Store, clock: Callable[[], float]) -> None:
         self._master, self._store, self._clock = master, store, clock
         self._recent: deque[tuple[float, dict[str, Readings]]] = deque()
@@ -33,10 +35,16 @@ class Recorder:
         self.problems: dict[str, str] = {}  # of the daemon, not of a pack
         self._saved_s = -math.inf
         self._memory = Memory(master.controllers, store, asyncio.get_running_loop().time, clock)
-        for name, controller in master.controllers.items():
-            for cause in controller.protection.latches:
-                self.record(name, Event("latch", cause.name, f"still latched: {cause.text}", cause))
-        self._warn_of_absent_latches()
+        self._announce_restored_latches({})
+
+    def save_restrictions(self, cycle: Cycle) -> None:
+        """An observer of its own, so that no failure in logging can keep a latch from the disk."""
+        self._memory.save_changed_restrictions()
+
+    def take_up_late_state(self, cycle: Cycle) -> None:
+        if self._memory.take_up_late_state():
+            known = {name: [fault.cause for fault in decision.faults] for name, decision in cycle.decisions.items()}
+            self._announce_restored_latches(known)
 
     def observe(self, cycle: Cycle) -> None:
         self._recent.append((cycle.now_s, {name: _lean(readings) for name, readings in cycle.readings.items()}))
@@ -76,6 +84,13 @@ class Recorder:
             self._warn_of_absent_latches()
         return ended
 
+    def _announce_restored_latches(self, known: Mapping[str, Sequence[Cause]]) -> None:
+        for name, controller in self._master.controllers.items():
+            for cause in controller.protection.latches:
+                if cause not in known.get(name, ()):
+                    self.record(name, Event("latch", cause.name, f"still latched: {cause.text}", cause))
+        self._warn_of_absent_latches()
+
     def _warn_of_absent_latches(self) -> None:
         self.problems.pop("absent_pack", None)
         if latches := [f"{name} ({cause.text})" for name, cause in self._memory.absent_latches]:
@@ -94,8 +109,8 @@ class Recorder:
         log = getattr(structlog.get_logger(), LEVELS.get(event.kind, "info"))
         log(event.kind, pack=pack or None, name=event.name, text=event.text, **details)
 
-        if event.kind in ("latch", "reset"):
-            self._memory.save_latches()
+        if event.kind == "reset":
+            self._memory.save_changed_restrictions()
         if event.kind == "command":
             self.save()
         lead_up = None

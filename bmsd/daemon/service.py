@@ -82,6 +82,8 @@ class Service:
             stack.callback(ControlSocket(socket_path, handlers).close)
             self._resources = stack.pop_all()
         self.master.observers += [
+            self.recorder.save_restrictions,
+            self.recorder.take_up_late_state,
             self._historian.observe,
             self.recorder.observe,
             self._tell_inverter,
@@ -132,7 +134,7 @@ class Service:
                 self.recorder.record(name, Event("reset", cause.name, f"reset by an operator: {cause.text}", cause))
             for key, causes in (("reset", ended), ("kept", kept)):
                 result[key] += [{"pack": name, "name": cause.name, "text": cause.text} for cause in causes]
-        self.store.acknowledge_corruption()
+        self.store.acknowledge_loss()
         return result
 
     def reload(self, request: Json | None = None) -> Awaitable[Json]:

@@ -59,26 +59,48 @@ def open_for_writing(path: Path) -> sqlite3.Connection:
         database.execute("PRAGMA synchronous = FULL")  # A latch must outlast the power cut that may follow it.
         for number, script in enumerate(MIGRATIONS[version:], version + 1):
             database.executescript(f"BEGIN; {script}; PRAGMA user_version = {number}; COMMIT")
-    except sqlite3.Error:
+    except Exception:
         database.close()
         raise
     return database
 
 
 def open_for_reading(path: Path) -> sqlite3.Connection:
-    # With no daemon there is no log file beside it, and a reader may have no right to create one.
-    for mode in ["mode=ro"] if Path(f"{path}-wal").exists() else ["mode=ro", "immutable=1"]:
-        database = None
-        try:
-            database = sqlite3.connect(f"{path.absolute().as_uri()}?{mode}", uri=True, timeout=2)
-            _version(database)
-        except sqlite3.Error as error:
-            failure = error
-            if database:
-                database.close()
-        else:
-            return database
-    raise failure
+    try:
+        return _open_read_only(path, "mode=ro")
+    except sqlite3.Error as error:
+        # An ordinary reader needs an index file beside the database. A full or read-only disk refuses to make one.
+        if not log_size(path):
+            return _open_read_only(path, "immutable=1")
+        if error_code(error) == sqlite3.SQLITE_BUSY:
+            raise  # Another program is writing, so it is not safe to read without a lock.
+        # In exclusive mode SQLite keeps that index in memory. A read-only file cannot take the lock, so none is used.
+        return _open_read_only(path, "mode=ro&vfs=unix-none", "PRAGMA locking_mode = EXCLUSIVE")
+
+
+def _open_read_only(path: Path, options: str, *pragmas: str) -> sqlite3.Connection:
+    database = sqlite3.connect(f"{path.absolute().as_uri()}?{options}", uri=True, timeout=2)
+    database.text_factory = lambda text: text.decode(errors="replace")  # One bad byte must not hide every row.
+    try:
+        for pragma in pragmas:
+            database.execute(pragma)
+        _version(database)
+    except sqlite3.Error:
+        database.close()
+        raise
+    return database
+
+
+def log_path(path: Path) -> Path:
+    """SQLite's write-ahead log, which holds the newest commits."""
+    return Path(f"{path}-wal")
+
+
+def log_size(path: Path) -> int:
+    try:
+        return log_path(path).stat().st_size
+    except FileNotFoundError:
+        return 0
 
 
 def open_for_user(state_dir: Path) -> sqlite3.Connection:
@@ -100,12 +122,19 @@ def reading(state_dir: Path) -> Iterator[sqlite3.Connection]:
     try:
         with contextlib.closing(open_for_user(state_dir)) as database:
             yield database
-    except (sqlite3.Error, zlib.error) as error:
+    except (sqlite3.Error, zlib.error, UnicodeDecodeError) as error:
         raise UserError(f"the database in {state_dir} cannot be read: {error}") from None
 
 
+def error_code(error: Exception) -> int:
+    code: int = getattr(error, "sqlite_errorcode", 0)
+    return code & 0xFF
+
+
 def is_corruption(error: Exception) -> bool:
-    return getattr(error, "sqlite_errorcode", 0) & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+    if isinstance(error, UnicodeDecodeError):  # SQLite's message quotes a damaged schema.
+        return True
+    return error_code(error) in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
 def set_aside(path: Path) -> Path:

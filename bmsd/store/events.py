@@ -11,6 +11,7 @@ from bmsd.store.database import YIELD_S
 
 MAX_EVENTS = 100_000
 MAX_LEAD_UP_BYTES = 50_000_000
+LATEST_UNIX_S = 2e11  # Python's dates end a little later, with the year 9999.
 
 _FIELDS = ("id", "unix_s", "pack", "kind", "name", "text", "subject", "value", "limit", "has_lead_up")
 
@@ -62,6 +63,8 @@ def latest_events(database: sqlite3.Connection, count: int, pack: str | None = N
     ).fetchall()
     events = [dict(zip(_FIELDS, row, strict=True)) for row in reversed(rows)]
     for event in events:
+        if not (isinstance(event["unix_s"], float) and 0 <= event["unix_s"] <= LATEST_UNIX_S):
+            event["unix_s"] = 0.0  # One damaged date must not hide every event.
         event["time"] = datetime.fromtimestamp(event["unix_s"], UTC).isoformat(timespec="milliseconds")
         event["pack"], event["has_lead_up"] = event["pack"] or None, bool(event["has_lead_up"])
     return events

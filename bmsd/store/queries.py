@@ -1,5 +1,6 @@
 """Reads history back: thinned for a chart, or whole as a measurement log."""
 
+import contextlib
 import json
 import math
 import re
@@ -103,8 +104,11 @@ def export_lines(database: sqlite3.Connection, pack: str, start_s: float, end_s:
 def stored_pack(database: sqlite3.Connection, pack: str) -> list[Any]:
     """Its chemistry, number of cells and capacity, or nothing. 0.1.1 kept them only with the estimate."""
     query = "SELECT json FROM state WHERE pack = ? AND key IN ('cell_health', 'estimate') ORDER BY key"
-    states = (json.loads(text) for (text,) in database.execute(query, (pack,)).fetchall())
-    return next((state["pack"] for state in states if state and "pack" in state), [])
+    for (text,) in database.execute(query, (pack,)).fetchall():
+        with contextlib.suppress(ValueError, TypeError, KeyError):  # It is null, or damaged.
+            chemistry, cells, capacity_ah = json.loads(text)["pack"]
+            return [chemistry, cells, capacity_ah]
+    return []
 
 
 def recent_minutes(

@@ -1,6 +1,8 @@
 """The daemon's side of the store. The cycle only hands work over; a thread meets the disk."""
 
+import contextlib
 import json
+import os
 import sqlite3
 import threading
 import time
@@ -11,34 +13,57 @@ from typing import Any
 
 import structlog
 
-from bmsd.store.database import FILE_NAME, is_corruption, open_for_reading, open_for_writing, set_aside
+from bmsd.store.database import (
+    FILE_NAME,
+    error_code,
+    is_corruption,
+    log_path,
+    open_for_reading,
+    open_for_writing,
+    set_aside,
+)
+from bmsd.store.latch_file import LatchFile
 
 MAX_WAITING_JOBS = 1000
 RETRY_S = 5.0
 STUCK_AFTER_S = 30.0
 CLOSE_WAIT_S = 2.0
+LOSS = ("", "corruption")  # The warning that something stored was lost is kept under this key.
+LOSS_ADVICE = ". Run bmsd reset to clear this warning"
+MAX_LOSS_CHARACTERS = 1000
 
 Job = Callable[[sqlite3.Connection], None]
+State = dict[tuple[str, str], Any]  # by pack and key
 
 
 class Store:
+    """The state folder: the database, and the latch file beside it."""
+
     def __init__(self, state_dir: Path) -> None:
         """Reads the saved state, so call it before the first cycle."""
         self.path = state_dir / FILE_NAME
+        self.latch_file = LatchFile(state_dir)
+        self.found: State = {}  # What the database held at the start.
+        self.found_late: State | None = None  # The same, if it could only be read later. See `accept_late_state`.
+        self.latch_doubt: str | None = None  # Why a latch may have been lost, if there is no latch file to tell.
         self._database: sqlite3.Connection | None = None
         self._jobs: deque[Job] = deque(maxlen=MAX_WAITING_JOBS)
-        self._state: dict[tuple[str, str], Any] = {}
-        self._saved: dict[tuple[str, str], Any] = {}
+        self._state: State = {}
+        self._saved: State = {}
+        self._is_read = False
+        self._is_corrupt = False
         self._failure: str | None = None
         self._busy_since_s: float | None = None
-        self._wake, self._closing = threading.Event(), threading.Event()
+        self._wake = threading.Event()
+        self._closing = threading.Event()
         self._load()
         self._thread = threading.Thread(target=self._work, daemon=True)
         self._thread.start()
 
     @property
     def problem(self) -> str | None:
-        return self.write_problem or self.recall("", "corruption")
+        problems = (self.write_problem, self.latch_file.write_problem, self.recall(*LOSS))
+        return "; ".join(map(str, filter(None, problems))) or None
 
     @property
     def write_problem(self) -> str | None:
@@ -68,28 +93,76 @@ class Store:
         self._jobs.append(job)
         self._wake.set()
 
-    def acknowledge_corruption(self) -> None:
-        self.remember("", "corruption", None)
+    def accept_late_state(self) -> None:
+        """No state is written while `found_late` waits to be taken up, or it would be overwritten unseen."""
+        self.found_late = None
+        self._wake.set()
+
+    def set_value_aside(self, pack: str, key: str, value: Any, why: str) -> None:
+        """The value stays in the database under another key, for whoever wants to repair it."""
+        self.remember_all({(pack, key): None, (pack, f"{key}.invalid"): value})
+        self.report_loss(f"{why}, and was set aside")
+
+    def report_loss(self, text: str) -> None:
+        """The warning outlasts a restart, and stays until `acknowledge_loss`."""
+        earlier = str(self.recall(*LOSS) or "").removesuffix(LOSS_ADVICE)
+        if text not in earlier:
+            self.remember(*LOSS, "; ".join(filter(None, [text, earlier]))[:MAX_LOSS_CHARACTERS] + LOSS_ADVICE)
+
+    def acknowledge_loss(self) -> None:
+        self.remember(*LOSS, None)
 
     def close(self) -> None:
         self._closing.set()
         self._wake.set()
+        self.latch_file.close()
         self._thread.join(CLOSE_WAIT_S)
 
     def _load(self) -> None:
-        self._attempt(self._read_state)
-        if self._failure:  # A full or read-only disk can still be read.
-            try:
-                database = open_for_reading(self.path)
-                self._read_state(database)
-                database.close()
-            except (sqlite3.Error, ValueError):
-                self._failure += "; earlier latches are unknown"
+        """Changes nothing until any sign of a lost latch is on the disk, since a repair would erase that sign."""
+        latch_file = self.latch_file
+        has_latch_file = latch_file.was_clear or latch_file.content is not None or latch_file.damage is not None
+        # Releases up to 0.2.0 kept latches only in the database, and a bad byte in its log drops commits silently.
+        logged = b"" if has_latch_file else _bytes_of(log_path(self.path))
+        trouble = None
+        try:
+            self.found = self._read_state()
+        except Exception as error:
+            trouble = f"{self.path} cannot be read ({error})"
+        if self._is_corrupt:
+            trouble = f"{self.path} is damaged"
+        if not os.path.lexists(self.path) and has_latch_file:
+            self.report_loss("the database was missing, so its events, history and estimates are lost")
+        for kind in ("latches", "holds"):
+            is_found = any(value for (_, key), value in self.found.items() if key == kind)
+            if f"{kind}[{{".encode() in logged and not is_found:
+                trouble = trouble or f"the log of {self.path} shows {kind} that the database does not"
+        if trouble and not has_latch_file:
+            self.latch_doubt = trouble
+            latch_file.leave_sign()
+        self._attempt()
 
-    def _read_state(self, database: sqlite3.Connection) -> None:
-        rows = database.execute("SELECT pack, key, json FROM state").fetchall()
-        self._saved = {(pack, key): json.loads(text) for pack, key, text in rows}
-        self._state |= self._saved
+    def _read_state(self) -> State:
+        """Raises an error if a later try may succeed. From a corrupt file, it returns whatever can still be read."""
+        state: State = {}
+        try:
+            if os.path.lexists(self.path):
+                with contextlib.closing(open_for_reading(self.path)) as database:
+                    query = "SELECT CAST(pack AS TEXT), CAST(key AS TEXT), CAST(json AS TEXT) FROM state NOT INDEXED"
+                    for pack, key, text in database.execute(query):
+                        state[pack or "", key or ""] = _parsed(text or "")
+                    # This compares the rows with their index, and so finds a row that was lost or renamed.
+                    self._is_corrupt = database.execute("PRAGMA integrity_check(state)").fetchone() != ("ok",)
+        except Exception as error:
+            # A plain SQL error here means that the table is gone, as in a file that was cut to nothing.
+            if not is_corruption(error) and error_code(error) != sqlite3.SQLITE_ERROR:
+                raise
+            self._is_corrupt = True
+        self._saved = state
+        self._is_read = True
+        for key_of_pack, value in state.items():
+            self._state.setdefault(key_of_pack, value)
+        return state
 
     def _work(self) -> None:
         closing = False
@@ -101,17 +174,13 @@ class Store:
             self._wake.clear()
             closing = self._closing.is_set()
             self._busy_since_s = time.monotonic()
-            self._attempt(self._write)
+            self._attempt()
             self._busy_since_s = None
         self._disconnect()
 
     def _write(self, database: sqlite3.Connection) -> None:
-        state = self._state.copy()
-        with database:  # State first and alone, so that a latch does not wait for room for anything else.
-            for key, value in state.items():
-                if self._saved.get(key) != value:
-                    database.execute("REPLACE INTO state VALUES (?, ?, ?)", (*key, json.dumps(value)))
-        self._saved = state
+        if self.found_late is None:
+            self._write_state(database)
         jobs = [self._jobs.popleft() for _ in range(len(self._jobs))]
         try:
             with database:
@@ -122,24 +191,43 @@ class Store:
             self._jobs.extendleft(reversed(jobs[max(0, len(jobs) - room) :]))
             raise
 
-    def _attempt(self, work: Job) -> None:
+    def _write_state(self, database: sqlite3.Connection) -> None:
+        """State goes first and alone, so that it does not wait for room for anything else."""
+        state = self._state.copy()
+        with database:
+            for key, value in state.items():
+                if self._saved.get(key) != value:
+                    database.execute("REPLACE INTO state VALUES (?, ?, ?)", (*key, json.dumps(value)))
+        self._saved = state
+
+    def _attempt(self) -> None:
         try:
+            if not self._is_read:
+                self.found_late = self._read_state()
+            if self._is_corrupt:
+                self._begin_again()
             try:
-                work(self._connect())
-            except (sqlite3.Error, json.JSONDecodeError) as error:
-                if isinstance(error, sqlite3.Error) and not is_corruption(error):
+                self._write(self._connect())
+            except Exception as error:
+                if not is_corruption(error):
                     raise
-                self._disconnect()
-                kept, self._saved = set_aside(self.path), {}
-                self._state["", "corruption"] = (
-                    f"the database was corrupt, and is kept as {kept}. Latches from before this start may be "
-                    "lost: inspect the pack, then run bmsd reset"
-                )
-                work(self._connect())
+                self._begin_again()
+                self._write(self._connect())
             self._failure = None
-        except (sqlite3.Error, OSError) as error:
+        except Exception as error:  # Whatever a damaged file makes SQLite raise, this thread must go on.
             self._disconnect()
-            self._failure = f"{self.path} cannot be written, so events and latches are not being saved: {error}"
+            if self._is_read:
+                self._failure = f"{self.path} cannot be written, so events and estimates are not being saved: {error}"
+            else:
+                self._failure = f"{self.path} cannot be read, and is left alone until it can be: {error}"
+
+    def _begin_again(self) -> None:
+        """The state in memory is written to the new file."""
+        self._disconnect()
+        kept = set_aside(self.path)
+        self._saved = {}
+        self._is_corrupt = False
+        self.report_loss(f"the database was corrupt, and is kept as {kept}; events and history start afresh")
 
     def _connect(self) -> sqlite3.Connection:
         self._database = self._database or open_for_writing(self.path)
@@ -151,10 +239,25 @@ class Store:
             self._database = None
 
 
+def _parsed(text: str) -> Any:
+    """What is not JSON becomes a value that passes no validation, and so is set aside like any other."""
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError):
+        return {"unreadable": text}
+
+
+def _bytes_of(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError:
+        return b""
+
+
 def _run(job: Job, database: sqlite3.Connection) -> None:
     try:
         job(database)
     except sqlite3.Error:
         raise
-    except Exception as error:  # A bug in one job must not end the thread that saves the latches.
+    except Exception as error:  # A bug in one job must not end the thread that saves the state.
         structlog.get_logger().error("store", text=f"a record was dropped after an internal error, {error!r}")

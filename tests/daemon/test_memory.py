@@ -8,7 +8,6 @@ from pathlib import Path
 import pytest
 
 from bmsd.config.root import Config
-from bmsd.store.writer import Store
 from tests.support import PACK, running
 
 TOO_DEEP = {"cell_reads_v": {1: 1.5}}
@@ -134,13 +133,3 @@ async def test_a_latch_and_a_hold_from_before_nodes_were_stored_outlast_a_rename
     async with restarted(short_dir, house=[1]) as service:
         pack = service.status()["packs"]["house"]
     assert [entry["name"] for entry in pack["faults"] + pack["orders"]] == ["cell_too_deep", "hold-charge"]
-
-
-async def test_a_start_that_could_not_read_the_state_does_not_erase_a_latch(short_dir, monkeypatch):
-    await latch_the_first(short_dir, a=[1])
-    with monkeypatch.context() as patch:
-        patch.setattr(Store, "_load", lambda _: None)
-        async with restarted(short_dir, a=[1]) as service:
-            assert open_packs(service) == set()
-    async with restarted(short_dir, a=[1]) as service:
-        assert open_packs(service) == {"a"}

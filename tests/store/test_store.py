@@ -46,7 +46,7 @@ def test_a_corrupt_file_is_set_aside_whole_and_a_new_one_begun(keep_bytes, tmp_p
     assert texts(tmp_path) == ["after"]
     restarted = Store(tmp_path)
     assert "was corrupt" in restarted.problem
-    restarted.acknowledge_corruption()
+    restarted.acknowledge_loss()
     restarted.close()
     assert Store(tmp_path).problem is None
 

@@ -9,6 +9,8 @@ from bmsd.config.pack import Pack
 from bmsd.core.curves import interpolate
 from bmsd.core.estimation.estimator import Estimator
 from bmsd.core.estimation.neighbours.lookout import Lookout
+from bmsd.core.estimation.saved import is_same_battery
+from bmsd.core.estimation.tracker import UNSEEN_SOC
 from bmsd.core.safety.facts import Facts
 from bmsd.core.types import Cause, Estimate, Event
 
@@ -72,9 +74,23 @@ class Guard:
     def restore(self, saved: dict[str, Any] | None) -> None:
         try:
             self.estimator.restore(saved)
-            self._saved = saved
+            self._saved = saved or self._saved
         except Exception as error:
             self._fail(error)
+
+    def restore_late(self, saved: dict[str, Any] | None) -> None:
+        """For an estimate that could only be read after the start. What has been counted since is added to it."""
+        if not saved or not is_same_battery(saved, self._pack):
+            return
+        meter = self.estimator.meter
+        saved = saved | {
+            "charged_ah": saved["charged_ah"] + meter.charged_ah,
+            "discharged_ah": saved["discharged_ah"] + meter.discharged_ah,
+        }
+        if abs(meter.charged_ah - meter.discharged_ah) > UNSEEN_SOC * self._pack.capacity_ah:
+            saved["charge"] = None  # It is out of date.
+        self.estimator = Estimator(self._pack, self._period_s)
+        self.restore(saved)
 
     def _estimate(self, facts: Facts, balancer_a: Mapping[int, float], elapsed_s: float, now_s: float) -> None:
         estimator = self.estimator
