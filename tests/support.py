@@ -167,6 +167,7 @@ async def closed_loop(config=None, **pack):
             task.cancel()
             with contextlib.suppress(asyncio.CancelledError):
                 await task
+    assert rig.master.observer_failures == []  # The master contains them, which would hide a mistake in a test.
 
 
 def wait_for(condition, limit_s=60):

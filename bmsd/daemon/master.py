@@ -1,8 +1,10 @@
 """The master coroutine: poll, decide, command, on absolute deadlines."""
 
 import asyncio
+import traceback
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from bmsd.bus.link import Link
 from bmsd.config.root import Config
@@ -40,6 +42,7 @@ class Master:
             name: GpioLines(pack.gpio) for name, pack in config.packs.items() if pack.gpio.lines
         }
         self.observers: list[Callable[[Cycle], None]] = []  # They run in the cycle, so they must not block.
+        self.observer_failures: list[str] = []  # These are from the last cycle.
         self.latest: Cycle | None = None
         self.missed_cycles = 0
         self._loop = asyncio.get_running_loop()
@@ -95,9 +98,17 @@ class Master:
         self._command({name: switching.outputs for name, switching in switchings.items()})
 
         self.latest = Cycle(number, due_s, readings, self._system.regulate(switchings))
-        for observer in self.observers:
-            observer(self.latest)
+        self._tell_observers(self.latest)
         await self._use_spare_time(due_s + SPARE_SHARE * period_s)
+
+    def _tell_observers(self, cycle: Cycle) -> None:
+        failures = []
+        for observer in self.observers:
+            try:
+                observer(cycle)
+            except Exception as error:  # Whatever it is, protection and the other observers must go on.
+                failures.append(_describe_failure(observer, error))
+        self.observer_failures = failures
 
     @property
     def timing(self) -> Timing:
@@ -138,6 +149,12 @@ class Master:
             lines.write(frozenset())
         for port in self._ports:
             port.turn_off(self.controllers)
+
+
+def _describe_failure(observer: Callable[[Cycle], None], error: Exception) -> str:
+    *_, (frame, line) = traceback.walk_tb(error.__traceback__)
+    name = getattr(observer, "__qualname__", type(observer).__name__)
+    return f"{name} failed with {error!r:.200} at {Path(frame.f_code.co_filename).name}:{line}"
 
 
 def _together(jobs: Sequence[Awaitable[None]]) -> Awaitable[object]:

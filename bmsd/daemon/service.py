@@ -87,6 +87,7 @@ class Service:
             self._historian.observe,
             self.recorder.observe,
             self._tell_inverter,
+            self._warn_of_failed_observers,
             self._feed_watchdog,
         ]
 
@@ -105,8 +106,10 @@ class Service:
                 raise
             finally:
                 notify_systemd(STOPPING=1)
-                self._historian.flush()
                 self.recorder.save()
+                # A broken historian has been warned of, and must not spoil the stop.
+                with contextlib.suppress(Exception):
+                    self._historian.flush()
                 self.store.remember("", "running", False)
                 self.recorder.record("", Event("stop", "daemon", f"all outputs off: bmsd stopped because {reason}"))
 
@@ -167,9 +170,20 @@ class Service:
             self.inverter.observe(cycle)
             self.recorder.note_problem("inverter", self.inverter.problem, cycle.now_s)
 
+    def _warn_of_failed_observers(self, cycle: Cycle) -> None:
+        text = None
+        if failures := self.master.observer_failures:
+            text = f"an internal error: {'; '.join(failures)}. Protection goes on. Please report this as a bug"
+        self.recorder.note_problem("observer", text, cycle.now_s)
+
     def _feed_watchdog(self, cycle: Cycle) -> None:
-        if cycle.now_s - self._notified_s >= NOTIFY_EVERY_S:
+        """The watchdog asks only whether the cycle runs, so it is fed even if the status line cannot be made."""
+        if cycle.now_s - self._notified_s < NOTIFY_EVERY_S:
+            return
+        status = "see bmsd status"
+        try:
             packs = [f"{name}: {health_of(d)}, {summary_of(d)}" for name, d in cycle.decisions.items()]
             status = " | ".join([*packs, *self.recorder.problems.values()])
-            if notify_systemd(READY=1, WATCHDOG=1, STATUS=status[:500]):
+        finally:
+            if notify_systemd(READY=1, WATCHDOG=1, STATUS=status[:500].encode(errors="replace").decode()):
                 self._notified_s = cycle.now_s

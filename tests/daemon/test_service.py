@@ -16,13 +16,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bmsd.client import ask
+from bmsd.config.root import Config
 from bmsd.daemon.control import MAX_CLIENTS, answer
 from bmsd.daemon.log import logging_to_descriptor
 from bmsd.daemon.service import Service
 from bmsd.devices.plan import BusPlan
 from bmsd.errors import UserError
 from bmsd.sim.wire import Wire
-from tests.support import PACK_TOML, config_of, eventually, running, wait_for
+from tests.support import PACK, PACK_TOML, config_of, eventually, running, wait_for
 
 
 def stored_events(bmsd, folder):
@@ -226,6 +227,36 @@ async def test_the_serving_user_may_only_ask_for_the_status(short_dir, monkeypat
         for command in ("reset", "manual"):
             with pytest.raises(UserError, match=r"this user can give; use status$"):
                 await asyncio.to_thread(ask, short_dir / "sock", command, order="hold-charge")
+
+
+@pytest.mark.parametrize(
+    "broken",
+    [
+        "bmsd.daemon.historian._values",
+        "bmsd.daemon.recorder._lean",
+        "bmsd.daemon.recorder.Recorder.record",
+        "bmsd.daemon.service.summary_of",
+        "bmsd.daemon.inverter.InverterPort.observe",
+    ],
+)
+async def test_a_broken_observer_is_a_warning_and_costs_no_trip_latch_or_watchdog(short_dir, monkeypatch, broken):
+    notices = []
+    monkeypatch.setattr("bmsd.daemon.service.notify_systemd", lambda **fields: notices.append(fields))
+    config = Config.model_validate({"packs": {"main": PACK}, "inverter": {"dialect": "pylontech", "channel": "can0"}})
+    async with running(short_dir, config=config) as service:
+        with monkeypatch.context() as patch:
+            patch.setattr(broken, lambda *_: 1 / 0)
+            service.set(cell_reads_v={1: 1.5})
+            await asyncio.sleep(8)
+            notices.clear()
+            await asyncio.sleep(2)
+            assert service.plant.outputs == {"alarm"}
+            assert notices[-1]["WATCHDOG"] == 1
+            wait_for((short_dir / "state/bmsd.latched").exists)
+            if not broken.endswith("record"):  # That fails only when there is an event, so its warning has cleared.
+                assert "ZeroDivisionError" in service.recorder.problems["observer"]
+        await asyncio.sleep(6)
+        assert (service.status()["warnings"], service.master.missed_cycles) == ([], 0)
 
 
 async def test_correcting_the_capacity_keeps_the_lifetime_counters(short_dir):
