@@ -5,6 +5,7 @@ import errno
 import importlib
 import io
 import os
+import signal
 import sys
 
 from bmsd import __version__
@@ -56,6 +57,9 @@ def _listing() -> str:
 
 def main(argv: list[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else argv
+    if argv[:1] == ["run"]:
+        # SIGHUP would end the process during the slow imports. Blocked, it waits until the daemon asks for it.
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
     parser = argparse.ArgumentParser(
         prog="bmsd",
         description=f"A battery management daemon.\n\n{_listing()}",

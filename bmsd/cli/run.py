@@ -17,6 +17,7 @@ from bmsd.daemon.service import Service
 from bmsd.paths import DEFAULT_STATE_DIR
 
 EXAMPLE = "bmsd run --config bmsd.toml --socket ./bmsd.sock --state-dir ./state"
+SIGHUP_POLL_S = 0.25
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,8 +36,20 @@ def run(args: argparse.Namespace) -> None:
         link, inverter_link = link_for(plan.config.can), inverter_link_for(plan.config)
         more_links = {name: link_for(bus) for name, bus in plan.config.buses.items()}
         service = Service(plan, link, args.socket, args.state_dir, time.time, inverter_link, args.config, more_links)
-        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, service.reload)
-        await service.run()
+        reloading = asyncio.create_task(_reload_on_sighup(service))
+        try:
+            await service.run()
+        finally:
+            reloading.cancel()
 
     with logging_to_descriptor(sys.stderr.fileno()):
         run_until_stopped(serve())
+
+
+async def _reload_on_sighup(service: Service) -> None:
+    """`main` has blocked the signal for good. So it is never fatal, and the kernel merges a storm into one."""
+    while True:
+        await asyncio.sleep(SIGHUP_POLL_S)
+        if signal.SIGHUP in signal.sigpending():
+            signal.sigwait([signal.SIGHUP])
+            service.reload()

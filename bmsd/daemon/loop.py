@@ -1,4 +1,4 @@
-"""Runs a coroutine until SIGTERM, Ctrl-C, or a SIGHUP for which it sets no handler of its own."""
+"""Runs a coroutine until SIGTERM, Ctrl-C, or SIGHUP unless the process has blocked that."""
 
 import asyncio
 import contextlib

@@ -63,6 +63,8 @@ class Reloader:
         self._turn = asyncio.Lock()
         self._tasks: set[asyncio.Task[Json]] = set()
         self._next: asyncio.Task[Json] | None = None
+        self._last_outcome = ""
+        self._repeats = 0
 
     def request(self) -> asyncio.Task[Json]:
         """The reply is for the control socket. All who ask during one reload share the next."""
@@ -84,13 +86,30 @@ class Reloader:
                 self._master.reload(config)
             except UserError as error:
                 text = f"not reloaded, so the old config stays in force: {error}"
-                self._recorder.warn("reload", text.replace("\n", "; "))
+                if self._is_news(text):
+                    self._recorder.warn("reload", text.replace("\n", "; "))
                 return {"error": text}
             self._config = config
             text = f"reloaded {self._path}: {listing(changes, MOST_LISTED) if changes else 'nothing has changed'}"
             self._recorder.problems.pop("reload", None)
-            self._recorder.record("", Event("command", "reload", text))
+            if self._is_news(text) or changes:
+                self._recorder.record("", Event("command", "reload", text))
             return {"text": text}
+
+    def _is_news(self, outcome: str) -> bool:
+        """A repeat is only counted, or a storm of signals would push the trips out of the stored events."""
+        if outcome == self._last_outcome:
+            self._repeats += 1
+            return False
+        self.record_repeats()
+        self._last_outcome = outcome
+        return True
+
+    def record_repeats(self) -> None:
+        if self._repeats:
+            text = f"repeats of the last reload, with the same outcome: {self._repeats}"
+            self._repeats = 0
+            self._recorder.record("", Event("result", "reload", text))
 
     def _read(self) -> tuple[Config, list[Change]]:
         with contextlib.suppress(OSError):  # Loading it says why it cannot be read.

@@ -106,6 +106,8 @@ class Service:
                 raise
             finally:
                 notify_systemd(STOPPING=1)
+                if self._reloader:
+                    self._reloader.record_repeats()
                 self.recorder.save()
                 # A broken historian has been warned of, and must not spoil the stop.
                 with contextlib.suppress(Exception):

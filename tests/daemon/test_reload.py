@@ -5,6 +5,7 @@ import contextlib
 import json
 import signal
 import threading
+from pathlib import Path
 
 import pytest
 
@@ -207,6 +208,19 @@ async def test_a_refusal_changes_nothing_and_says_why_until_it_is_mended(
     assert why in bmsd("events", "--state-dir", short_dir / "state")[1]
 
 
+@pytest.mark.parametrize("line", ["", "limits.cell_min_v = 0.1"], ids=["unchanged", "refused"])
+async def test_repeated_reloads_are_counted_and_not_stored(short_dir, bmsd, line):
+    async with daemon(short_dir) as service:
+        for _ in range(21):
+            await service.edit(line)
+        await service.edit("limits.cell_max_v = 4.1")
+        for _ in range(4):
+            await service.reload()
+    events = json.loads(bmsd("events", "--json", "--state-dir", short_dir / "state")[1])["events"]
+    _, repeats, change, _, last_repeats = [event["text"] for event in events if event["name"] == "reload"]
+    assert (repeats[-4:], change[-5:], last_repeats[-3:]) == (": 20", "= 4.1", ": 3")
+
+
 async def test_no_part_of_a_controller_keeps_the_old_config(short_dir):
     async with daemon(short_dir, CHARGING) as service:
         controller = service.master.controllers["main"]
@@ -297,3 +311,22 @@ def test_sighup_and_the_command_both_reload(short_dir, bmsd):
         assert (status, "did you mean cell_max_v?" in err) == (1, True)
         process.terminate()
         assert process.wait() == 0
+
+
+def test_sighup_is_not_fatal_while_the_daemon_starts_runs_or_stops(short_dir):
+    path, socket = short_dir / "bmsd.toml", short_dir / "sock"
+    path.write_text(f'{PACK_TOML}[can]\ninterface = "virtual"')
+
+    def is_importing_its_libraries():
+        return "pydantic" in Path(f"/proc/{process.pid}/maps").read_text()
+
+    def signalled():
+        process.send_signal(signal.SIGHUP)
+        return process.poll() is not None
+
+    with bmsd_process("run", "--config", path, "--socket", socket, "--state-dir", short_dir) as process:
+        wait_for(is_importing_its_libraries)
+        wait_for(lambda: signalled() or socket.exists())
+        process.terminate()
+        wait_for(signalled)
+        assert process.returncode == 0
