@@ -9,6 +9,7 @@ from bmsd.core.control.orders import Orders
 from bmsd.core.control.strategies import STRATEGIES
 from bmsd.core.estimation.guard import Guard
 from bmsd.core.safety.facts import Facts
+from bmsd.core.safety.gate import faults_allow_bleeding
 from bmsd.core.safety.leads import BleedCorrection
 from bmsd.core.safety.protect import Protection
 from bmsd.core.types import Readings
@@ -52,7 +53,7 @@ class Balancer:
         # A charge that a full cell has tapered to nothing, or that we have paused, is still a charge.
         goes_on = self._is_charging and (is_topping_off or self.pauses_charge)
         self._is_charging = flow_a > deadband_a or (goes_on and flow_a >= -deadband_a)
-        if flow_a < -deadband_a or (faults and any(fault.cause.name != OVER_VOLTAGE for fault in faults)):
+        if flow_a < -deadband_a or not faults_allow_bleeding(faults):
             self._excess_mv = {}
         elif facts.unknown or not BLED_THROUGH.issuperset(suspected):
             self.levels_pct = {}

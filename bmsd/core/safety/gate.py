@@ -20,12 +20,18 @@ def gate_outputs(
     return frozenset(wanted & permitted)
 
 
+def faults_allow_bleeding(faults: Sequence[Fault]) -> bool:
+    """Bleeding is the cure for over-voltage, even beside an empty cell, where neither direction is open to cure it."""
+    names = {fault.cause.name for fault in faults}
+    return not names or names - {"cell_under_voltage"} == {"cell_over_voltage"}
+
+
 def gate_bleed(
     wanted_pct: Mapping[int, int], cell_v: Sequence[float | None], cell_min_v: float, faults: Sequence[Fault]
 ) -> list[int]:
     """Nothing is bled on a missing cell, from a low cell, or under any fault but the one that bleeding mends."""
     levels_pct = [0] * len(cell_v)
-    if not wanted_pct or None in cell_v or any(fault.cause.name != "cell_over_voltage" for fault in faults):
+    if not wanted_pct or None in cell_v or not faults_allow_bleeding(faults):
         return levels_pct
     for index, level_pct in wanted_pct.items():
         if (cell_v[index] or 0.0) > cell_min_v:

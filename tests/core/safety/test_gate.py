@@ -43,6 +43,12 @@ def test_the_gate_lets_nothing_bleed_on_a_missing_cell_or_any_fault_but_over_vol
     assert gate_bleed({0: 60}, [4.0, 4.0], 3.0, [fault(CHARGE, "cell_over_voltage"), fault(CHARGE)]) == [0, 0]
 
 
+def test_the_gate_lets_a_full_cell_bleed_beside_an_empty_one_only_while_it_is_over_its_limit():
+    high, low = fault(CHARGE, "cell_over_voltage"), fault(DISCHARGE, "cell_under_voltage")
+    assert gate_bleed({0: 60, 1: 60}, [4.3, 2.9], 3.0, [high, low]) == [60, 0]
+    assert gate_bleed({0: 60, 1: 60}, [4.1, 2.9], 3.0, [low]) == [0, 0]
+
+
 STATES = [TransferState(on, selector) for on in (False, True) for selector in (None, 1, 2)]
 
 
