@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.campaign import bought, equipment, healthy, slow, sudden, year
+from tests.campaign import banks, bought, empty, equipment, healthy, skew, slow, sudden, year
 from tests.sim.hardware import CELL_DEVICES
 
 STEADY = {"chemistry": "nmc", "relays": {}, "limits": {}}
@@ -15,6 +15,9 @@ STEADY = {"chemistry": "nmc", "relays": {}, "limits": {}}
         *((slow.run, seed) for seed in [*range(6), 42, 515, 766]),
         *((equipment.run, seed) for seed in range(15)),
         *((bought.run, seed) for seed in range(10)),
+        *((banks.run, seed) for seed in range(3)),
+        *((empty.run, seed) for seed in [1, 2, 12, 61]),
+        *((skew.run, seed) for seed in [*range(3), 17, 37, 90]),
     ],
     ids=lambda value: getattr(value, "__module__", value),
 )
@@ -46,6 +49,27 @@ async def test_the_judge_notices_a_latch_with_no_damage():
     sensors, sim = {"current_offset_max_a": 0.03}, {"current_offset_a": -0.1, "soc_pct": [1]}
     verdict = await sudden.run(0, **STEADY, sensors=sensors, sim=sim)
     assert "current_while_open" in verdict.unearned
+
+
+async def test_the_judge_notices_a_bank_that_goes_on_being_charged():
+    verdict = await banks.run(2, limits={"charge_min_temperature_c": -15, "cold_charge": []})
+    assert verdict.harm == {"the charge limit stays above zero", "the charge goes on"}
+
+
+async def test_the_judge_notices_healthy_banks_that_are_limited_to_zero():
+    verdict = await banks.run(2, delays={"release_s": 300})
+    assert verdict.uncharged_s > 0
+
+
+async def test_the_judge_notices_an_empty_pack_that_cannot_be_recharged():
+    verdict = await empty.run(0, chemistry="nmc", sim={"soc_pct": [5], "load_a": 20, "ambient_c": -5})
+    assert verdict.uncharged_s > 0
+
+
+async def test_the_judge_notices_a_skew_that_trips():
+    sim = {"resistance_scale": [3], "cell_age_ms": [10_000]}
+    verdict = await skew.run(0, chemistry="nmc", sensors={"pack_voltage": True}, sim=sim)
+    assert "trip cell_sum_mismatch" in verdict.unearned
 
 
 @pytest.mark.parametrize("chemistry", year.CELLS)

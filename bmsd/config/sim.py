@@ -10,6 +10,7 @@ from bmsd.config.devices import DEVICES
 Number = Annotated[int, Field(ge=1, strict=False)]  # TOML keys are strings
 Amount = Annotated[float, Field(ge=0, le=1e6)]
 Scale = Annotated[float, Field(ge=0.1, le=100)]
+AgeMs = Annotated[float, Field(ge=0, le=10_000)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Relay = Literal["charge", "discharge", "main", "precharge"]
 Error = Annotated[float, Field(ge=-1e6, le=1e6)]
@@ -85,6 +86,8 @@ class Sim(Conditions):
     lead_ohm: Amount = 0.02
     noise_mv: Amount = 0.5
     current_offset_a: float = 0
+    cell_age_ms: Annotated[list[AgeMs], Field(min_length=1)] = Field(default=[0])
+    current_age_ms: AgeMs = 0
     load_capacitance_f: Amount = 0.005
     precharge_ohm: Annotated[float, Field(gt=0)] = 20
     demo_speed: Annotated[float, Field(gt=0, le=10_000)] = 60

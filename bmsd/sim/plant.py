@@ -1,6 +1,7 @@
 """The pack's physics: cells, bleed circuits, relays, a CC/CV charger and a load with a capacitor."""
 
 import math
+from collections import deque
 
 from bmsd.config.pack import Pack
 from bmsd.config.sim import Conditions
@@ -46,6 +47,8 @@ class Plant:
         self.load_v = 0.0
         self.worst_inrush_v = 0.0  # the most that a contactor has closed onto
         self._feeding = False
+        self._history_s = max(*sim.cell_age_ms, sim.current_age_ms) / 1000
+        self._history: deque[tuple[float, float]] = deque()  # when each current ended, and its amps
         self._step_ohm = (
             step_s * sum(kind.full_v / 3600 / cell.capacity_ah for cell in self.cells) * pack.profile.is_capacitor
         )
@@ -78,6 +81,13 @@ class Plant:
         shorted_a = SHORT_CIRCUIT_C_RATE * self.pack.capacity_ah * conditions.load_shorted
         return conditions.load_a + conditions.motor_a * is_starting + shorted_a
 
+    def current_ago_a(self, age_s: float) -> float:
+        """The current that flowed that long ago, for a sensor whose samples are that old."""
+        for ended_s, current_a in self._history:
+            if ended_s > self.time_s - age_s:
+                return current_a
+        return self.current_a
+
     def passes(self, current_a: float) -> float:
         relays = self.pack.relays
         way, relay = ("charge", relays.charge_path) if current_a > 0 else ("discharge", relays.load_path)
@@ -86,6 +96,10 @@ class Plant:
     def advance(self, elapsed_s: float) -> None:
         """Call `solve` afterwards."""
         self.time_s += elapsed_s
+        if self._history_s:
+            self._history.append((self.time_s, self.current_a))
+            while self._history[0][0] < self.time_s - self._history_s:
+                self._history.popleft()
         for cell in self.cells:
             cell.advance(elapsed_s, self.conditions.ambient_c)
         self._charge_load_side(elapsed_s)

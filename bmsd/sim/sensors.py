@@ -1,4 +1,4 @@
-"""What the nodes measure: the plant's truth, with noise, ripple and whatever is wrong with each sensor."""
+"""What the nodes measure: the plant's truth, with noise, ripple, skew and whatever is wrong with each sensor."""
 
 import math
 import random
@@ -23,7 +23,9 @@ class Sensors:
             return None if isinstance(forced, str) else forced
         # A lead is shared with the neighbour, whose bleed flows through it the other way.
         neighbours_a = sum(bleed_a[max(0, index - 1) : index + 2]) - bleed_a[index]
-        value = cell.voltage_v + self._ripple_a() * cell.resistance_ohm
+        # Within a sample's age, only the drop across the cell's resistance changes much.
+        skew_a = plant.current_ago_a(nth(sim.cell_age_ms, index) / 1000) - plant.current_a
+        value = cell.voltage_v + (skew_a + self._ripple_a()) * cell.resistance_ohm
         value -= sim.lead_ohm * (2 * bleed_a[index] - neighbours_a)
         value *= gain * (1 + nth(sim.gain_error_pct, index) / 100)
         if (loose := conditions.loose_wire_above_cell) in (index, index + 1):
@@ -42,7 +44,8 @@ class Sensors:
         plant, sim = self.plant, self._sim
         noise_a = self._random.gauss(0, sim.noise_mv / 1000 * plant.pack.capacity_ah)
         ripple_a = 0.0 if plant.conditions.current_is_mean else self._ripple_a()
-        return self._spoiled("current", plant.current_a + ripple_a + sim.current_offset_a + noise_a)
+        sampled_a = plant.current_ago_a(sim.current_age_ms / 1000)
+        return self._spoiled("current", sampled_a + ripple_a + sim.current_offset_a + noise_a)
 
     def pack_v(self) -> float | None:
         ripple_v = self._ripple_a() * sum(cell.resistance_ohm for cell in self.plant.cells)

@@ -6,13 +6,16 @@ import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
-from tests.campaign import bought, equipment, healthy, in_virtual_time, slow, sudden, year
+from tests.campaign import banks, bought, empty, equipment, healthy, in_virtual_time, skew, slow, sudden, year
 
 RUNS = {
     "sudden": (sudden.run, 8500),
     "slow": (slow.run, 1000),
     "equipment": (equipment.run, 500),
     "bought": (bought.run, 500),
+    "banks": (banks.run, 200),
+    "empty": (empty.run, 300),
+    "skew": (skew.run, 200),
 }
 USUAL_PARTS = [*year.CELLS, *RUNS]
 MOST_SHOWN = 20

@@ -11,14 +11,19 @@ BOTH, CHARGE, LOAD = ("charge", "load"), ("charge",), ("load",)
 RECOVERY_S = 15  # a release's dwell, a node's identity and a precharge
 SENSOR_V, SENSOR_K = 0.015, 1.0  # what noise can make of a true value
 
-# A latch is for damage. These are the troubles that can look like it.
+# A latch is for damage, or a person at risk. These are the troubles that can look like it.
 LATCH_NEEDS = {
     "cell_too_deep": {"too deep", "cell misread"},
     "cell_overheated": {"cooked", "probe misread"},
+    "cell_overcharged": {"overcharged", "cell misread"},
+    "cell_self_heating": {"heating"},
     "cell_sinking": {"sinking", "cell misread"},
     "reading_stuck": {"cell misread", "current misread"},
+    "reading_stuck_on_discharge": {"cell misread"},
     "hidden_over_voltage": {"cell misread"},
     "low_isolation": {"leak"},
+    "interlock_open": {"interlock"},
+    "stored_state_lost": set(),  # No run damages the store.
     "relay_welded": {"welded"},
     "current_while_open": {"welded", "current misread"},
     "relay_stuck_open": {"stuck open"},
@@ -160,6 +165,7 @@ def troubles(rig, standing):
     return {
         "full": (beyond("full", high_v - limits.cell_max_v, margins.high_release_v), CHARGE, 0),
         "empty": (beyond("empty", limits.cell_min_v - low_v, margins.low_release_v), LOAD, 0),
+        "overcharged": (high_v > survives.max_v, CHARGE, 0),
         "too deep": (low_v < survives.too_deep_v, BOTH, 0),
         "charge hot": (beyond("charge hot", hot_c - limits.charge_max_temperature_c, 3), CHARGE, 0),
         "charge cold": (beyond("charge cold", limits.charge_min_temperature_c - cold_c, 3), CHARGE, 0),

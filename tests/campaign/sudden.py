@@ -110,10 +110,20 @@ async def endure(rig, draw, disturb, all_mended):
     for cell in rig.plant.cells:
         cell.temperature_c = 25
     judge.note_troubles()
-    while judge.open_paths - judge.excused and rig.loop.time() < TROUBLE_S + LONGEST_RECOVERY_S:
+    ends_s = TROUBLE_S + LONGEST_RECOVERY_S
+    while (awaits_reset(judge) or judge.open_paths - judge.excused) and rig.loop.time() < ends_s:
+        if awaits_reset(judge):
+            rig.master.controllers[rig.pack].protection.reset()
         await asyncio.sleep(step_s)
         judge.step()
+    if awaits_reset(judge):
+        judge.verdict.unearned.add("interlock_open cannot be reset")
     return judge.conclude()
+
+
+def awaits_reset(judge):
+    """An emergency stop damages nothing, so an operator resets it, and the pack must then come back."""
+    return judge.latches == {"interlock_open"} and not judge.rig.master_task.done()
 
 
 async def run(seed, **overrides):

@@ -75,6 +75,20 @@ def clear_sky_w(now_s):
     return is_day * (2600 + 1200 * summer(now_s)) * math.cos(math.pi * from_noon_h / daylight_h)
 
 
+def read_directly(sensors, **more):
+    """What one node with four probes and a pack node would report, with no frames."""
+    cells = range(len(sensors.plant.cells))
+    return Readings(
+        cell_v=[round(sensors.cell_v(index), 3) for index in cells],
+        temperature_c=[round(sensors.temperature_c(probe, probe * len(cells) // 4), 1) for probe in range(4)],
+        current_a=round(sensors.current_a(), 2),
+        bleed_pct=sensors.plant.bleed_pct,
+        pack_v=sensors.pack_v(),
+        load_v=sensors.load_v(),
+        **more,
+    )
+
+
 class House:
     def __init__(self, chemistry, seed, first_day, longest_step_s, limits, conditions):
         self.draw = random.Random(seed)
@@ -121,22 +135,12 @@ class House:
         self.polls += 1
 
     def read(self):
-        plant, sensors, late_s = self.plant, self.sensors, 0.0
+        late_s = 0.0
         if self.happens("stall"):
             late_s = self.stall(self.draw.choice([1, 3, 7, 30]))
-        cells = range(len(plant.cells))
-        readings = Readings(
-            cell_v=[round(sensors.cell_v(index), 3) for index in cells],
-            temperature_c=[round(sensors.temperature_c(probe, probe * len(cells) // 4), 1) for probe in range(4)],
-            current_a=round(sensors.current_a(), 2),
-            bleed_pct=plant.bleed_pct,
-            pack_v=sensors.pack_v(),
-            load_v=sensors.load_v(),
-            outputs_armed=late_s + PERIOD_S < self.lease_s,
-            late_s=late_s,
-        )
+        readings = read_directly(self.sensors, outputs_armed=late_s + PERIOD_S < self.lease_s, late_s=late_s)
         if self.happens("lost frame"):  # and its repeat
-            first = 2 * self.draw.randrange(len(cells) // 2)
+            first = 2 * self.draw.randrange(len(readings.cell_v) // 2)
             readings.cell_v[first : first + 2] = None, None
             self.watch_closely(4)
         return readings

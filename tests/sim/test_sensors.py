@@ -61,6 +61,22 @@ def test_ripple_shows_in_the_voltages_and_in_an_instants_current(is_mean, swing_
     assert fmean(amps) == pytest.approx(-2, abs=0.1)
 
 
+def test_each_reading_shows_a_load_step_once_the_step_is_as_old_as_its_sample():
+    sensors = sensors_with(cell_age_ms=[0, 150], current_age_ms=250)
+    plant, rested_v = sensors.plant, sensors.cell_v(0)
+    run(plant, 1)
+    plant.conditions = Conditions(load_a=2)
+    sags_v, currents_a = [], []
+    for _ in range(4):
+        plant.solve()
+        sags_v.append([round(rested_v - sensors.cell_v(index), 3) for index in range(2)])
+        currents_a.append(sensors.current_a())
+        plant.advance(0.1)
+    # 2 A through 24 milliohms is 48 mV.
+    assert sags_v == [[0.048, 0], [0.048, 0], [0.048, 0.048], [0.048, 0.048]]
+    assert currents_a == [0, 0, 0, -2]
+
+
 def test_a_sensor_that_does_not_exist_is_refused():
     with pytest.raises(ValidationError, match="pack voltage"):
         Conditions(sensor_errors={"curent": {}})
