@@ -12,8 +12,9 @@ Read it in this order:
 
 The evidence for the table comes from:
 
-    facts, validate   which readings can be believed, with `probes`, `current`, `depth`, `leads` and `trimmed_mean`
-    watch             what shows only over time: `trends` and `agreement`
+    facts, validate   which readings can be believed, with `probes`, `current`, `depth`, `leads`, `open_wire`
+                      and `trimmed_mean`
+    watch             what shows only over time. Each of its checks has a module
     obedience         whether the hardware did as it was told
 
 Current is positive when charging. An output is on while it is in the set of outputs, and a relay that is on is closed.

@@ -9,6 +9,7 @@ from bmsd.core.curves import interpolate
 from bmsd.core.types import CURRENT, Finding
 
 ZERO_SAMPLES = 5
+STEADY_C_RATE, STEADY_SAMPLES = 0.1, 6
 MOST_HEAT = 1.1  # of a surge's allowance, so that one long gap between samples is soon cooled off
 
 
@@ -44,6 +45,21 @@ class Zero:
                 findings.append(Finding("current_offset_high", CURRENT, median_a))
         self._is_starting &= self.is_learning
         return findings
+
+
+class LoadSteps:
+    """Says whether the current has stepped lately. Readings that were sampled at different instants then disagree."""
+
+    def __init__(self, pack: Pack) -> None:
+        self._steady_a = max(STEADY_C_RATE * pack.capacity_ah, 2 * pack.deadband_a)
+        self._recent_a: deque[float] = deque(maxlen=STEADY_SAMPLES)
+
+    def note(self, current_a: float | None) -> None:
+        self._recent_a.append(current_a or 0.0)
+
+    @property
+    def is_steady(self) -> bool:
+        return max(self._recent_a) - min(self._recent_a) <= self._steady_a
 
 
 class Surge:

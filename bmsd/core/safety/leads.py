@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from operator import sub
 
 from bmsd.config.pack import Pack
+from bmsd.core.safety.current import LoadSteps
 
 SAMPLES = 3  # the fewest whose median ignores a spike
-STEADY_C_RATE = 0.1
 
 
 class BleedCorrection:
@@ -18,10 +18,9 @@ class BleedCorrection:
     """
 
     def __init__(self, pack: Pack) -> None:
-        self._steady_a = max(STEADY_C_RATE * pack.capacity_ah, 2 * pack.deadband_a)
+        self.load_steps = LoadSteps(pack)
         self._quiet: deque[list[float]] = deque(maxlen=SAMPLES)
         self._loaded: list[list[float]] = []
-        self._currents_a: deque[float] = deque(maxlen=2 * SAMPLES)
         self._levels_pct: Sequence[float] = ()
         self._offsets_v = [0.0] * pack.cells
         self._offsets_bleeding = [False] * pack.cells  # which cells bled while those were measured
@@ -36,7 +35,7 @@ class BleedCorrection:
     ) -> list[float | None]:
         known_v = [value for value in cell_v if value is not None]
         is_complete = len(known_v) == len(cell_v)
-        self._currents_a.append(current_a or 0.0)
+        self.load_steps.note(current_a)
         if not any(levels_pct):
             if self._levels_pct:
                 self._quiet.clear()  # These are from before the bleed.
@@ -57,7 +56,7 @@ class BleedCorrection:
 
     def _measure(self, cell_v: list[float], levels_pct: Sequence[float]) -> None:
         # A change of pack current now would pass for lead drop, and hide the rise that it causes.
-        self.trusted = max(self._currents_a) - min(self._currents_a) <= self._steady_a
+        self.trusted = self.load_steps.is_steady
         bleeding = [bool(level_pct) for level_pct in levels_pct]
         if not self.trusted and bleeding == self._offsets_bleeding:
             return  # The last measurement of these same cells is the better one.

@@ -23,7 +23,9 @@ class OpenWires:
         self._unseen_s = 0.0
         self._open: list[int] = []
 
-    def step(self, cell_v: Sequence[float | None], is_trusted: bool, elapsed_s: float) -> list[int]:
+    def step(
+        self, cell_v: Sequence[float | None], is_trusted: bool, elapsed_s: float, is_steady: bool = True
+    ) -> list[int]:
         """The index of the lower cell beside each open wire. `cell_v` has the implausible readings too."""
         if len(cell_v) < 2:
             return []
@@ -35,7 +37,9 @@ class OpenWires:
             for value_v, usual_v in zip(cell_v, self._usual_v, strict=True)
         ]
         known_v = [move_v for move_v in moves_v if move_v is not None]
-        if self._open or (known_v and max(known_v) - min(known_v) > 2 * self._min_move_v):
+        has_spread = bool(known_v) and max(known_v) - min(known_v) > 2 * self._min_move_v
+        # With only two cells, no others can show that a load step has parted them. So the current must be steady.
+        if self._open or (has_spread and (is_steady or len(cell_v) > 2)):
             self._open = [lower for lower in range(len(cell_v) - 1) if self._is_open(lower, cell_v, moves_v)]
         for lower in self._open:
             # The false readings must not become the usual ones, so the pair follows the rest of the string.

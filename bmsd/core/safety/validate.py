@@ -39,6 +39,7 @@ class Validator:
         self._wires = OpenWires(pack)
         self._cell_filter, self._temperature_filter = TrimmedMean(), TrimmedMean()
         self._inflow, self._outflow = Surge(), Surge()
+        self._last_pack_v: float | None = None
 
     def configure(self, pack: Pack) -> None:
         self._pack = pack
@@ -61,7 +62,8 @@ class Validator:
         cell_v = self.correction.step(cell_v, readings.bleed_pct, current_a)
         # An open wire can push a reading out of the plausible range, so these two checks need the rejected ones too.
         sensed_v = _with_rejects(cell_v, bad_cells)
-        for lower in self._wires.step(sensed_v, self.correction.trusted, elapsed_s):
+        is_steady = self.correction.load_steps.is_steady
+        for lower in self._wires.step(sensed_v, self.correction.trusted, elapsed_s, is_steady):
             findings.append(Finding("loose_sense_wire", Subject("sense wire", lower + 1)))
             unknown.update(cells[lower : lower + 2])
             cell_v[lower : lower + 2] = sensed_v[lower : lower + 2] = None, None
@@ -88,7 +90,7 @@ class Validator:
         if reading_a is not None and current_a is not None:
             signals |= self._current_signals(reading_a, current_a, temperatures.low, elapsed_s)
         if sensors.pack_voltage:
-            signals["sum_error_v"] = single(PACK_VOLTAGE, _sum_error_v(readings.pack_v, sum_of(unfiltered_v)))
+            signals["sum_error_v"] = single(PACK_VOLTAGE, self._sum_error_v(readings.pack_v, sum_of(unfiltered_v)))
         if sensors.isolation:
             signals["isolation_ohm_per_v"] = single(ISOLATION, _ohm_per_v(readings.isolation_ohm, string_v))
         facts = Facts(voltages, temperatures, unfiltered_v, current_a, string_v, signals, unknown, readings.repeated)
@@ -108,6 +110,14 @@ class Validator:
             for relay in self._pack.relays.carrying:
                 expected.append((relay_subject(relay), True, readings.contacts_closed.get(relay)))
         return {subject: None for subject, is_declared, value in expected if is_declared and value is None}
+
+    def _sum_error_v(self, pack_v: float | None, string_v: float | None) -> float | None:
+        """The cells may be a sample behind the pack's voltage. So during load steps, its last change is allowed for."""
+        last_v, self._last_pack_v = self._last_pack_v, pack_v
+        if pack_v is None or string_v is None:
+            return None
+        skew_v = 0.0 if last_v is None or self.correction.load_steps.is_steady else abs(pack_v - last_v)
+        return max(abs(pack_v - string_v) - skew_v, 0.0)
 
     def _current_signals(
         self, reading_a: float, current_a: float, coldest_c: float | None, elapsed_s: float
@@ -174,10 +184,6 @@ def _without(signal: Signal, left_out: Collection[Subject]) -> Signal:
         return signal
     values = [None if subject in left_out else signal.values[index] for index, subject in enumerate(signal.subjects)]
     return signal_of(signal.subjects, values)
-
-
-def _sum_error_v(pack_v: float | None, string_v: float | None) -> float | None:
-    return None if pack_v is None or string_v is None else abs(pack_v - string_v)
 
 
 def _ohm_per_v(isolation_ohm: float | None, string_v: float | None) -> float | None:

@@ -112,9 +112,10 @@ def test_what_the_charger_and_the_active_balancer_gave_up_on_is_reported(cell_v,
 
 
 def test_the_ends_of_the_plausible_range_are_believed():
-    facts, findings = validated(pack_with(), cell_v=[0.5, 5.0, 0.499, 5.001], temperature_c=[-50, 140, -50.1, 140.1])
+    assert validated(pack_with(), temperature_c=[-50])[0].temperatures.values == [-50]
+    facts, findings = validated(pack_with(), cell_v=[0.5, 5.0, 0.499, 5.001], temperature_c=[25, 140, -50.1, 140.1])
     assert facts.cells.values == facts.unfiltered_v == [0.5, 5.0, None, None]
-    assert (facts.temperatures.values, facts.string_v) == ([-50, 140, None, None], None)
+    assert (facts.temperatures.values, facts.string_v) == ([25, 140, None, None], None)
     assert set(findings) == {
         Finding("implausible_reading", Subject("cell", 3), 0.499),
         Finding("implausible_reading", Subject("cell", 4), 5.001),
@@ -206,3 +207,14 @@ def test_a_reading_that_is_not_a_number_stops_the_pack(change, name, subject):
 def test_a_nan_leaves_the_other_readings_as_they_are():
     others = {"pack_v": 14.0, "load_v": 0.0, "isolation_ohm": 1e6}
     assert without_nans(readings(current_a=math.nan, **others)) == readings(current_a=None, **others)
+
+
+@pytest.mark.parametrize(
+    ("last_pack_v", "current_a", "error_v"),
+    [(14.0, 0, 1.0), (14.0, -2, 0), (13.25, -2, 0.75), (16.0, -2, 0), (None, -2, 1.0)],
+)
+def test_cells_that_are_a_sample_behind_a_load_step_are_no_sum_error(last_pack_v, current_a, error_v):
+    validator = Validator(pack_with(pack_voltage=True))
+    validator.step(Readings([3.5] * 4, [25.0], 0.0, pack_v=last_pack_v), 0.1)
+    facts, _ = validator.step(Readings([3.5] * 4, [25.0], current_a, pack_v=13.0), 0.1)
+    assert facts.signals["sum_error_v"].high == error_v

@@ -66,7 +66,7 @@ def test_a_precharge_under_way_takes_the_new_time():
 
 
 def test_the_slow_checks_take_up_a_new_deadband():
-    """With it, 0.2 A is rest."""
-    line = Timeline(healthy_v=3.9).configure(sensors={"current_deadband_a": 0.1})
-    raised = line.run(1800, 60, lambda time_s: {"current_a": -0.2, "cell_v": [3.9 - time_s / 9000, 3.9, 3.9, 3.9]})
-    assert raised == {"cell_sinking"}
+    """The cells all fall by half of their charge. With the new deadband, the 0.05 A that is measured counts as rest."""
+    line = Timeline(healthy_v=4.0).configure(sensors={"current_deadband_a": 0.1})
+    raised = line.run(1800, 60, lambda time_s: {"current_a": -0.05, "cell_v": [4.0 - time_s / 3600] * 4})
+    assert raised == {"current_mismatch"}

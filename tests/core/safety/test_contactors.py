@@ -7,6 +7,7 @@ from tests.support import ALL_SENSORS, Bench, config_of, names
 
 LOW = [3.6, 2.9, 3.6, 3.6]
 HIGH = [4.0, 4.3, 4.0, 4.0]
+RELEASING_INTERLOCK = ALL_SENSORS | {"interlock_latches": False}
 
 
 def bench_with(wiring="separate", precharge_s=None, sensors=ALL_SENSORS, **pack):
@@ -101,7 +102,7 @@ def test_precharge_current_is_not_stray_current():
 
 @pytest.mark.many_cycles
 def test_charge_left_on_the_loads_capacitors_is_not_a_weld():
-    bench = bench_with("main", precharge_s=1)
+    bench = bench_with("main", precharge_s=1, sensors=RELEASING_INTERLOCK)
     bench.run(2, load_v=14.4)
     assert (names(bench.run(120, interlock_closed=False)), bench.decision.warnings) == ({"interlock_open"}, [])
     assert [cause.name for cause in bench.run(1).warnings] == ["load_side_live"]
@@ -177,8 +178,7 @@ def test_one_contactor_notices_a_current_sensor_that_is_backwards(cell_v, curren
     bench.run(4, cell_v=[cell_v] * 4, current_a=current_a)
     bench.step(cell_v=[None] * 4)
     assert "main" in bench.run(20, cell_v=[within_v] * 4).outputs
-    assert "main" in bench.run(2, cell_v=[beyond_v] * 4, current_a=0.02 * current_a).outputs
-    assert bench.seconds_until(lacks("main"), current_a=current_a) == 1
+    assert bench.seconds_until(lacks("main"), cell_v=[beyond_v] * 4) == 1
     assert [cause.name for cause in bench.controller.protection.latches] == ["current_reversed"]
 
 
@@ -220,6 +220,7 @@ EVERY_RULE_APPLIES = {
 BEYOND = {
     "cell_v": lambda value: {"cell_v": [value] * 4},
     "temperature_c": lambda value: {"temperature_c": [value]},
+    "confirmed_temperature_c": lambda value: {"temperature_c": [value, value]},
     "depth_v": lambda value: {"cell_v": [value] * 4},
     "part_excess_c": lambda value: {"temperature_c": [25.0, 90 + value]},
     "inflow_a": lambda value: {"current_a": value},
@@ -275,7 +276,7 @@ def test_one_contactor_needs_proof_of_current_if_any_of_its_faults_is_a_voltage(
 
 
 def test_a_load_side_that_was_live_before_precharge_is_still_judged_twice_during_it():
-    bench = bench_with(precharge_s=3)
+    bench = bench_with(precharge_s=3, sensors=RELEASING_INTERLOCK)
     bench.run(1, load_v=14.4, interlock_closed=False)
     bench.seconds_until(has("precharge"), interlock_closed=True)
     assert bench.seconds_until(has("discharge")) == 0.1

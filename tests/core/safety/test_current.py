@@ -5,7 +5,7 @@ import math
 import pytest
 
 from bmsd.core.safety.current import Surge, Zero, cold_charge_a
-from bmsd.core.types import BOTH, NEITHER
+from bmsd.core.types import BOTH, CURRENT, NEITHER, Finding
 from tests.core.safety.timeline import INSTANT_S, Timeline, pack_of
 
 LFP = {"chemistry": "lfp", "cells": 5, "capacity_ah": 60}
@@ -42,6 +42,33 @@ def test_the_zero_is_the_median_of_five_readings_between_the_deadband_and_the_ca
     assert (zero.offset_a, zero.is_learning) == (offset_a, is_learning)
 
 
+@pytest.mark.parametrize(
+    ("at_start_a", "later_a", "offset_a", "warns"),
+    [
+        pytest.param(0, 0.89, 0.89, False, id="three deadbands are a usual offset"),
+        pytest.param(0, -0.91, 0, True, id="more is a load on a welded contact"),
+        pytest.param(2, 2, 2, True, id="unless it was there from the start"),
+        pytest.param(-2, -1.5, -1.5, True, id="such an offset may shrink"),
+        pytest.param(2, 2.5, 2, True, id="but may not grow"),
+    ],
+)
+def test_a_small_weld_current_is_not_learned_as_the_zero(at_start_a, later_a, offset_a, warns):
+    zero, pack = Zero(), pack_of(**LFP)
+    for _ in range(5):
+        zero.learn(pack, at_start_a, is_open=True)
+    for _ in range(6):
+        findings = zero.learn(pack, later_a, is_open=True)
+    assert zero.offset_a == offset_a
+    assert findings == warns * [Finding("current_offset_high", CURRENT, later_a)]
+
+
+def test_an_offset_that_the_config_allows_is_learned_at_any_time_with_no_warning():
+    line = booted(sensors={"current_offset_max_a": 2.5})
+    line.withheld = BOTH
+    assert line.run(10, 0.5, lambda _: {"current_a": 2.0}) == set()
+    assert zero_of(line) == 2.0
+
+
 def test_at_boot_the_relays_wait_for_the_zero_which_is_then_taken_off_every_reading():
     line = booted(2.0)
     assert [line.step().outputs for _ in range(4)] == [NEITHER] * 3 + [BOTH]
@@ -54,11 +81,11 @@ def test_waiting_for_the_zero_hides_no_other_unknown():
     assert len(booted(2.0).step(temperature_c=[None]).facts.unknown) == 2
 
 
-@pytest.mark.parametrize(("open_s", "offset_a"), [(5, 0), (5 + INSTANT_S, 2)])
+@pytest.mark.parametrize(("open_s", "offset_a"), [(5, 0), (5 + INSTANT_S, 0.5)])
 def test_the_zero_is_learned_only_once_the_current_has_had_its_time_to_stop(open_s, offset_a):
     line = booted()
     line.withheld = BOTH
-    line.step().after(open_s, current_a=2.0).run(4 * INSTANT_S, INSTANT_S)
+    line.step().after(open_s, current_a=0.5).run(4 * INSTANT_S, INSTANT_S)
     assert zero_of(line) == offset_a
 
 

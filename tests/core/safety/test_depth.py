@@ -79,3 +79,18 @@ def test_a_capacitor_may_be_flat():
 def test_a_plausible_reading_on_a_loose_wire_is_no_depth():
     depth = Depth().step(pack_of(**LTO), [0.3, 3.6], facts_of([None, None]).cells, 1)
     assert depth.values == [None, None]
+
+
+@pytest.mark.parametrize(("flat_s", "evidence"), [(4.5, {}), (5, {"flat_cells": [2]})])
+def test_a_cell_that_has_read_nothing_for_five_seconds_is_evidence(flat_s, evidence):
+    assert Timeline(healthy_v=2.3, **LTO).hold(flat_s, cell_v=[2.3, 0.0]).kernel.evidence() == evidence
+
+
+@pytest.mark.parametrize("cell", [1, 2])
+@pytest.mark.parametrize(("back_v", "latches"), [(1.95, True), (2.3, False)])
+def test_a_cell_that_was_flat_before_a_restart_is_judged_by_how_it_comes_back(cell, back_v, latches):
+    line = Timeline({"cell_v": [None, None]}, healthy_v=2.3, **LTO)
+    line.kernel.restore_evidence({"flat_cells": [0, cell, 3]})  # The pack has no cell 0 or 3.
+    assert line.kernel.evidence() == {"flat_cells": [cell]}
+    line.run(20, 1, lambda _: {"cell_v": [back_v, back_v]})
+    assert [cause.subject for cause in line.protection.latches] == latches * [f"cell {cell}"]

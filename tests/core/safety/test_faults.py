@@ -49,7 +49,7 @@ FAULTS = [
     Row("missing_reading", BOTH, 0.5, "part 3 has no reading", warns=True, longest_dwell_s=60),
     Row("implausible_reading", BOTH, 0.2, "part 3 reads 7, which cannot be true", warns=True),
     Row("loose_sense_wire", BOTH, 0.2, "part 3 moved in opposite directions: check the sense wire between them"),
-    Row("interlock_open", BOTH, INSTANT_S, "the interlock or emergency stop is open"),
+    Row("interlock_open", BOTH, INSTANT_S, "the interlock or emergency stop is open", 1),
     Row("duplicate_node_id", BOTH, 0.5, "two nodes answer as part 3"),
     Row("wrong_protocol", BOTH, INSTANT_S, "part 3 speaks protocol version 7"),
     Row("wrong_cell_count", BOTH, INSTANT_S, "part 3 has 7 cells, which is not what the config says"),
@@ -72,10 +72,24 @@ FAULTS = [
         dwell_s=60, allows_one_way=True),
     Row("temperature_runaway", BOTH, 0, "part 3 climbs by 7 °C a minute", dwell_s=300),
     Row("cell_overheated", BOTH, 10, "temperature 1 reached 81.0 °C, above 80.0 °C: more than the cells survive", 1),
-    Row("cell_sinking", CHARGE, 0, "part 3 sank 7.000 V at rest: it may be shorted inside", 1, allows_one_way=True),
+    Row("cell_overcharged", CHARGE, 10.2,
+        "cell 1 reached 4.500 V, above 4.350 V: more than the cells survive. Inspect it before it is charged again", 1,
+        allows_one_way=True),
+    Row("cell_self_heating", CHARGE, 0,
+        "part 3 climbed to 7.0 °C faster than the current explains. Inspect that cell before it is charged again", 1,
+        allows_one_way=True),
+    Row("cell_sinking", CHARGE, 0,
+        "part 3 fell 7.000 V, far more than the charge drawn explains. It may have an internal short. "
+        "Inspect it before it is charged again", 1, allows_one_way=True),
+    Row("charge_without_rise", CHARGE, 0,
+        "part 3 took 7 % of its capacity and hardly rose, so the charge pauses to test its reading",
+        dwell_s=300, allows_one_way=True),
     Row("reading_stuck", CHARGE, 0,
-        "part 3 took 7 % of its capacity and hardly rose: its reading is frozen, or the config has the wrong chemistry "
-        "or capacity", 1, allows_one_way=True),
+        "part 3 . Check its reading with a meter, and the config's chemistry and capacity", 1, allows_one_way=True),
+    Row("reading_stuck_on_discharge", DISCHARGE, 0,
+        "part 3 stood still while the other cells fell 7.00 V, so it may empty unseen. "
+        "Check its reading with a meter", 1),
+    Row("stored_state_lost", BOTH, 0, "part 3", 1),
     Row("hidden_over_voltage", CHARGE, 1,
         "the pack rose 7.00 V more than its cells read: one reading is frozen or drifting", 1, allows_one_way=True),
 ]
@@ -88,6 +102,10 @@ WARNINGS = [  # name, delay, dwell, text
     ("current_mismatch", 0, 60,
      "the cells' voltages contradict the current of +7.00 A: its sensor is dead, or backwards and needs "
      "sensors.flip_current"),
+    ("current_offset_high", 0, 60,
+     "the current reads +7.00 A with the relays open. A contact may be welded. If it is only the sensor's offset, "
+     "set sensors.current_offset_max_a above it"),
+    ("device_alarm", INSTANT_S, 2, "part 3"),
 ]
 # fmt: on
 
@@ -141,8 +159,14 @@ LEVELS = {
     "part_over_temperature": (fuse, 1, -3, -5),
     "cold_charge_over_current": (cold_charge, 150, None, 80),
     "cell_overheated": (degrees, 81, None, 75),
+    "cell_overcharged": (cell, 4.5, None, 4.25),
 }
-LIMITS_WITHOUT_WARNING = {"cell_too_deep": 2.0, "cold_charge_over_current": 99.99, "cell_overheated": 80}
+LIMITS_WITHOUT_WARNING = {
+    "cell_too_deep": 2.0,
+    "cold_charge_over_current": 99.99,
+    "cell_overheated": 80,
+    "cell_overcharged": 4.35,
+}
 
 
 def evidence(name):
@@ -236,6 +260,37 @@ def test_the_sum_of_many_cells_may_be_two_percent_off():
 def test_cells_are_not_called_overheated_within_ten_degrees_of_a_raised_limit():
     line = Timeline(limits={"max_temperature_c": 75}).hold(10, **degrees(86))
     assert line.faults["cell_overheated"].cause.limit == 85
+
+
+@pytest.mark.parametrize(
+    ("pack", "cell_v", "latches"),
+    [
+        ({"chemistry": "lfp"}, 3.75, []),
+        ({"chemistry": "lfp"}, 4.3, ["cell_overcharged"]),
+        ({"chemistry": "lead-acid-2v"}, 2.9, []),
+    ],
+)
+def test_a_cell_that_was_grossly_overcharged_is_not_charged_again_unless_it_only_gasses(pack, cell_v, latches):
+    rested_v = config_of(**pack).packs["main"].profile.nominal_v
+    line = Timeline(healthy_v=rested_v, **pack).hold(60, cell_v=[rested_v, cell_v, rested_v, rested_v])
+    assert "cell_over_voltage" in line.faults
+    assert list(line.hold(3600, **line.healthy).faults) == latches
+
+
+@pytest.mark.parametrize(("latches", "outputs"), [(True, {"alarm"}), (False, BOTH)])
+def test_an_emergency_stop_that_is_pulled_out_waits_for_a_reset_unless_the_config_says_otherwise(latches, outputs):
+    line = Timeline(sensors={"interlock": True, "interlock_latches": latches}).hold(20, interlock_closed=False)
+    line.protection.reset()
+    assert line.step().outputs == {"alarm"}
+    assert line.hold(600, interlock_closed=True).step().outputs == outputs
+    line.protection.reset()
+    assert line.step().outputs == BOTH
+
+
+def test_an_interlock_that_is_not_yet_reported_at_start_up_has_not_opened():
+    line = Timeline({"interlock_closed": None}, sensors={"interlock": True}).hold(60)
+    assert (line.outputs, line.faults, line.protection.waiting_for) == (NEITHER, {}, ["interlock"])
+    assert line.step(interlock_closed=True).outputs == BOTH
 
 
 def test_a_slow_poll_stretches_what_counts_in_periods():

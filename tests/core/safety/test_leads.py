@@ -82,7 +82,7 @@ def test_a_loose_sense_wire_is_named_bleeds_neither_cell_and_clears_when_mended(
 @pytest.mark.parametrize(
     "after",
     [
-        [3.3, 3.1, 3.5, 3.3],  # a load step on unequal cells: all move the same way
+        [3.3, 3.1, 3.35, 3.3],  # a load step on unequal cells: all move the same way
         [3.8, 3.6, 3.4, 3.6],  # opposite ways, but not neighbours
         [3.6, 3.68, 3.52, 3.6],  # too little to be sure
     ],

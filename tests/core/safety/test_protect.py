@@ -280,10 +280,20 @@ def test_a_reset_needs_the_cause_to_be_seen_gone():
 def test_a_restored_latch_holds_from_the_first_cycle():
     first, second = Bench(), Bench()
     first.run(6, **cell_2(1.9))
-    second.controller.protection.restore([*first.controller.protection.latches, Cause("retired", "", 0, 0, "")])
+    second.controller.protection.restore(first.controller.protection.latches)
     assert second.controller.protection.reset()[0] == []
     assert second.run(60).faults == [fault for fault in first.decision.faults if fault.latched]
     assert second.events == []
+
+
+def test_a_restored_latch_whose_name_is_unknown_keeps_the_pack_off_until_a_reset():
+    bench = Bench()
+    bench.controller.protection.restore([Cause("newer_fault", "cell 2", 1.0, 2.0, "cell 2 bulges")])
+    text = "an unknown fault, newer_fault, was latched: cell 2 bulges. Inspect the pack"
+    assert [fault.cause for fault in bench.run(1).faults] == [Cause("stored_state_lost", "cell 2", 1.0, 2.0, text)]
+    assert bench.decision.allowed == set()
+    bench.controller.protection.reset()
+    assert bench.step().allowed == {"charge", "discharge"}
 
 
 def test_an_opening_carries_its_own_cause():

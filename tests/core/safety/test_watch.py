@@ -3,18 +3,19 @@
 import pytest
 
 from bmsd.core.curves import interpolate
-from bmsd.core.safety.agreement import CurrentWitness
 from bmsd.core.safety.facts import Glance
+from bmsd.core.safety.plausibility import CurrentPlausibility
 from bmsd.core.types import TransferState
 from tests.core.safety.timeline import ORIGIN_S, Timeline, pack_of
 
 GOOD = [3.5] * 4
+BOTH_STUCK = {"reading_stuck", "reading_stuck_on_discharge"}
 
 
 @pytest.fixture
 def glances(monkeypatch):
     seen = []
-    monkeypatch.setattr(CurrentWitness, "check", lambda _self, _pack, glance: seen.append(glance) or [])
+    monkeypatch.setattr(CurrentPlausibility, "check", lambda _self, _pack, glance: seen.append(glance) or [])
     return seen
 
 
@@ -24,7 +25,7 @@ def test_a_glance_every_five_seconds_sums_up_the_samples_since_the_last(glances)
     line.after(0.5, current_a=-72.0, bleed_pct=[0] * 4).after(5, current_a=0.0)
     assert glances == [
         Glance(ORIGIN_S, 0, GOOD, 0, 0, set(), False),
-        Glance(ORIGIN_S + 5, 5, GOOD, -72, pytest.approx(0.045 - 0.01), {1, 3}, True),
+        Glance(ORIGIN_S + 5, 5, GOOD, -72, pytest.approx(0.045 - 0.01), {1, 3}, False),
         Glance(ORIGIN_S + 10, 5, GOOD, 0, 0, set(), False),
     ]
 
@@ -32,7 +33,7 @@ def test_a_glance_every_five_seconds_sums_up_the_samples_since_the_last(glances)
 @pytest.mark.parametrize("source_on", [True, False])
 def test_a_glance_says_whether_the_active_balancer_ran(glances, source_on):
     Timeline().after(1, transfer=TransferState(source_on)).after(4, transfer=None)
-    assert glances[-1].was_balanced is source_on
+    assert glances[-1].was_transferring is source_on
 
 
 def test_a_spike_counts_as_the_limit_and_a_gap_as_a_minute(glances):
@@ -43,6 +44,11 @@ def test_a_spike_counts_as_the_limit_and_a_gap_as_a_minute(glances):
 def test_a_glance_waits_for_every_cell_and_the_current(glances):
     Timeline().after(5, current_a=None).after(5, current_a=0.0, cell_v=[None, 3.5, 3.5, 3.5]).after(1, cell_v=GOOD)
     assert [(glance.now_s - ORIGIN_S, glance.elapsed_s) for glance in glances] == [(0, 0), (11, 6)]
+
+
+def test_a_glance_has_the_coldest_cell_as_last_known(glances):
+    Timeline({"temperature_c": [None]}).after(5, temperature_c=[9.0, 3.0]).after(5, temperature_c=[None, None])
+    assert [glance.coldest_c for glance in glances] == [25, 3, 3]
 
 
 def open_circuit_v(chemistry):
@@ -68,14 +74,18 @@ def cycled(chemistry, from_pct, pct_per_hour, hours, measured_c_rate):
         pytest.param("lto", 10, [80, 80, 80], 1, 0.8, set(), id="a healthy charge"),
         pytest.param("li-s", 10, [20, 20, 20], 4, 0.2, set(), id="a charge along a plateau"),
         pytest.param("lipo", 10, [80, 80, 60], 1, 0.8, set(), id="one cell is larger"),
-        pytest.param("lto", 10, [80, 80, 0], 1, 0.8, {"reading_stuck"}, id="a frozen reading"),
-        pytest.param("lipo", 10, [0, 0, 0], 1, 0.8, {"reading_stuck"}, id="a frozen node"),
+        pytest.param("lto", 10, [80, 80, 0], 0.4, 0.8, {"reading_stuck"}, id="a frozen reading"),
+        pytest.param("lipo", 10, [0, 0, 0], 1, 0.8, {"charge_without_rise", "reading_stuck"}, id="a frozen node"),
         pytest.param("nimh", 90, [0, 0, 0], 3, 0.4, set(), id="nickel cells on overcharge"),
         pytest.param("supercap", 50, [0, 0, 0], 1, 0.8, set(), id="a capacitor"),
         pytest.param("lto", 90, [-70, -70, -70], 1, 0, {"current_mismatch"}, id="a dead current sensor"),
         pytest.param("lead-acid-2v", 90, [-70, -70, -70], 1, 0, {"current_mismatch"}, id="the same on lead"),
         pytest.param("lto", 90, [-70, -70, -70], 1, -0.7, set(), id="a healthy discharge"),
         pytest.param("lto", 80, [0, -20, 0], 1, 0, {"cell_sinking"}, id="a short inside a cell"),
+        pytest.param("nmc", 85, [-3, -40, -3], 1, -0.03, {"cell_sinking"}, id="the same under a house's load"),
+        pytest.param("nmc", 15, [-1, -2.2, -1], 5, -0.012, set(), id="the weakest cell reaches the knee on standby"),
+        pytest.param("nmc", 40, [2, 0, 2], 10, 0.02, {"reading_stuck"}, id="a frozen reading on a trickle"),
+        pytest.param("nmc", 85, [-20, 0, -20], 2, -0.2, BOTH_STUCK, id="a frozen reading on a discharge"),
         pytest.param("lto", 80, [0, -0.2, 0], 2, 0, set(), id="self-discharge"),
     ],
 )
@@ -86,3 +96,11 @@ def test_a_fault_that_shows_only_over_time(chemistry, from_pct, pct_per_hour, ho
 def test_the_other_checks_do_not_displace_a_runaway():
     line = Timeline(sensors={"pack_voltage": True})
     assert line.run(20, 5, lambda time_s: {"temperature_c": [25 + 0.6 * time_s]}) == {"temperature_runaway"}
+
+
+@pytest.mark.parametrize(("configured", "raised"), [("nmc", {"reading_stuck"}), ("lfp", set())])
+def test_the_end_of_an_lfp_charge_is_too_steep_only_for_another_chemistry(configured, raised):
+    line = Timeline(healthy_v=3.35, poll={"period_ms": 2000}, chemistry=configured, capacity_ah=100)
+    line.run(1200, 60, lambda _: {"current_a": 20.0})
+    top_v = {"nmc": 3.85, "lfp": 3.62}[configured]
+    assert line.run(300, 10, lambda time_s: {"cell_v": [3.35 + (top_v - 3.35) * time_s / 300] * 4}) == raised
