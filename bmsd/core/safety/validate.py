@@ -54,12 +54,12 @@ class Validator:
         current_a = None if reading_a is None else reading_a - self.zero.offset_a
 
         temperature_c, part_excess, bad_probes, spare_probes = self.probes.step(readings.temperature_c, elapsed_s)
-        cell_v, bad_cells = sift(cells, readings.cell_v, self._plausible_v)
+        uncorrected_v, bad_cells = sift(cells, readings.cell_v, self._plausible_v)
         rejects = self._silent_sensors(readings) | bad_probes | bad_cells
         unknown = set(rejects)
         findings = _reported_by_drivers(readings) + _explain(rejects, spare_probes, readings)
 
-        cell_v = self.correction.step(cell_v, readings.bleed_pct, current_a)
+        cell_v = self.correction.step(uncorrected_v, readings.bleed_pct, current_a)
         # An open wire can push a reading out of the plausible range, so these two checks need the rejected ones too.
         sensed_v = _with_rejects(cell_v, bad_cells)
         is_steady = self.correction.load_steps.is_steady
@@ -90,7 +90,8 @@ class Validator:
         if reading_a is not None and current_a is not None:
             signals |= self._current_signals(reading_a, current_a, temperatures.low, elapsed_s)
         if sensors.pack_voltage:
-            signals["sum_error_v"] = single(PACK_VOLTAGE, self._sum_error_v(readings.pack_v, sum_of(unfiltered_v)))
+            error_v = self._sum_error_v(readings.pack_v, sum_of(unfiltered_v), sum_of(uncorrected_v))
+            signals["sum_error_v"] = single(PACK_VOLTAGE, error_v)
         if sensors.isolation:
             signals["isolation_ohm_per_v"] = single(ISOLATION, _ohm_per_v(readings.isolation_ohm, string_v))
         facts = Facts(voltages, temperatures, unfiltered_v, current_a, string_v, signals, unknown, readings.repeated)
@@ -111,13 +112,18 @@ class Validator:
                 expected.append((relay_subject(relay), True, readings.contacts_closed.get(relay)))
         return {subject: None for subject, is_declared, value in expected if is_declared and value is None}
 
-    def _sum_error_v(self, pack_v: float | None, string_v: float | None) -> float | None:
-        """The cells may be a sample behind the pack's voltage. So during load steps, its last change is allowed for."""
+    def _sum_error_v(self, pack_v: float | None, string_v: float | None, uncorrected_v: float | None) -> float | None:
+        """How far the pack's voltage is from the sum of the cells, less what a load step can explain.
+
+        The cells may be a sample behind the pack's voltage, so during load steps its last change is allowed for.
+        A load step can also spoil the bleed correction, so the sum without that correction may agree instead.
+        """
         last_v, self._last_pack_v = self._last_pack_v, pack_v
-        if pack_v is None or string_v is None:
+        if pack_v is None or string_v is None or uncorrected_v is None:
             return None
         skew_v = 0.0 if last_v is None or self.correction.load_steps.is_steady else abs(pack_v - last_v)
-        return max(abs(pack_v - string_v) - skew_v, 0.0)
+        error_v = min(abs(pack_v - string_v), abs(pack_v - uncorrected_v))
+        return max(error_v - skew_v, 0.0)
 
     def _current_signals(
         self, reading_a: float, current_a: float, coldest_c: float | None, elapsed_s: float

@@ -218,3 +218,14 @@ def test_cells_that_are_a_sample_behind_a_load_step_are_no_sum_error(last_pack_v
     validator.step(Readings([3.5] * 4, [25.0], 0.0, pack_v=last_pack_v), 0.1)
     facts, _ = validator.step(Readings([3.5] * 4, [25.0], current_a, pack_v=13.0), 0.1)
     assert facts.signals["sum_error_v"].high == error_v
+
+
+@pytest.mark.parametrize(("pack_v", "error_v"), [(14.0, 0), (13.0, 0), (13.25, 0.25), (14.5, 0.5), (12.0, 1.0)])
+def test_the_pack_voltage_may_agree_with_the_cells_before_or_after_their_bleed_correction(pack_v, error_v):
+    validator = Validator(pack_with(pack_voltage=True))
+    for _ in range(3):
+        validator.step(Readings([3.5] * 4, [25.0], 0.0, pack_v=14.0), 0.1)
+    bleeding = Readings([3.25] * 4, [25.0], 0.0, bleed_pct=[50] * 4, pack_v=pack_v)
+    facts, _ = validator.step(bleeding, 0.1)
+    assert facts.string_v == 14.0
+    assert facts.signals["sum_error_v"].high == error_v
