@@ -90,3 +90,8 @@ def cold_charge_a(pack: Pack, coldest_c: float) -> float:
     if not temperatures_c or coldest_c > temperatures_c[-1]:
         return math.inf
     return interpolate(temperatures_c, currents_a, coldest_c)
+
+
+def unmeasured_pct(pack: Pack, duration_s: float) -> float:
+    """The charge that a current too small to measure may have moved in this time."""
+    return 100 * pack.deadband_a * duration_s / 3600 / pack.capacity_ah

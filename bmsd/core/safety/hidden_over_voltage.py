@@ -1,5 +1,7 @@
 """Plausibility of the cells' readings against the pack's voltage, during a charge."""
 
+import math
+
 from bmsd.config.pack import Pack
 from bmsd.core.safety.facts import Facts
 from bmsd.core.types import PACK_VOLTAGE, Finding
@@ -24,7 +26,7 @@ class HiddenOverVoltage:
         self._ratio = 0.0  # smoothed
         self._current_a = 0.0  # smoothed
         self._lowest_ratio = 0.0
-        self._lowest_a = float("-inf")
+        self._lowest_a = -math.inf
         self._peak_ratio = 0.0
         self._peak_a = 0.0
         self._sway = 0.0  # the furthest that the ratio has fallen under a steady current

@@ -7,6 +7,7 @@ from statistics import median_high
 
 from bmsd.config.pack import Pack
 from bmsd.core.curves import interpolate
+from bmsd.core.safety.current import unmeasured_pct
 from bmsd.core.safety.facts import Glance
 from bmsd.core.safety.staircase import Staircase
 from bmsd.core.types import Finding, Subject
@@ -55,7 +56,7 @@ class InternalShort:
 
         cell_v = [min(value_v, self._top_v) for value_v in glance.cell_v]
         self._first_v = self._first_v or cell_v
-        unseen_pct = 100 * pack.deadband_a * (now_s - self._from_s) / 3600 / pack.capacity_ah
+        unseen_pct = unmeasured_pct(pack, now_s - self._from_s)
         before = self._suspects
         self._suspects = self._fallen_cells(cell_v, unseen_pct, now_s)
         findings = []

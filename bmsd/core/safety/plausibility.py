@@ -5,6 +5,7 @@ from collections import deque
 
 from bmsd.config.pack import Pack
 from bmsd.core.curves import interpolate
+from bmsd.core.safety.current import unmeasured_pct
 from bmsd.core.safety.facts import Glance
 from bmsd.core.types import CURRENT, Finding
 
@@ -67,5 +68,4 @@ class CurrentPlausibility:
             return False
         curve = pack.profile.model.ocv_v, pack.profile.model.ocv_soc_pct
         move_pct = abs(interpolate(*curve, mean_v) - interpolate(*curve, self._settled_v))
-        unseen_pct = 100 * pack.deadband_a * steady_s / 3600 / pack.capacity_ah
-        return move_pct > MOVE_PCT + unseen_pct
+        return move_pct > MOVE_PCT + unmeasured_pct(pack, steady_s)

@@ -120,6 +120,7 @@ def test_too_steep_a_rise_is_named_once():
         pytest.param([0.052] * 4 + [-0.01, 0.052], {}, False, id="but is taken off"),
         pytest.param([0.0945] * 5, {"from_v": 4.02, "moved_ah": 1}, True, id="five times the curve, and more"),
         pytest.param([0.052] * 5, {"moved_ah": 0.01}, False, id="the charge explains 2 mV each time"),
+        pytest.param([0.05973] * 5, {"from_v": 3.87, "moved_ah": 0.2}, True, id="39.5 mV explained of 298.65 mV"),
         pytest.param([0.052] * 5, {"from_v": 3.68}, False, id="from the bottom tenth"),
         pytest.param([0.052] * 5, {"from_v": 3.681}, True, id="from just above it"),
         pytest.param([0.052] * 5, {"currents_a": [2.5]}, False, id="the current may be an offset"),
@@ -133,3 +134,9 @@ def test_too_steep_a_rise_is_named_once():
 )
 def test_a_steady_charge_may_lift_a_cell_five_times_as_fast_as_its_curve_and_a_little_more(rises_v, settings, is_steep):
     assert bool(steep(rises_v, **settings)) is is_steep
+
+
+def test_a_charge_that_stops_altogether_takes_all_of_its_overpotential_with_it():
+    """At 8 A the allowance for overpotential is 32 mV, which is just over the 31.2 mV that counts as a rise."""
+    steps = charged(41.5, current_a=8.0), charged(0, current_a=0.0), charged(1)
+    assert flat(*steps, first=charged(0, current_a=8.0)) == []

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from bmsd.core.safety.current import Surge, Zero, cold_charge_a
+from bmsd.core.safety.current import Surge, Zero, cold_charge_a, unmeasured_pct
 from bmsd.core.types import BOTH, CURRENT, NEITHER, Finding
 from tests.core.safety.timeline import INSTANT_S, Timeline, pack_of
 
@@ -217,3 +217,14 @@ def test_a_zero_beyond_a_newly_lowered_cap_is_dropped(most_offset_a, current_a):
     line = booted(-2.0)
     line.run(1, 0.125)
     assert line.configure(sensors={"current_offset_max_a": most_offset_a}).step().facts.current_a == current_a
+
+
+def test_a_drift_to_exactly_the_usual_offset_is_learned_without_a_warning():
+    zero, pack = Zero(), pack_of(**LFP, sensors={"current_offset_max_a": 1.5})
+    zero.learn(pack, 0.0, is_open=True)
+    assert [zero.learn(pack, 1.5, is_open=True) for _ in range(5)] == [[]] * 5
+    assert zero.offset_a == 1.5
+
+
+def test_the_default_deadband_hides_half_a_percent_an_hour():
+    assert unmeasured_pct(pack_of(**LFP), 7200) == pytest.approx(1.0, rel=1e-9)

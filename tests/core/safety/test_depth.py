@@ -5,7 +5,8 @@ import math
 import pytest
 
 from bmsd.core.safety.depth import Depth
-from bmsd.core.types import BOTH
+from bmsd.core.safety.facts import signal_of
+from bmsd.core.types import BOTH, numbered
 from tests.core.safety.timeline import Timeline, facts_of, pack_of
 
 LTO = {"chemistry": "lto", "cells": 2, "capacity_ah": 40}
@@ -94,3 +95,10 @@ def test_a_cell_that_was_flat_before_a_restart_is_judged_by_how_it_comes_back(ce
     assert line.kernel.evidence() == {"flat_cells": [cell]}
     line.run(20, 1, lambda _: {"cell_v": [back_v, back_v]})
     assert [cause.subject for cause in line.protection.latches] == latches * [f"cell {cell}"]
+
+
+def test_a_restored_flat_cell_that_comes_back_empty_is_shown_as_flat_for_twice_the_delay():
+    depth, pack = Depth(), pack_of(**LTO)
+    depth.restore([1])
+    cells = signal_of(numbered("cell", 2), [1.95, 2.3])
+    assert [depth.step(pack, cells.values, cells, 1.0).low for _ in range(11)] == [0.0] * 10 + [1.95]

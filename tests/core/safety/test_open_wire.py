@@ -119,3 +119,36 @@ def test_two_cells_alone_are_compared_only_under_a_steady_current(cells, current
     line.run(0.3, 0.1, lambda _: {"cell_v": [3.75, 3.25, 3.5][:cells], "current_a": current_a})
     assert ("loose_sense_wire" in line.faults) is is_open
     assert "loose_sense_wire" in line.run(0.5, 0.1)
+
+
+def test_the_readings_beside_an_open_wire_never_become_the_usual_ones():
+    wires = settled([3.5, 3.6, 3.4, 3.5])
+    for _ in range(3):
+        assert wires.step([3.5, 3.85, 3.15, 3.5], True, 60) == [1]
+    assert wires.step([3.5, 3.6, 3.4, 3.5], True, 0.1) == []
+
+
+@pytest.mark.parametrize("unplugged", [1, 2])
+def test_an_open_wire_is_not_forgotten_while_its_cell_is_unplugged(unplugged):
+    wires, apart_v = settled(), [3.5, 3.75, 3.25, 3.5]
+    wires.step(apart_v, True, 0.1)
+    wires.step([None if index == unplugged else value_v for index, value_v in enumerate(apart_v)], True, 60)
+    assert [wires.step([3.5, 3.56, 3.44, 3.5], True, 0.1) for _ in range(2)] == [[1], [1]]
+
+
+def test_one_unplugged_cell_does_not_hide_a_wire_that_opens_elsewhere():
+    wires = settled([3.5] * 6)
+    assert wires.step([3.5, 3.75, 3.25, 3.5, 3.5, None], True, 60) == [1]
+
+
+def test_only_the_two_cells_beside_an_open_wire_are_taken_out():
+    validator = Validator(PACK)
+    validator.step(Readings([3.5, 3.5, 3.5, 0.2], [25.0], 0.0), 0.1)
+    facts, _ = validator.step(Readings([3.75, 3.25, 3.5, 0.2], [25.0], 0.0), 0.1)
+    assert facts.cells.values == [None, None, 3.5, None]
+    assert facts.signals["depth_v"].values == [None, None, 3.5, 0.2]
+
+
+def test_a_reading_of_minus_infinity_is_no_deep_cell():
+    facts, _ = Validator(PACK).step(Readings([3.5, 3.5, 3.5, float("-inf")], [25.0], 0.0), 0.1)
+    assert facts.signals["depth_v"].values == [3.5, 3.5, 3.5, None]

@@ -191,3 +191,16 @@ def test_a_burned_probe_is_remembered_across_a_restart():
     line = running([None, None], temperatures_may_fail=1)
     line.kernel.restore_evidence(evidence)
     assert line.hold(60, temperature_c=[30, None]).outputs.isdisjoint(BOTH)
+
+
+def test_evidence_that_is_restored_late_adds_to_what_has_been_seen_since():
+    kernel = running([30, 30, 54], temperatures_may_fail=1).step(temperature_c=[30, 30, None]).kernel
+    kernel.restore_evidence({"hot_probes": [1]})
+    assert kernel.evidence() == {"hot_probes": [1, 3]}
+
+
+def test_a_missing_sample_does_not_turn_gradual_cooling_into_a_jump():
+    probes = Probes(pack_of(**LTO))
+    for value_c in (-28.0, None):
+        probes.step([20.0, value_c], 0.1)
+    assert probes.step([20.0, -32.0], 0.1).cell_c == [20.0, -32.0]

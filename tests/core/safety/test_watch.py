@@ -3,6 +3,7 @@
 import pytest
 
 from bmsd.core.curves import interpolate
+from bmsd.core.safety.charge_rise import SteepRise
 from bmsd.core.safety.facts import Glance
 from bmsd.core.safety.plausibility import CurrentPlausibility
 from bmsd.core.types import TransferState
@@ -104,3 +105,11 @@ def test_the_end_of_an_lfp_charge_is_too_steep_only_for_another_chemistry(config
     line.run(1200, 60, lambda _: {"current_a": 20.0})
     top_v = {"nmc": 3.85, "lfp": 3.62}[configured]
     assert line.run(300, 10, lambda time_s: {"cell_v": [3.35 + (top_v - 3.35) * time_s / 300] * 4}) == raised
+
+
+@pytest.mark.parametrize(("chemistry", "is_checked"), [("nmc", True), ("lfp", False)])
+def test_a_steep_rise_is_not_held_against_a_chemistry_with_a_plateau(monkeypatch, chemistry, is_checked):
+    seen = []
+    monkeypatch.setattr(SteepRise, "check", lambda _self, _pack, glance: seen.append(glance) or [])
+    Timeline(healthy_v=3.3, chemistry=chemistry).after(5)
+    assert bool(seen) is is_checked
