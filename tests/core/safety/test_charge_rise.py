@@ -138,5 +138,5 @@ def test_a_steady_charge_may_lift_a_cell_five_times_as_fast_as_its_curve_and_a_l
 
 def test_a_charge_that_stops_altogether_takes_all_of_its_overpotential_with_it():
     """At 8 A the allowance for overpotential is 32 mV, which is just over the 31.2 mV that counts as a rise."""
-    steps = charged(41.5, current_a=8.0), charged(0, current_a=0.0), charged(1)
+    steps = charged(41.5, current_a=8.0), charged(0, current_a=0.0), charged(1, hours=0.01)
     assert flat(*steps, first=charged(0, current_a=8.0)) == []

@@ -142,11 +142,18 @@ def test_one_unplugged_cell_does_not_hide_a_wire_that_opens_elsewhere():
 
 
 def test_only_the_two_cells_beside_an_open_wire_are_taken_out():
-    validator = Validator(PACK)
-    validator.step(Readings([3.5, 3.5, 3.5, 0.2], [25.0], 0.0), 0.1)
-    facts, _ = validator.step(Readings([3.75, 3.25, 3.5, 0.2], [25.0], 0.0), 0.1)
-    assert facts.cells.values == [None, None, 3.5, None]
-    assert facts.signals["depth_v"].values == [None, None, 3.5, 0.2]
+    validator = Validator(pack_of(cells=5, sensors={"pack_voltage": True}))
+    validator.step(Readings([3.5, 3.5, 3.5, 3.5, 0.2], [25.0], 0.0), 0.1)
+    facts, _ = validator.step(Readings([3.75, 3.25, 3.5, 3.5, 0.2], [25.0], 0.0), 0.1)
+    assert facts.cells.values == [None, None, 3.5, 3.5, None]
+    assert facts.signals["depth_v"].values == [None, None, 3.5, 3.5, 0.2]
+
+
+def test_cells_beside_an_open_wire_have_no_sum_to_hold_against_the_pack_voltage():
+    validator = Validator(pack_of(sensors={"pack_voltage": True}))
+    validator.step(Readings(EVEN_V, [25.0], 0.0, pack_v=14.0), 0.1)
+    facts, _ = validator.step(Readings([3.75, 3.25, 3.5, 3.5], [25.0], 0.0, pack_v=14.0), 0.1)
+    assert facts.signals["sum_error_v"].values == (None,)
 
 
 def test_a_reading_of_minus_infinity_is_no_deep_cell():
