@@ -151,8 +151,10 @@ def test_only_the_two_cells_beside_an_open_wire_are_taken_out():
 
 def test_cells_beside_an_open_wire_have_no_sum_to_hold_against_the_pack_voltage():
     validator = Validator(pack_of(sensors={"pack_voltage": True}))
-    validator.step(Readings(EVEN_V, [25.0], 0.0, pack_v=14.0), 0.1)
-    facts, _ = validator.step(Readings([3.75, 3.25, 3.5, 3.5], [25.0], 0.0, pack_v=14.0), 0.1)
+    bleeding = [0, 0, 0, 50]
+    for bleed_pct in 3 * [()] + 3 * [bleeding]:
+        validator.step(Readings(EVEN_V, [25.0], 0.0, bleed_pct, pack_v=14.0), 0.1)
+    facts, _ = validator.step(Readings([3.75, 3.25, 3.5, 3.5], [25.0], 0.0, bleeding, pack_v=14.0), 0.1)
     assert facts.signals["sum_error_v"].values == (None,)
 
 
