@@ -8,7 +8,7 @@ from bmsd.cli.log_options import add_log_options
 from bmsd.cli.options import add_config, add_pack, chosen_pack
 from bmsd.config.load import load_config
 from bmsd.logs.progress import Progress
-from bmsd.logs.reading.frames import FORMAT_NAMES
+from bmsd.logs.reading.formats.can.detect import FORMAT_NAMES
 from bmsd.logs.reading.log import Recorded
 
 

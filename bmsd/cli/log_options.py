@@ -4,9 +4,9 @@ import argparse
 import io
 
 from bmsd.errors import UserError
-from bmsd.logs.reading.names import our_meaning
+from bmsd.logs.reading.columns.names import our_meaning
 from bmsd.logs.reading.options import LogOptions
-from bmsd.logs.reading.timestamps import DATE_ORDERS
+from bmsd.logs.reading.units.timestamps import DATE_ORDERS
 
 
 def add_log_options(parser: argparse.ArgumentParser) -> None:

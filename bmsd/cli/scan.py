@@ -21,7 +21,7 @@ from bmsd.config.root import Can
 from bmsd.devices.nodes.protocol import Codec
 from bmsd.errors import UserError
 from bmsd.logs.progress import Progress
-from bmsd.logs.reading.frames import FORMAT_NAMES, frames_of
+from bmsd.logs.reading.formats.can.detect import FORMAT_NAMES, frames_of
 from bmsd.logs.reading.source import open_source
 
 EXAMPLE = "bmsd scan --channel can0 > bmsd.toml\n  bmsd scan --capture bus.log"

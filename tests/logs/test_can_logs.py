@@ -7,8 +7,8 @@ from types import SimpleNamespace
 import can
 import pytest
 
-from bmsd.logs.reading.capture import read_capture
-from bmsd.logs.reading.frames import frames_of
+from bmsd.logs.reading.capture.rows import read_capture
+from bmsd.logs.reading.formats.can.detect import frames_of
 from bmsd.logs.reading.source import open_source
 from bmsd.sim.clock import VirtualTimeLoop
 from tests.support import PACK_TOML, closed_loop, config_of, names

@@ -13,7 +13,7 @@ import pytest
 
 from bmsd.bus.link import EXTENDED_ID
 from bmsd.errors import UserError
-from bmsd.logs.reading.frames import frames_of
+from bmsd.logs.reading.formats.can.detect import frames_of
 from bmsd.logs.reading.source import open_source
 from tests import lab
 

@@ -12,7 +12,7 @@ from bmsd.config.root import Config
 from bmsd.core.types import Setpoint
 from bmsd.devices.bought.catalogue import bought_drivers
 from bmsd.devices.driver import gather_readings
-from bmsd.logs.reading.frames import frames_of
+from bmsd.logs.reading.formats.can.detect import frames_of
 from bmsd.logs.reading.source import open_source
 from tests import lab
 from tests.logs.test_device_captures import config_text, numbered

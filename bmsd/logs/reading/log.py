@@ -10,7 +10,7 @@ from bmsd.config.root import Config
 from bmsd.core.types import Readings
 from bmsd.errors import UserError
 from bmsd.logs.progress import Progress
-from bmsd.logs.reading.frames import frames_of
+from bmsd.logs.reading.formats.can.detect import frames_of
 from bmsd.logs.reading.measurements import read_measurements, read_with_soc_ref
 from bmsd.logs.reading.options import DEFAULT_OPTIONS, LogOptions
 from bmsd.logs.reading.source import Source, open_source
@@ -61,7 +61,7 @@ def open_log(
                 f"{source.name} is a CAN capture, which the DBC describes; "
                 "leave out --column, --flip-current and --date-order"
             )
-        from bmsd.logs.reading.capture import read_capture  # Only captures need cantools, which is slow to load.
+        from bmsd.logs.reading.capture.rows import read_capture  # Only captures need cantools, which is slow to load.
 
         rows = read_capture(source, frames, *recorded, channel, keeps_cut_cycle=whole, as_sent=as_sent)
         yield Log(((time_s, readings, None) for time_s, readings in rows), is_capture=True)

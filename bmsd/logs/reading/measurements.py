@@ -7,12 +7,12 @@ from pathlib import Path
 
 from bmsd.core.types import Readings
 from bmsd.errors import UserError
-from bmsd.logs.reading.assumptions import assumptions
+from bmsd.logs.reading.columns.assumptions import assumptions
+from bmsd.logs.reading.columns.sign import Evidence, direction
+from bmsd.logs.reading.columns.survey import Sign, Survey, most_current_a, unit_is_open
+from bmsd.logs.reading.formats.delimited.table import Table
 from bmsd.logs.reading.options import DEFAULT_OPTIONS, LogOptions
-from bmsd.logs.reading.sign import Evidence, direction
 from bmsd.logs.reading.source import Source, open_source
-from bmsd.logs.reading.survey import Sign, Survey, most_current_a, unit_is_open
-from bmsd.logs.reading.table import Table
 
 __all__ = ["LogOptions", "read_for_fit", "read_log", "read_measurements", "read_with_soc_ref"]
 

@@ -1,1 +1,1 @@
-"""The file formats of CAN captures, one to a module."""
+"""The file formats: `can` gives a capture's frames, and `delimited` gives a measurement log's rows."""

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from typing import Literal
 
-from bmsd.logs.reading.header import Column
+from bmsd.logs.reading.columns.header import Column
 
 STEP_OF_PEAK = 0.1
 STEP_C = 0.005

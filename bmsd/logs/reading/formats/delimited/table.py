@@ -6,17 +6,17 @@ from collections.abc import Iterable, Iterator
 from operator import itemgetter
 from pathlib import Path
 
-from bmsd.logs.reading.clock import Clock, choose_time
-from bmsd.logs.reading.header import Column, read_header
-from bmsd.logs.reading.layout import choose_layout, usual_v
-from bmsd.logs.reading.names import CLOCKS
-from bmsd.logs.reading.numbers import Numbers, Values
+from bmsd.logs.reading.columns.header import Column, read_header
+from bmsd.logs.reading.columns.layout import choose_layout, usual_v
+from bmsd.logs.reading.columns.names import CLOCKS
+from bmsd.logs.reading.columns.time_column import Clock, choose_time
+from bmsd.logs.reading.columns.values import Numbers, Values
+from bmsd.logs.reading.formats.delimited.records import Shape, csv_rows, is_summary, records, split
+from bmsd.logs.reading.formats.delimited.tally import Tally
+from bmsd.logs.reading.formats.delimited.timeline import Restarts, Row, Timeline
+from bmsd.logs.reading.lookahead import Window
 from bmsd.logs.reading.options import LogOptions
-from bmsd.logs.reading.records import Shape, csv_rows, is_summary, records, split
 from bmsd.logs.reading.source import Source
-from bmsd.logs.reading.tally import Tally
-from bmsd.logs.reading.timeline import Restarts, Row, Timeline
-from bmsd.logs.reading.window import Window
 
 FILE_SAMPLE_LINES = 1000
 STREAM_SAMPLE_LINES = 100

@@ -5,13 +5,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from bmsd.logs.reading.header import Column, Header
-from bmsd.logs.reading.layout import UNPLUGGED_C, Layout, option
-from bmsd.logs.reading.numbers import Values
+from bmsd.logs.reading.columns.header import Column, Header
+from bmsd.logs.reading.columns.layout import UNPLUGGED_C, Layout, option
+from bmsd.logs.reading.columns.sign import Evidence, direction
+from bmsd.logs.reading.columns.values import Values
 from bmsd.logs.reading.options import LogOptions
-from bmsd.logs.reading.sign import Evidence, direction
 from bmsd.logs.reading.source import quoted
-from bmsd.logs.reading.units import UNITS, Unit
+from bmsd.logs.reading.units.conversion import UNITS, Unit
 
 MOST_C = 50.0  # No cell gives more.
 HIGH_C = 3.0

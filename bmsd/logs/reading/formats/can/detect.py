@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
-from bmsd.logs.reading.formats.asc import Asc
-from bmsd.logs.reading.formats.busmaster import Busmaster
-from bmsd.logs.reading.formats.candump import Candump
-from bmsd.logs.reading.formats.frame import Frame, TextFormat
-from bmsd.logs.reading.formats.pcan import Pcan
-from bmsd.logs.reading.formats.savvycan import SavvyCan
+from bmsd.logs.reading.formats.can.asc import Asc
+from bmsd.logs.reading.formats.can.busmaster import Busmaster
+from bmsd.logs.reading.formats.can.candump import Candump
+from bmsd.logs.reading.formats.can.frame import Frame, TextFormat
+from bmsd.logs.reading.formats.can.pcan import Pcan
+from bmsd.logs.reading.formats.can.savvycan import SavvyCan
 from bmsd.logs.reading.source import Source
 from bmsd.text import is_binary
 
@@ -20,7 +20,7 @@ def frames_of(source: Source) -> Iterator[Frame] | None:
     """None if the content is not a capture's. The file's name does not count."""
     if source.head.startswith(b"LOGG") and is_binary(source.head):
         # Imported late, since python-can takes longer to load than a short CSV log takes to replay.
-        from bmsd.logs.reading.formats.blf import blf_frames
+        from bmsd.logs.reading.formats.can.blf import blf_frames
 
         return blf_frames(source)
     for line in source.head_lines[:_MAX_LINES_SEARCHED]:

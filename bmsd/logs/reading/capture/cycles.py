@@ -11,7 +11,7 @@ from bmsd.core.types import Readings
 from bmsd.devices.driver import Driver
 from bmsd.devices.nodes.driver import NodeDriver
 from bmsd.devices.nodes.node import Node
-from bmsd.logs.reading.formats.frame import Frame
+from bmsd.logs.reading.formats.can.frame import Frame
 
 MAX_CYCLE_S = MAX_PERIOD_MS / 1000  # After this long, even the same sequence number means a new cycle.
 

@@ -7,9 +7,9 @@ from bmsd.config.root import Config
 from bmsd.core.types import Readings
 from bmsd.devices.bought.boards import CellBoards
 from bmsd.devices.driver import Driver, gather_readings
-from bmsd.logs.reading.cycles import Cycle, Cycles
-from bmsd.logs.reading.formats.frame import Frame
-from bmsd.logs.reading.routing import Route
+from bmsd.logs.reading.capture.cycles import Cycle, Cycles
+from bmsd.logs.reading.capture.routing import Route
+from bmsd.logs.reading.formats.can.frame import Frame
 from bmsd.logs.reading.source import Source
 
 NO_TIME = "this frame has no time; record with candump -l"

@@ -5,7 +5,7 @@ python-can's reader takes version 1.2 for 1.0, and raises on a damaged line and 
 
 import re
 
-from bmsd.logs.reading.formats.frame import MAX_DATA_BYTES, Frame, TextFormat, frame_id
+from bmsd.logs.reading.formats.can.frame import MAX_DATA_BYTES, Frame, TextFormat, frame_id
 from bmsd.logs.reading.source import Source, quoted
 
 # In PEAK's letters: Number, Offset in ms, Type, Bus, ID, direction, Reserved, length or Length code, Data.

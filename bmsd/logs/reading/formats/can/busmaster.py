@@ -2,7 +2,7 @@
 
 import re
 
-from bmsd.logs.reading.formats.frame import Frame, TextFormat, frame_id
+from bmsd.logs.reading.formats.can.frame import Frame, TextFormat, frame_id
 from bmsd.logs.reading.source import quoted
 
 _TICKS_PER_S = 10_000

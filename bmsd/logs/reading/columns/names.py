@@ -4,7 +4,7 @@ import re
 import unicodedata
 from dataclasses import dataclass
 
-from bmsd.logs.reading.units import UNITS, Unit, our_unit, squeezed, unit_named
+from bmsd.logs.reading.units.conversion import UNITS, Unit, our_unit, squeezed, unit_named
 
 _PACK = "(?:sensor|jk|jbd|daly|ant|bms|battery|batt|bat|pack|main|total|sum|terminal|akku|batterie)"
 _VOLTAGE = "(?:voltage|volts?|vol|potential|spannung|tension|电压)"

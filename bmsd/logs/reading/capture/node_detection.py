@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from bmsd.bus.codec import Message
 from bmsd.devices.nodes.node import Node
 from bmsd.devices.nodes.protocol import PROTOCOL_VERSION
-from bmsd.logs.reading.formats.frame import Frame
+from bmsd.logs.reading.formats.can.frame import Frame
 
 
 class Presence:

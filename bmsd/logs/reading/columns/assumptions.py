@@ -3,12 +3,12 @@
 import re
 from collections.abc import Iterator, Sequence
 
-from bmsd.logs.reading.clock import TimeColumn
-from bmsd.logs.reading.header import Column, Header
-from bmsd.logs.reading.layout import Layout, option
-from bmsd.logs.reading.names import CLOCKS
+from bmsd.logs.reading.columns.header import Column, Header
+from bmsd.logs.reading.columns.layout import Layout, option
+from bmsd.logs.reading.columns.names import CLOCKS
+from bmsd.logs.reading.columns.survey import Sign
+from bmsd.logs.reading.columns.time_column import TimeColumn
 from bmsd.logs.reading.source import quoted
-from bmsd.logs.reading.survey import Sign
 
 MAX_NAMES = 4
 

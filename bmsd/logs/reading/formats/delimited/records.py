@@ -6,11 +6,11 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from bmsd.logs.reading.header import Header
-from bmsd.logs.reading.numbers import looks_cut
+from bmsd.logs.reading.columns.header import Header
+from bmsd.logs.reading.formats.delimited.tally import Tally
 from bmsd.logs.reading.source import Source
-from bmsd.logs.reading.tally import Tally
-from bmsd.logs.reading.units import squeezed
+from bmsd.logs.reading.units.conversion import squeezed
+from bmsd.logs.reading.units.numbers import looks_cut
 
 ROWS_REMEMBERED = 50  # to judge the last line by
 _SUMMARY = re.compile(r"\s*(totals?|sum|summary|average|avg|mean|min|max|minimum|maximum)\W*", re.IGNORECASE)

@@ -12,8 +12,8 @@ from bmsd.devices.bought.listener import Listener
 from bmsd.devices.driver import Driver
 from bmsd.devices.nodes.driver import NodeDriver
 from bmsd.errors import UserError
-from bmsd.logs.reading.formats.frame import Frame
-from bmsd.logs.reading.presence import Presence
+from bmsd.logs.reading.capture.node_detection import Presence
+from bmsd.logs.reading.formats.can.frame import Frame
 from bmsd.logs.reading.source import Source
 
 MAX_CHANNELS = 64

@@ -7,10 +7,10 @@ from bmsd.config.root import Config
 from bmsd.core.types import Readings
 from bmsd.devices.driver import Driver, gather_readings
 from bmsd.errors import UserError
-from bmsd.logs.reading.cycles import MAX_CYCLE_S, Cycle, Cycles, whole
-from bmsd.logs.reading.formats.frame import Frame
-from bmsd.logs.reading.periods import NO_TIME, Periods, steadily_timed
-from bmsd.logs.reading.routing import Router
+from bmsd.logs.reading.capture.cycles import MAX_CYCLE_S, Cycle, Cycles, whole
+from bmsd.logs.reading.capture.periods import NO_TIME, Periods, steadily_timed
+from bmsd.logs.reading.capture.routing import Router
+from bmsd.logs.reading.formats.can.frame import Frame
 from bmsd.logs.reading.source import Source
 
 MAX_CHANNELS_NAMED = 10

@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 
 from bmsd.config.chemistry import Chemistry
 from bmsd.config.pack import MAX_CELLS
-from bmsd.logs.reading.header import Column, Header
-from bmsd.logs.reading.names import GIVEN, OURS
-from bmsd.logs.reading.numbers import loose_number, unit_after
+from bmsd.logs.reading.columns.header import Column, Header
+from bmsd.logs.reading.columns.names import GIVEN, OURS
 from bmsd.logs.reading.options import LogOptions
 from bmsd.logs.reading.source import quoted
-from bmsd.logs.reading.units import UNITS, Unit
+from bmsd.logs.reading.units.conversion import UNITS, Unit
+from bmsd.logs.reading.units.numbers import loose_number, unit_after
 
 USUAL_OF_NOMINAL = (0.65, 1.45)
 ANY_CELL_V = (1.0, 17.0)

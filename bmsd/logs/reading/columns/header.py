@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 
 from bmsd.config.pack import MAX_CELLS
 from bmsd.errors import UserError
-from bmsd.logs.reading.names import CLOCKS, GIVEN, OURS, Meaning, meaning_of, our_meaning, unit_in
-from bmsd.logs.reading.numbers import is_missing, loose_number
+from bmsd.logs.reading.columns.names import CLOCKS, GIVEN, OURS, Meaning, meaning_of, our_meaning, unit_in
+from bmsd.logs.reading.lookahead import Window
 from bmsd.logs.reading.options import LogOptions
 from bmsd.logs.reading.source import Source, quoted
-from bmsd.logs.reading.units import UNITS, Unit, our_unit, squeezed, unit_named
-from bmsd.logs.reading.window import Window
+from bmsd.logs.reading.units.conversion import UNITS, Unit, our_unit, squeezed, unit_named
+from bmsd.logs.reading.units.numbers import is_missing, loose_number
 
 MAX_HEADER_LINE = 200
 MAX_LINES_TO_A_ROW = 10

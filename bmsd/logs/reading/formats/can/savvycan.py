@@ -3,7 +3,7 @@
 import re
 
 from bmsd.bus.link import EXTENDED_ID
-from bmsd.logs.reading.formats.frame import MAX_DATA_BYTES, Frame, TextFormat, frame_id
+from bmsd.logs.reading.formats.can.frame import MAX_DATA_BYTES, Frame, TextFormat, frame_id
 
 _HEADER = re.compile(r"Time ?Stamp[^,]*, *ID, *Extended, *(?:Dir, *)?Bus, *LEN\b", re.IGNORECASE)
 _FRAME = re.compile(

@@ -6,14 +6,15 @@ import re
 from dataclasses import dataclass, replace
 
 from bmsd.errors import UserError
-from bmsd.logs.reading.header import Column, Header
-from bmsd.logs.reading.layout import Sample, option
-from bmsd.logs.reading.names import CLOCKS, GIVEN, OURS
-from bmsd.logs.reading.numbers import MAX_MAGNITUDE, Numbers, is_number, loose_number, unit_after
+from bmsd.logs.reading.columns.header import Column, Header
+from bmsd.logs.reading.columns.layout import Sample, option
+from bmsd.logs.reading.columns.names import CLOCKS, GIVEN, OURS
+from bmsd.logs.reading.columns.values import MAX_MAGNITUDE, Numbers
 from bmsd.logs.reading.options import LogOptions
 from bmsd.logs.reading.source import Source, quoted
-from bmsd.logs.reading.timestamps import Timestamps
-from bmsd.logs.reading.units import UNITS, Unit
+from bmsd.logs.reading.units.conversion import UNITS, Unit
+from bmsd.logs.reading.units.numbers import is_number, loose_number, unit_after
+from bmsd.logs.reading.units.timestamps import Timestamps
 
 UNIX_S = (9e8, 4e9)  # 1998 to 2096
 MIN_COMPARED_S = 5.0

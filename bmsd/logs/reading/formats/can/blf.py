@@ -10,7 +10,7 @@ from can.io.blf import BLFParseError, BLFReader
 
 from bmsd.bus.adapter import frame_id_of
 from bmsd.errors import UserError
-from bmsd.logs.reading.formats.frame import Frame
+from bmsd.logs.reading.formats.can.frame import Frame
 from bmsd.logs.reading.source import Source
 
 _OBJECT_OF_NO_SIZE = re.compile(rb"LOBJ.{4}\x00{4}", re.DOTALL)

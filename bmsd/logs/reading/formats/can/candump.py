@@ -4,7 +4,7 @@ import re
 from datetime import UTC, datetime
 
 from bmsd.bus.link import EXTENDED_ID
-from bmsd.logs.reading.formats.frame import MAX_DATA_BYTES, UNTIMED, Frame, TextFormat, frame_id
+from bmsd.logs.reading.formats.can.frame import MAX_DATA_BYTES, UNTIMED, Frame, TextFormat, frame_id
 
 _NOT_DATA = 0x6000_0000  # the flags of error and remote frames, in candump's IDs
 _MAX_REORDER_S, _MIN_UNIX_TIME_S = 0.005, 1e6

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from bmsd.errors import UserError
-from bmsd.logs.reading.clock import Clock
-from bmsd.logs.reading.numbers import Values
+from bmsd.logs.reading.columns.time_column import Clock
+from bmsd.logs.reading.columns.values import Values
+from bmsd.logs.reading.formats.delimited.tally import Tally
 from bmsd.logs.reading.source import Source, quoted
-from bmsd.logs.reading.tally import Tally
 
 DAY_S = 86400
 MIDNIGHT_GAP_S = 3600

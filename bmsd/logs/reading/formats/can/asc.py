@@ -2,7 +2,7 @@
 
 import re
 
-from bmsd.logs.reading.formats.frame import Frame, TextFormat, frame_id
+from bmsd.logs.reading.formats.can.frame import Frame, TextFormat, frame_id
 
 _SETTINGS = re.compile(r"\s*base\s+(hex|dec)\s+timestamps\s+(absolute|relative)", re.IGNORECASE)
 _EVENT = re.compile(

@@ -1,0 +1,1 @@
+"""Works out what each column of a measurement log holds, in which unit and with which sign."""

@@ -1,0 +1,1 @@
+"""The file formats of CAN captures, one to a module."""

@@ -1,0 +1,1 @@
+"""Measurement logs: CSV, and text with other delimiters."""
