@@ -15,7 +15,7 @@ from pathlib import Path
 from bmsd import cli
 from bmsd.core.estimation.neighbours.diagnosis import diagnose
 from bmsd.core.estimation.neighbours.lookout import Lookout
-from bmsd.core.safety.facts import Facts, signal_of
+from bmsd.core.safety.measurements import Measurements, quantity_of
 from bmsd.logs.report.gather import gather
 from tests.weeks import CAPACITY_AH, failing
 
@@ -42,10 +42,10 @@ def daemons_share(cells):
     longest_s = max(after - before for before, after in pairwise(marks_s))
 
     _, current_a, cell_v, probes_c, _ = house.rows[-1]
-    facts = Facts(signal_of((), cell_v), signal_of((), probes_c), cell_v, current_a, None, {}, set())
+    measured = Measurements(quantity_of((), cell_v), quantity_of((), probes_c), cell_v, current_a, None, {}, set())
     lookout, started_s = Lookout(house.pack), time.process_time()
     for _ in range(36_000):
-        lookout.step(facts, {}, 0.1)
+        lookout.step(measured, {}, 0.1)
     cycle_s = (time.process_time() - started_s) / 36_000
     return (
         f"{cells} cells: {1e6 * cycle_s:.1f} µs a cycle; {marks_s[-1] - marks_s[0]:.1f} s a day in "

@@ -185,7 +185,7 @@ def _device_lines(device: Device, pack: Pack, config: Config) -> list[str]:
 
 
 def _rule_text(rule: Rule, within_s: float) -> str:
-    level = rule.level
+    level = rule.threshold
     values = (level.warning, level.trip, level.release) if level else (None, None, None)
     unit = next((unit for ending, unit in UNITS.items() if rule.source.endswith(ending)), "")
     cells = ["" if value is None else f"{value:.5g} {unit}" for value in values]

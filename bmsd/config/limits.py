@@ -14,7 +14,7 @@ TEMPERATURE_MARGIN_C = 5.0
 MIN_VOLTAGE_WINDOW = 0.02  # of nominal: a narrower window leaves no room for release margins
 
 Current = Annotated[float, Field(gt=0, le=MAX_CURRENT_A)]
-Surge = Annotated[float, Field(gt=0, le=3 * MAX_CURRENT_A)]
+SurgeLimit = Annotated[float, Field(gt=0, le=3 * MAX_CURRENT_A)]
 Delay = Annotated[float, Field(ge=0, le=60)]
 
 
@@ -30,8 +30,8 @@ class Limits(Table):
     discharge_max_a: Current
     cell_full_v: float | None = None
     cell_empty_v: float | None = None
-    charge_surge_a: Surge | None = None
-    discharge_surge_a: Surge | None = None
+    charge_surge_a: SurgeLimit | None = None
+    discharge_surge_a: SurgeLimit | None = None
     surge_s: Annotated[float, Field(ge=0.1, le=60)] = 3
     cold_charge: Annotated[list[ChargePoint], Field(max_length=50)] | None = None
 

@@ -10,8 +10,8 @@ from bmsd.core.control.reasons import explain_relays
 from bmsd.core.control.regulator import Regulator
 from bmsd.core.estimation.estimator import Estimator
 from bmsd.core.estimation.guard import Guard
-from bmsd.core.safety.facts import Facts
-from bmsd.core.safety.kernel import Kernel
+from bmsd.core.safety.measurements import Measurements
+from bmsd.core.safety.pack_safety import PackSafety
 from bmsd.core.types import Decision, Event, Readings
 
 FAN = frozenset({"fan"})
@@ -26,7 +26,7 @@ class Switching:
     holds: Mapping[str, str]
     events: list[Event]
     readings: Readings
-    facts: Facts
+    measured: Measurements
     now_s: float
     elapsed_s: float
 
@@ -37,7 +37,7 @@ class Controller:
         # An inverter's charge goes through the same stages; it just gets limits in place of set points.
         charging = Charging(current_a=pack.limits.charge_max_a) if has_inverter else pack.charging
         self.pack = pack
-        self.safety = Kernel(pack, poll, is_obeyed=not open_loop and bool(pack.relays.fitted))
+        self.safety = PackSafety(pack, poll, drives_relays=not open_loop and bool(pack.relays.fitted))
         self.estimation = Guard(pack, poll.period_s)
         self.control = Regulator(
             pack, poll, self.safety, self.estimation, None if open_loop else charging, has_inverter
@@ -81,26 +81,31 @@ class Controller:
         elapsed_s = 0.0 if self._last_s is None else now_s - self._last_s
         self._last_s = now_s
 
-        facts, events = safety.protect(readings, control.equipment(), elapsed_s, now_s)
-        events += control.prepare(facts, elapsed_s, now_s)
+        measured, events = safety.protect(readings, control.equipment(), elapsed_s, now_s)
+        events += control.prepare(measured, elapsed_s, now_s)
         holds = {**shared_holds, **control.holds()} if shared_holds else control.holds()
         before = safety.outputs
-        outputs = safety.switch(facts, holds, control.wants_fan, now_s)
-        return Switching(outputs, before, holds, events, readings, facts, now_s, elapsed_s)
+        outputs = safety.switch(measured, holds, control.wants_fan, now_s)
+        return Switching(outputs, before, holds, events, readings, measured, now_s, elapsed_s)
 
     def regulate(self, switching: Switching) -> Decision:
         protection, estimation, control = self.protection, self.estimation, self.control
-        readings, facts, now_s, elapsed_s = switching.readings, switching.facts, switching.now_s, switching.elapsed_s
+        readings, measured, now_s, elapsed_s = (
+            switching.readings,
+            switching.measured,
+            switching.now_s,
+            switching.elapsed_s,
+        )
         before, holds = switching.outputs_before, switching.holds
 
-        estimation.estimator.zero_a = self.safety.validator.zero.offset_a
-        balancer_a = control.balancer_currents_a(readings, facts)
-        events = estimation.step(facts, balancer_a, elapsed_s, now_s)
-        commands = control.step(readings, facts, before, elapsed_s, now_s)
+        estimation.estimator.zero_a = self.safety.validator.current_offset.offset_a
+        balancer_a = control.balancer_currents_a(readings, measured)
+        events = estimation.step(measured, balancer_a, elapsed_s, now_s)
+        commands = control.step(readings, measured, before, elapsed_s, now_s)
         why_open, relay_events = explain_relays(self.pack, self.safety, before, holds)
         # Like the bleed that it cools, a change of the fan is sent in the next cycle.
         outputs = switching.outputs | FAN if control.wants_fan else switching.outputs - FAN
-        cell_v, temperature_c = readings.with_uncalibrated(facts.cells.values), facts.temperatures.values
+        cell_v, temperature_c = readings.with_uncalibrated(measured.cells.values), measured.temperatures.values
         warnings = protection.warnings + estimation.warnings
         events = switching.events + events + relay_events
         if holds:
@@ -113,7 +118,7 @@ class Controller:
             commands.balancing,
             cell_v,
             temperature_c,
-            facts.string_v,
+            measured.string_v,
             protection.faults,
             warnings,
             protection.waiting_for,
@@ -124,6 +129,6 @@ class Controller:
             holds,
             commands.transfer,
             commands.charger,
-            facts.current_a,
+            measured.current_a,
             balancer_a,
         )

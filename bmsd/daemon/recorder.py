@@ -18,7 +18,7 @@ from bmsd.store.writer import Store
 
 LEAD_UP_S = 30.0
 SAVE_EVERY_S = 60.0
-PROBLEM_DWELL_S = 5.0
+PROBLEM_RELEASE_DELAY_S = 5.0
 MOST_LISTED = 20
 LEVELS = {"trip": "error", "latch": "error", "warning": "warning", "open": "warning"}
 
@@ -132,7 +132,7 @@ class Recorder:
             is_new, self.problems[name] = name not in self.problems, text
             if is_new:
                 self.record("", Event("warning", name, text))
-        elif name in self.problems and now_s - self._problem_seen_s[name] >= PROBLEM_DWELL_S:
+        elif name in self.problems and now_s - self._problem_seen_s[name] >= PROBLEM_RELEASE_DELAY_S:
             del self.problems[name]
             self.record("", Event("clear", name, f"the {name} works again"))
 

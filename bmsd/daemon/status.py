@@ -70,7 +70,7 @@ def timed_rules(pack: Pack, poll: Poll) -> list[Rule]:
     return [
         rule
         for rule in fault_table(pack, poll)
-        if rule.level or rule.warns or (rule.name == "interlock_open" and pack.sensors.interlock)
+        if rule.threshold or rule.warns or (rule.name == "interlock_open" and pack.sensors.interlock)
     ]
 
 

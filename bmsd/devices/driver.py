@@ -11,7 +11,7 @@ from bmsd.bus.poll import IN_FLIGHT, Poll
 from bmsd.config.hardware import RELAYS
 from bmsd.config.pack import Pack
 from bmsd.config.root import Config
-from bmsd.core.safety.protect import ABSENCES
+from bmsd.core.safety.protection import ABSENCES
 from bmsd.core.types import PACK_VOLTAGE, Decision, Readings, numbered
 
 # The owners of an ID that several drivers of one kind may claim.

@@ -7,7 +7,7 @@ from bmsd.bus.link import Frame
 from bmsd.config.inverter import Inverter
 from bmsd.core.control.battery import BatteryState
 from bmsd.core.estimation.neighbours.lookout import CELL_HEALTH_WARNINGS
-from bmsd.core.safety.protect import ABSENCES
+from bmsd.core.safety.protection import ABSENCES
 from bmsd.core.types import BOTH
 from bmsd.paths import SHIPPED
 

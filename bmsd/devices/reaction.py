@@ -5,16 +5,16 @@ import math
 from bmsd.config.devices import Device, Kind
 from bmsd.config.pack import Pack
 from bmsd.config.root import Poll
-from bmsd.core.safety.protect import ABSENCES
+from bmsd.core.safety.protection import ABSENCES
 from bmsd.core.safety.rules import Rule, reaction_s
 from bmsd.core.safety.trimmed_mean import ADDED_PERIODS
 from bmsd.devices.bought.boards import BURST_S, unpolled_s
 
-FILTERED_SIGNALS = ("cell_v", "depth_v", "temperature_c")  # by the trimmed mean
+FILTERED_SIGNALS = ("cell_v", "deep_discharge_v", "temperature_c")  # by the trimmed mean
 EVERYTHING: tuple[Kind, ...] = ("cells", "temperatures", "current", "pack_voltage", "load_voltage")
 RESTS_ON: dict[str, tuple[Kind, ...]] = {
     "cell_v": ("cells",),
-    "depth_v": ("cells",),
+    "deep_discharge_v": ("cells",),
     "temperature_c": ("temperatures",),
     "part_excess_c": ("temperatures",),
     "inflow_a": ("current",),

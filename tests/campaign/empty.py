@@ -81,7 +81,7 @@ class Run:
     def _poll(self):
         plant = self.plant
         decision = self.system.step({"main": read_directly(self.sensors)}, plant.time_s)["main"]
-        is_busy = decision.outputs != plant.outputs or self.system.controllers["main"].protection.suspected
+        is_busy = decision.outputs != plant.outputs or self.system.controllers["main"].protection.prefailed
         plant.outputs, plant.bleed_pct = decision.outputs, list(decision.bleed_pct)
         plant.solve()
         # No poll is skipped while a delay runs, a sound pack is about to close, or a faulted one is drained.

@@ -128,7 +128,7 @@ class House:
         if decision.outputs != self.plant.outputs and (decision.outputs ^ self.plant.outputs) != {"fan"}:
             self.watch_closely(5)
         self.plant.outputs, self.plant.bleed_pct = decision.outputs, list(decision.bleed_pct)
-        if self.system.controllers["main"].protection.suspected:
+        if self.system.controllers["main"].protection.prefailed:
             self.watch_closely(4)  # A delay is not to run out between two polls.
         self.judge(decision.events)
         self.live()

@@ -10,15 +10,15 @@ from tests import lab
 
 FIELD = lab.DATA / "field"
 KNOWN = json.loads((FIELD / "expected.json").read_text()) if FIELD.is_dir() else {}
-LOGS = {name: facts for name, facts in KNOWN.items() if facts["kind"] == "measurement"}
+LOGS = {name: measured for name, measured in KNOWN.items() if measured["kind"] == "measurement"}
 
 pytestmark = [pytest.mark.lab, pytest.mark.parametrize("name", LOGS)]
 
 
 def test_it_is_read_rightly_with_no_option(name):
-    facts = LOGS[name]
-    pack = {"chemistry": chemistry_named(facts["chemistry"]), "capacity_ah": facts["capacity_ah"]}
-    rows = list(read_log(FIELD / name, facts["cells"], LogOptions(**pack)))
+    measured = LOGS[name]
+    pack = {"chemistry": chemistry_named(measured["chemistry"]), "capacity_ah": measured["capacity_ah"]}
+    rows = list(read_log(FIELD / name, measured["cells"], LogOptions(**pack)))
     currents_a = [row.current_a for _, row in rows]
     cells_v = [value for _, row in rows for value in row.cell_v]
     found = {
@@ -33,9 +33,9 @@ def test_it_is_read_rightly_with_no_option(name):
         "has_temperature": bool(rows[0][1].temperature_c),
         "zero_cell_readings": cells_v.count(None),
     }
-    assert found == pytest.approx({key: facts.get(key, 0) for key in found}, abs=6e-4)
+    assert found == pytest.approx({key: measured.get(key, 0) for key in found}, abs=6e-4)
 
-    if "Pack voltage only" not in facts["note"]:  # A fit has the number of cells from the log.
+    if "Pack voltage only" not in measured["note"]:  # A fit has the number of cells from the log.
         assert [row[:2] for row in read_for_fit(FIELD / name, LogOptions(**pack))] == rows
 
 

@@ -70,10 +70,10 @@ def run(bmsd, write, capture):
     ],
 )
 def test_cells_temperatures_and_bleeding(run, name, cells, device):
-    last, facts = run(name, cells, device)[-1], expected(name)
-    assert numbered(last, "cell") == facts["cell_voltages_v"]
-    assert numbered(last, "temp") == (facts.get("temperatures_c") or facts["temperatures_c_if_offset_is_50"])
-    masks = facts.get("bleed_mask", [0])
+    last, measured = run(name, cells, device)[-1], expected(name)
+    assert numbered(last, "cell") == measured["cell_voltages_v"]
+    assert numbered(last, "temp") == (measured.get("temperatures_c") or measured["temperatures_c_if_offset_is_50"])
+    masks = measured.get("bleed_mask", [0])
     bleeding = [100 * (mask >> bit & 1) for mask in masks for bit in range(cells // len(masks))]
     assert numbered(last, "bleed") == bleeding
 
@@ -88,16 +88,16 @@ def test_cells_temperatures_and_bleeding(run, name, cells, device):
     ],
 )
 def test_a_current_sensor_on_a_cars_bus(run, name, device, columns, cells):
-    rows, facts, captured = run(name, cells, device), expected(name), frames(CAN / name)
+    rows, measured, captured = run(name, cells, device), expected(name), frames(CAN / name)
     for column, key in (columns | {"current_a": "current_a"}).items():
-        assert float(rows[-1][column]) == facts[key]
+        assert float(rows[-1][column]) == measured[key]
     assert len(rows) == pytest.approx((captured[-1].time_s - captured[0].time_s) / 0.1, abs=1)
     assert {value for row in rows for value in numbered(row, "cell") + numbered(row, "temp")} == {None}
 
 
 def test_a_jks_current_and_voltage(run):
-    last, facts = run("jk_bms/idle_16s.csv", 16, 'driver = "jk"')[-1], expected("jk_bms/idle_16s.csv")
-    assert (float(last["current_a"]), float(last["pack_v"])) == (facts["current_a"], facts["pack_voltage_v"])
+    last, measured = run("jk_bms/idle_16s.csv", 16, 'driver = "jk"')[-1], expected("jk_bms/idle_16s.csv")
+    assert (float(last["current_a"]), float(last["pack_v"])) == (measured["current_a"], measured["pack_voltage_v"])
 
 
 def test_an_idle_jk_replays_with_no_fault(run):
@@ -153,10 +153,10 @@ def test_our_i3_polls_are_those_of_simpbms():
 
 
 def test_our_elcon_command_is_the_captured_one():
-    facts = expected("elcon/commands.md")
+    measured = expected("elcon/commands.md")
     captured = [(frame.id, frame.data) for frame in frames(CAN / "elcon/commands.md")]
     _, driver = driver_of(64, 'driver = "elcon"\n[packs.main.charging]\ncurrent_a = 1.5')
-    decision = type("Decision", (), {"charger": Setpoint(facts["voltage_limit_v"], facts["current_limit_a"])})
+    decision = type("Decision", (), {"charger": Setpoint(measured["voltage_limit_v"], measured["current_limit_a"])})
     driver.begin({"main": decision})
     assert driver.command("main", frozenset({"charge"})) == captured[:1]
     # To stop, that master keeps its set points and we send zeros.

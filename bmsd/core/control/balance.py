@@ -8,10 +8,10 @@ from bmsd.core.control.bleed import FULL_CURRENT_EXCESS_MV, BleedCircuit
 from bmsd.core.control.orders import Orders
 from bmsd.core.control.strategies import STRATEGIES
 from bmsd.core.estimation.guard import Guard
-from bmsd.core.safety.facts import Facts
+from bmsd.core.safety.bleed_correction import BleedCorrection
 from bmsd.core.safety.gate import faults_allow_bleeding
-from bmsd.core.safety.leads import BleedCorrection
-from bmsd.core.safety.protect import Protection
+from bmsd.core.safety.measurements import Measurements
+from bmsd.core.safety.protection import Protection
 from bmsd.core.types import Readings
 
 BLEED_CYCLES = 30  # between measurement pauses
@@ -36,26 +36,26 @@ class Balancer:
         self._circuit = BleedCircuit(pack.balancing)
         self._bleed_s = BLEED_CYCLES * poll.period_s
 
-    def currents_a(self, readings: Readings, facts: Facts) -> dict[int, float]:
+    def currents_a(self, readings: Readings, measured: Measurements) -> dict[int, float]:
         """What each running balancer puts into its cell, by index."""
         currents_a = {}
         for index, level_pct in enumerate(readings.bleed_pct):
             if level_pct:
-                currents_a[index] = -self._circuit.current_a(facts.cells.values[index] or 0.0, level_pct)
+                currents_a[index] = -self._circuit.current_a(measured.cells.values[index] or 0.0, level_pct)
         return currents_a
 
     def step(
-        self, facts: Facts, protection: Protection, is_topping_off: bool, now_s: float
+        self, measured: Measurements, protection: Protection, is_topping_off: bool, now_s: float
     ) -> tuple[list[int], dict[int, int]]:
         """The chosen cells' numbers, and the levels to apply now, by index."""
-        flow_a, deadband_a = facts.current_a or 0.0, self._pack.deadband_a
-        faults, suspected = protection.faults, protection.suspected
+        flow_a, deadband_a = measured.current_a or 0.0, self._pack.deadband_a
+        faults, prefailed = protection.faults, protection.prefailed
         # A charge that a full cell has tapered to nothing, or that we have paused, is still a charge.
         goes_on = self._is_charging and (is_topping_off or self.pauses_charge)
         self._is_charging = flow_a > deadband_a or (goes_on and flow_a >= -deadband_a)
         if flow_a < -deadband_a or not faults_allow_bleeding(faults):
             self._excess_mv = {}
-        elif facts.unknown or not BLED_THROUGH.issuperset(suspected):
+        elif measured.unknown or not BLED_THROUGH.issuperset(prefailed):
             self.levels_pct = {}
             return [], {}
         else:
@@ -65,7 +65,7 @@ class Balancer:
             self.levels_pct = {}
             return [], {}
         # A suspected over-voltage is settled on readings that need no correction.
-        self._set_levels(OVER_VOLTAGE in suspected, now_s)
+        self._set_levels(OVER_VOLTAGE in prefailed, now_s)
         levels_pct = {index: level for index, level in self.levels_pct.items() if index in self._excess_mv}
         return sorted(index + 1 for index in self._excess_mv), levels_pct
 

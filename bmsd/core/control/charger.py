@@ -6,7 +6,7 @@ from bmsd.config.charging import Charging
 from bmsd.config.pack import Pack
 from bmsd.core.control.limit import Limiter
 from bmsd.core.estimation.full import TAIL_C_RATE
-from bmsd.core.safety.facts import Facts
+from bmsd.core.safety.measurements import Measurements
 from bmsd.core.types import PowerLimits, Setpoint
 
 PRECHARGE_C_RATE = 0.1
@@ -40,15 +40,21 @@ class Charger:
         return self.stage == "precharge" and self._charged_s >= self._settings.precharge_s
 
     def step(
-        self, facts: Facts, limiter: Limiter, soc_pct: float | None, is_on: bool, is_balancing: bool, elapsed_s: float
+        self,
+        measured: Measurements,
+        limiter: Limiter,
+        soc_pct: float | None,
+        is_on: bool,
+        is_balancing: bool,
+        elapsed_s: float,
     ) -> None:
         """`is_on` says that the charge relay is closed."""
-        low_v = facts.cells.low
-        if facts.unknown or low_v is None or soc_pct is None:
+        low_v = measured.cells.low
+        if measured.unknown or low_v is None or soc_pct is None:
             return
         pack, settings = self._pack, self._settings
         # A night, a cloud or a mains cut is neither precharge time nor absorption time.
-        is_flowing = (facts.current_a or 0.0) > pack.deadband_a
+        is_flowing = (measured.current_a or 0.0) > pack.deadband_a
         self._charged_s += elapsed_s * (is_flowing if self.stage == "precharge" else is_on and limiter.is_topping_off)
         is_deep = low_v < pack.limits.cell_min_v and not pack.profile.is_capacitor
         if self.stage == "start":
@@ -56,7 +62,7 @@ class Charger:
             return
 
         # Balancing may prolong a charge, so that the spread closes, but only for the absorption time.
-        at_tail = is_on and limiter.is_topping_off and (facts.current_a or 0.0) <= self._tail_a and not is_balancing
+        at_tail = is_on and limiter.is_topping_off and (measured.current_a or 0.0) <= self._tail_a and not is_balancing
         self._full_pct = max(self._full_pct, soc_pct)  # The estimate may learn that it is full after the charge ends.
         has_drained = soc_pct <= self._full_pct - settings.restart_pct
         is_over, following = {

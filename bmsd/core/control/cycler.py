@@ -3,7 +3,7 @@
 from bmsd.config.pack import Pack
 from bmsd.core.control.charger import Charger
 from bmsd.core.control.orders import Orders
-from bmsd.core.safety.facts import Facts
+from bmsd.core.safety.measurements import Measurements
 from bmsd.core.types import Event
 
 EMPTY_AFTER_S = 1.0
@@ -22,8 +22,8 @@ class Cycler:
     def is_empty(self) -> bool:
         return self._empty_pct is not None
 
-    def step(self, facts: Facts, soc_pct: float | None, has_fault: bool, elapsed_s: float) -> list[Event]:
-        self._watch_the_floor(facts, soc_pct or 0.0, elapsed_s)
+    def step(self, measured: Measurements, soc_pct: float | None, has_fault: bool, elapsed_s: float) -> list[Event]:
+        self._watch_the_floor(measured, soc_pct or 0.0, elapsed_s)
         if "cycle" not in self._orders:
             self.phase = None
             return []
@@ -35,13 +35,13 @@ class Cycler:
         elif self.phase == "charge" and self._charger.is_full:
             self.phase, self._drawn_ah, self._empty_pct = "discharge", 0.0, None
         elif self.phase == "discharge":
-            self._drawn_ah -= (facts.current_a or 0.0) * elapsed_s / 3600
+            self._drawn_ah -= (measured.current_a or 0.0) * elapsed_s / 3600
             if self.is_empty:
                 return self._report()
         return []
 
-    def _watch_the_floor(self, facts: Facts, soc_pct: float, elapsed_s: float) -> None:
-        low_v = facts.cells.low
+    def _watch_the_floor(self, measured: Measurements, soc_pct: float, elapsed_s: float) -> None:
+        low_v = measured.cells.low
         is_low = low_v is not None and low_v <= self.pack.floor_v
         self._low_s = self._low_s + min(elapsed_s, EMPTY_AFTER_S / 2) if is_low else 0.0
         if self._low_s >= EMPTY_AFTER_S:

@@ -2,8 +2,8 @@
 
 from bmsd.config.pack import Pack
 from bmsd.config.root import Poll
-from bmsd.core.safety.facts import Facts
-from bmsd.core.safety.monitor import Monitor
+from bmsd.core.safety.measurements import Measurements
+from bmsd.core.safety.monitor import FaultMonitor
 from bmsd.core.safety.rules import Rule, above
 from bmsd.core.types import NEITHER
 
@@ -13,7 +13,7 @@ HYSTERESIS_K = 2.0
 class Thermostat:
     def __init__(self, pack: Pack, poll: Poll) -> None:
         self._on_c = pack.limits.fan_on_c
-        self._monitor = Monitor(_rule(pack), pack.delays.release_s, poll.period_s)
+        self._monitor = FaultMonitor(_rule(pack), pack.delays.release_s, poll.period_s)
 
     def configure(self, pack: Pack, poll: Poll) -> None:
         self._on_c = pack.limits.fan_on_c
@@ -23,13 +23,13 @@ class Thermostat:
     def is_on(self) -> bool:
         return self._monitor.cause is not None
 
-    def step(self, facts: Facts, now_s: float) -> None:
-        hottest_c = facts.temperatures.high
+    def step(self, measured: Measurements, now_s: float) -> None:
+        hottest_c = measured.temperatures.high
         is_hot = hottest_c is not None and hottest_c > self._on_c
         if is_hot or not self._monitor.is_idle:
-            self._monitor.step(facts, {}, now_s)
+            self._monitor.step(measured, {}, now_s)
 
 
 def _rule(pack: Pack) -> Rule:
-    level = above("temperature_c", pack.limits.fan_on_c, warning=0, release=HYSTERESIS_K)
+    level = above("temperature_c", pack.limits.fan_on_c, warning=0, hysteresis=HYSTERESIS_K)
     return Rule("fan", NEITHER, pack.delays.temperature_s, "", level)

@@ -7,7 +7,7 @@ from bmsd.config.pack import Pack
 from bmsd.core.curves import interpolate
 from bmsd.core.estimation.guard import Guard
 from bmsd.core.safety.current import cold_charge_a
-from bmsd.core.safety.facts import Facts
+from bmsd.core.safety.measurements import Measurements
 from bmsd.core.types import Directions, PowerLimits
 
 CURRENT_SHARE = 0.9  # of the trip level, which also stays clear of the warning
@@ -59,10 +59,12 @@ class Limiter:
         self._charging = Envelope(limits.charge_max_a, limits.charge_min_temperature_c, limits.charge_max_temperature_c)
         self._discharging = Envelope(limits.discharge_max_a, limits.min_temperature_c, limits.max_temperature_c)
 
-    def step(self, facts: Facts, allowed: Directions, estimation: Guard, cap_a: float, elapsed_s: float) -> PowerLimits:
+    def step(
+        self, measured: Measurements, allowed: Directions, estimation: Guard, cap_a: float, elapsed_s: float
+    ) -> PowerLimits:
         """`cap_a` is what an operator or a precharge allows."""
-        if not facts.unknown and facts.string_v is not None:
-            self._follow(facts, facts.string_v, estimation, elapsed_s)
+        if not measured.unknown and measured.string_v is not None:
+            self._follow(measured, measured.string_v, estimation, elapsed_s)
         if self._voltage.value is None:
             return PowerLimits()
         if "charge" not in allowed:
@@ -76,10 +78,10 @@ class Limiter:
         charge_v = self._voltage.value if self._ends_by_voltage else None
         return PowerLimits(charge_a, discharge_a, full_v * charge_a, empty_v * discharge_a, charge_v, empty_v)
 
-    def _follow(self, facts: Facts, string_v: float, estimation: Guard, elapsed_s: float) -> None:
-        current_a, resistance_ohm = facts.current_a or 0.0, estimation.pulse_ohm
-        low_v, high_v = facts.cells.low or 0.0, facts.cells.high or 0.0
-        cold_c, hot_c = facts.temperatures.low or 0.0, facts.temperatures.high or 0.0
+    def _follow(self, measured: Measurements, string_v: float, estimation: Guard, elapsed_s: float) -> None:
+        current_a, resistance_ohm = measured.current_a or 0.0, estimation.pulse_ohm
+        low_v, high_v = measured.cells.low or 0.0, measured.cells.high or 0.0
+        cold_c, hot_c = measured.temperatures.low or 0.0, measured.temperatures.high or 0.0
         self.compensation_v = self._compensation_v_per_k * (hot_c - 25)
         target_v = self.target_v = min(self._full_v + self.compensation_v, self._highest_v)
         share = CURRENT_SHARE * UNESTIMATED_SHARE if estimation.failure else CURRENT_SHARE

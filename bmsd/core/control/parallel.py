@@ -8,7 +8,7 @@ import math
 from bmsd.config.root import Config
 from bmsd.core.control.regulator import Regulator
 from bmsd.core.control.sharing import Holds
-from bmsd.core.safety.obedience import IGNORED_DEADBANDS
+from bmsd.core.safety.actuators import IGNORED_DEADBANDS
 from bmsd.core.types import BOTH, Readings
 
 MATCH_SHARE = 0.01  # of the nominal voltage: 0.5 V for 16 LFP cells

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence, Set
 
 from bmsd.config.pack import Pack
-from bmsd.core.safety.kernel import Kernel
-from bmsd.core.safety.protect import Protection
+from bmsd.core.safety.pack_safety import PackSafety
+from bmsd.core.safety.protection import Protection
 from bmsd.core.types import BOTH, Cause, Event
 
 
@@ -14,7 +14,7 @@ def listing(items: Sequence[object], most: int = 5) -> str:
 
 
 def explain_relays(
-    pack: Pack, safety: Kernel, outputs_before: Set[str], holds: Mapping[str, str]
+    pack: Pack, safety: PackSafety, outputs_before: Set[str], holds: Mapping[str, str]
 ) -> tuple[dict[str, str], list[Event]]:
     """Why each relay that carries current is open, and an event for each that has just moved."""
     whys: dict[str, str] = {}

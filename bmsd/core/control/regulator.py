@@ -15,10 +15,10 @@ from bmsd.core.control.limit import Limiter
 from bmsd.core.control.orders import Orders
 from bmsd.core.control.transfer import Transfer
 from bmsd.core.estimation.guard import Guard
-from bmsd.core.safety.facts import Facts
+from bmsd.core.safety.actuators import Equipment
 from bmsd.core.safety.gate import gate_bleed, gate_charger, gate_transfer
-from bmsd.core.safety.kernel import Kernel
-from bmsd.core.safety.obedience import Equipment
+from bmsd.core.safety.measurements import Measurements
+from bmsd.core.safety.pack_safety import PackSafety
 from bmsd.core.types import BOTH, DISCHARGE, Event, PowerLimits, Readings, Setpoint, TransferState
 
 OPERATOR_HOLD = "held open by an operator"
@@ -37,7 +37,13 @@ class Commands:
 
 class Regulator:
     def __init__(
-        self, pack: Pack, poll: Poll, safety: Kernel, estimation: Guard, charging: Charging | None, has_inverter: bool
+        self,
+        pack: Pack,
+        poll: Poll,
+        safety: PackSafety,
+        estimation: Guard,
+        charging: Charging | None,
+        has_inverter: bool,
     ) -> None:
         self.pack, self.safety, self.estimation = pack, safety, estimation
         self.orders = Orders(pack)
@@ -93,16 +99,16 @@ class Regulator:
         left_out = self.transfer.left_out_s if self.transfer else ()
         return Equipment(self._balancer.levels_pct, inverter_limit_a, has_charge_timed_out, left_out)
 
-    def prepare(self, facts: Facts, elapsed_s: float, now_s: float) -> list[Event]:
+    def prepare(self, measured: Measurements, elapsed_s: float, now_s: float) -> list[Event]:
         """What cannot wait until the relays have been switched, since it may withhold a direction."""
-        self.string_v = facts.string_v
-        self._thermostat.step(facts, now_s)
+        self.string_v = measured.string_v
+        self._thermostat.step(measured, now_s)
         if self.charger and self.charger.has_timed_out:
             self.charger.restart()  # Safety has been told.
         events = self.orders.step(elapsed_s)
         if self.cycler:
             has_fault = bool(self.safety.protection.faults)
-            events += self.cycler.step(facts, self.estimation.estimate.soc_pct, has_fault, elapsed_s)
+            events += self.cycler.step(measured, self.estimation.estimate.soc_pct, has_fault, elapsed_s)
         return events
 
     def holds(self) -> dict[str, str]:
@@ -118,34 +124,34 @@ class Regulator:
             holds[direction] = OPERATOR_HOLD
         return holds
 
-    def balancer_currents_a(self, readings: Readings, facts: Facts) -> dict[int, float]:
+    def balancer_currents_a(self, readings: Readings, measured: Measurements) -> dict[int, float]:
         """What the balancers put into each cell, by index. The pack's sensor does not see it."""
-        currents_a = self._balancer.currents_a(readings, facts)
+        currents_a = self._balancer.currents_a(readings, measured)
         if self.transfer:
-            for index, moved_a in self.transfer.currents_a(readings.transfer, facts).items():
+            for index, moved_a in self.transfer.currents_a(readings.transfer, measured).items():
                 currents_a[index] = moved_a + currents_a.get(index, 0.0)
         return currents_a
 
     def step(
-        self, readings: Readings, facts: Facts, outputs_before: frozenset[str], elapsed_s: float, now_s: float
+        self, readings: Readings, measured: Measurements, outputs_before: frozenset[str], elapsed_s: float, now_s: float
     ) -> Commands:
         pack, protection, limiter, charger = self.pack, self.safety.protection, self.limiter, self.charger
         ordered_a = self.orders.value("charge-current")
         self.connection.step(pack, readings, protection.faults, now_s)
-        limits = self._limits(facts, ordered_a, elapsed_s)
+        limits = self._limits(measured, ordered_a, elapsed_s)
 
-        balancing, levels_pct = self._balancer.step(facts, protection, limiter.is_topping_off, now_s)
-        bleed_pct = gate_bleed(levels_pct, facts.cells.values, pack.limits.cell_min_v, protection.faults)
+        balancing, levels_pct = self._balancer.step(measured, protection, limiter.is_topping_off, now_s)
+        bleed_pct = gate_bleed(levels_pct, measured.cells.values, pack.limits.cell_min_v, protection.faults)
         self._is_balancing = bool(balancing)
 
         if self.transfer:
-            wanted = self.transfer.step(facts, readings.transfer, protection, self._is_balancing, elapsed_s)
+            wanted = self.transfer.step(measured, readings.transfer, protection, self._is_balancing, elapsed_s)
             self._transfer_command = gate_transfer(wanted, self._transfer_command, readings.transfer, protection.faults)
 
         setpoint = None
         if charger:
             soc_pct = self.estimation.estimate.soc_pct
-            charger.step(facts, limiter, soc_pct, "charge" in outputs_before, self._is_balancing, elapsed_s)
+            charger.step(measured, limiter, soc_pct, "charge" in outputs_before, self._is_balancing, elapsed_s)
         if charger and pack.charging:
             most = Setpoint(pack.cells * pack.limits.cell_max_v, pack.limits.charge_max_a)
             stays_closed = self.safety.outputs & outputs_before
@@ -154,7 +160,7 @@ class Regulator:
             setpoint = gate_charger(charger.setpoint(limiter, limits, ordered_a), stays_closed, most)
         return Commands(limits, balancing, bleed_pct, self._transfer_command, setpoint)
 
-    def _limits(self, facts: Facts, ordered_a: float | None, elapsed_s: float) -> PowerLimits:
+    def _limits(self, measured: Measurements, ordered_a: float | None, elapsed_s: float) -> PowerLimits:
         cap_a = math.inf if ordered_a is None else ordered_a
         if self.charger:
             cap_a = min(cap_a, self.charger.most_a)
@@ -162,7 +168,7 @@ class Regulator:
         # The discharge limit restarts from zero only after a fault. A pack that merely rejoins others in parallel
         # would otherwise pull their joint limit down to nothing, and drop the load.
         ramping = allowed | (self.safety.protection.allowed & DISCHARGE)
-        limits = self.limiter.step(facts, ramping, self.estimation, cap_a, elapsed_s)
+        limits = self.limiter.step(measured, ramping, self.estimation, cap_a, elapsed_s)
         if "discharge" not in allowed and limits.discharge_a:
             limits.discharge_a = limits.discharge_w = 0.0
         return limits

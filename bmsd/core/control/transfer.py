@@ -8,8 +8,8 @@ from statistics import fmean, median
 
 from bmsd.config.balancing import Transfer as Settings
 from bmsd.config.pack import Pack
-from bmsd.core.safety.facts import Facts
-from bmsd.core.safety.protect import Protection
+from bmsd.core.safety.measurements import Measurements
+from bmsd.core.safety.protection import Protection
 from bmsd.core.types import TransferState
 
 REST_S, RAMP_S = 30.0, 5.0
@@ -34,23 +34,28 @@ class Transfer:
     def retry(self) -> None:
         self.left_out_s.clear()
 
-    def currents_a(self, seen: TransferState | None, facts: Facts) -> dict[int, float]:
+    def currents_a(self, seen: TransferState | None, measured: Measurements) -> dict[int, float]:
         """What the balancer puts into each cell, by index."""
-        if not (seen and seen.current_a and seen.source_on and facts.string_v) or self.cell is None:
+        if not (seen and seen.current_a and seen.source_on and measured.string_v) or self.cell is None:
             return {}
-        input_w = seen.current_a * (facts.cells.values[self.cell] or 0.0) / self._settings.efficiency
-        drawn_a = input_w / facts.string_v if self._settings.source == "pack" else 0.0
+        input_w = seen.current_a * (measured.cells.values[self.cell] or 0.0) / self._settings.efficiency
+        drawn_a = input_w / measured.string_v if self._settings.source == "pack" else 0.0
         return {index: seen.current_a * (index == self.cell) - drawn_a for index in range(self.pack.cells)}
 
     def step(
-        self, facts: Facts, seen: TransferState | None, protection: Protection, is_shunting: bool, elapsed_s: float
+        self,
+        measured: Measurements,
+        seen: TransferState | None,
+        protection: Protection,
+        is_shunting: bool,
+        elapsed_s: float,
     ) -> TransferState:
         self._stage_s += elapsed_s
         self.left_out_s = {i: left_s - elapsed_s for i, left_s in self.left_out_s.items() if left_s > elapsed_s}
-        troubles = {fault.cause.name for fault in protection.faults} | set(protection.suspected)
-        is_discharging = (facts.current_a or 0.0) < -self.pack.deadband_a
-        cell_v = [value for value in facts.cells.values if value is not None]
-        is_clear = not (facts.unknown or troubles - {UNDER_VOLTAGE} or is_shunting or is_discharging)
+        troubles = {fault.cause.name for fault in protection.faults} | set(protection.prefailed)
+        is_discharging = (measured.current_a or 0.0) < -self.pack.deadband_a
+        cell_v = [value for value in measured.cells.values if value is not None]
+        is_clear = not (measured.unknown or troubles - {UNDER_VOLTAGE} or is_shunting or is_discharging)
         if seen is None or seen.current_a is None or not is_clear:
             self._enter("resting")
         elif self.stage == "resting":

@@ -13,7 +13,7 @@ from bmsd.core.estimation.full import TAIL_C_RATE
 from bmsd.core.estimation.health import Resistances, Sample
 from bmsd.core.estimation.meter import Meter
 from bmsd.core.estimation.tracker import Tracker
-from bmsd.core.safety.facts import Facts
+from bmsd.core.safety.measurements import Measurements
 from bmsd.core.types import CURRENT, Estimate, Event
 
 UPDATE_EVERY_S = {"kalman": 5.0, "coulomb": 5.0, "voltage": 1.0}  # In between, the count alone moves the estimate.
@@ -53,18 +53,20 @@ class Estimator:
     def resistances(self) -> Resistances:
         return self.tracker.resistances
 
-    def step(self, facts: Facts, balancer_a: Mapping[int, float], elapsed_s: float, now_s: float) -> list[Event]:
-        meter, string_v, temperatures = self.meter, facts.string_v, facts.temperatures
+    def step(
+        self, measured: Measurements, balancer_a: Mapping[int, float], elapsed_s: float, now_s: float
+    ) -> list[Event]:
+        meter, string_v, temperatures = self.meter, measured.string_v, measured.temperatures
         if temperatures.low is not None and temperatures.high is not None:
             self._temperature_c = (temperatures.low + temperatures.high) / 2
-        reading_a = None if CURRENT in facts.unknown else facts.current_a or 0.0
+        reading_a = None if CURRENT in measured.unknown else measured.current_a or 0.0
         current_a = meter.step(reading_a, string_v, balancer_a, elapsed_s)
         is_idle = abs(current_a) <= self._deadband_a  # An offset must not swing the hysteresis, given days.
         self._circuit.advance(0.0 if is_idle else current_a, elapsed_s)
 
         events = []
         if meter.count.elapsed_s >= self._every_s or not self.is_started:
-            cell_v = self._telling_v(facts, current_a)
+            cell_v = self._telling_v(measured, current_a)
             if self.is_started:
                 self._update(cell_v, current_a, now_s)
             elif cell_v is None or temperatures.low is None:
@@ -78,16 +80,16 @@ class Estimator:
         held_ah = max(0.0, self._held_ah + moved_ah)
         soc = held_ah / max(1e-9, held_ah + max(0.0, self._room_ah - moved_ah))
         self.estimate = Estimate(100 * soc, self._uncertainty_pct, held_ah * self._mean_v, self._vague_s >= VAGUE_FOR_S)
-        if facts.current_a is not None:
-            sample = Sample(now_s, facts.current_a, _new_v(facts), list(balancer_a))
+        if measured.current_a is not None:
+            sample = Sample(now_s, measured.current_a, _new_v(measured), list(balancer_a))
             self.tracker.resistances.step(sample, soc, self._temperature_c)
         return events
 
-    def _telling_v(self, facts: Facts, current_a: float) -> Sequence[float] | None:
+    def _telling_v(self, measured: Measurements, current_a: float) -> Sequence[float] | None:
         """The cells' voltages, if all are known, and the current too where the method allows for it."""
-        if facts.string_v is None or (self._counts and not self.meter.is_sensed):
+        if measured.string_v is None or (self._counts and not self.meter.is_sensed):
             return None
-        return self.tracker.without_joints(cast(Sequence[float], facts.cells.values), current_a)
+        return self.tracker.without_joints(cast(Sequence[float], measured.cells.values), current_a)
 
     def _start(self, cell_v: Sequence[float], current_a: float) -> list[Event]:
         """Takes up what was saved, if the voltages bear it out."""
@@ -206,9 +208,9 @@ class Estimator:
             stored.load(self.tracker, saved, self._checksum)
 
 
-def _new_v(facts: Facts) -> Sequence[float | None]:
+def _new_v(measured: Measurements) -> Sequence[float | None]:
     """An older reading beside a new current would show a step with no resistance."""
-    if not facts.repeated:
-        return facts.unfiltered_v
-    pairs = zip(facts.cells.subjects, facts.unfiltered_v, strict=True)
-    return [None if cell in facts.repeated else value_v for cell, value_v in pairs]
+    if not measured.repeated:
+        return measured.unfiltered_v
+    pairs = zip(measured.cells.subjects, measured.unfiltered_v, strict=True)
+    return [None if cell in measured.repeated else value_v for cell, value_v in pairs]

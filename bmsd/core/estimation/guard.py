@@ -11,7 +11,7 @@ from bmsd.core.estimation.estimator import Estimator
 from bmsd.core.estimation.neighbours.lookout import Lookout
 from bmsd.core.estimation.saved import is_same_battery
 from bmsd.core.estimation.tracker import UNSEEN_SOC
-from bmsd.core.safety.facts import Facts
+from bmsd.core.safety.measurements import Measurements
 from bmsd.core.types import Cause, Estimate, Event
 
 RETRY_AFTER_S = RECOVERED_AFTER_S = 60.0
@@ -46,19 +46,21 @@ class Guard:
             self.estimator = Estimator(pack, self._period_s)
             self.restore(saved)
 
-    def step(self, facts: Facts, balancer_a: Mapping[int, float], elapsed_s: float, now_s: float) -> list[Event]:
+    def step(
+        self, measured: Measurements, balancer_a: Mapping[int, float], elapsed_s: float, now_s: float
+    ) -> list[Event]:
         if now_s >= self._retry_s:
             try:
-                self._estimate(facts, balancer_a, elapsed_s, now_s)
+                self._estimate(measured, balancer_a, elapsed_s, now_s)
             except Exception as error:  # Whatever it is, protection must go on.
                 self._retry_s = now_s + RETRY_AFTER_S
                 self._fail(error)
         if self.failure:
-            self._stand_in(facts)
+            self._stand_in(measured)
         events, self._events = self._events, []
         if events and any(event.name == "pack_changed" for event in events):
             self.lookout.forget()
-        return events + self.lookout.step(facts, balancer_a, elapsed_s)
+        return events + self.lookout.step(measured, balancer_a, elapsed_s)
 
     @property
     def warnings(self) -> list[Cause]:
@@ -92,10 +94,12 @@ class Guard:
         self.estimator = Estimator(self._pack, self._period_s)
         self.restore(saved)
 
-    def _estimate(self, facts: Facts, balancer_a: Mapping[int, float], elapsed_s: float, now_s: float) -> None:
+    def _estimate(
+        self, measured: Measurements, balancer_a: Mapping[int, float], elapsed_s: float, now_s: float
+    ) -> None:
         estimator = self.estimator
-        self._events += estimator.step(facts, balancer_a, elapsed_s, now_s)
-        estimate, pulse_ohm = estimator.estimate, estimator.pulse_ohm(facts.temperatures.low or 0.0)
+        self._events += estimator.step(measured, balancer_a, elapsed_s, now_s)
+        estimate, pulse_ohm = estimator.estimate, estimator.pulse_ohm(measured.temperatures.low or 0.0)
         figures = (estimate.soc_pct or 0.0) + (estimate.soc_uncertainty_pct or 0.0) + (estimate.remaining_wh or 0.0)
         if not (math.isfinite(figures) and 0 < pulse_ohm < math.inf):
             raise ArithmeticError("a result is not a usable number")
@@ -118,9 +122,9 @@ class Guard:
         with contextlib.suppress(Exception):  # It then starts from the voltages alone.
             self.estimator.restore(self._saved)
 
-    def _stand_in(self, facts: Facts) -> None:
+    def _stand_in(self, measured: Measurements) -> None:
         """Inverters and chargers need some state of charge, so read one off the lowest cell, and claim nothing."""
-        model, low_v = self._pack.cell_model, facts.cells.low
+        model, low_v = self._pack.cell_model, measured.cells.low
         self.pulse_ohm, self.extra_ohm = self._cautious_ohm, ()
         if low_v is not None:
             self.estimate = Estimate(interpolate(model.ocv_v, model.ocv_soc_pct, low_v), soc_uncertainty_pct=100.0)

@@ -12,7 +12,7 @@ Read it in this order:
 
 The evidence for the table comes from:
 
-    facts, validate   which readings can be believed, with `probes`, `current`, `depth`, `leads`, `open_wire`
+    facts, validate   which readings can be believed, with `probes`, `current`, `deep_discharge`, `leads`, `open_wire`
                       and `trimmed_mean`
     watch             what shows only over time. Each of its checks has a module
     obedience         whether the hardware did as it was told

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from bmsd.config.pack import Pack
 from bmsd.core.curves import interpolate
-from bmsd.core.safety.facts import Glance
+from bmsd.core.safety.measurements import Snapshot
 from bmsd.core.types import Finding, Subject
 
 OFFSET_DEADBANDS = 5  # A smaller current may be the sensor's offset, which would seem to fill any cell in time.
@@ -49,22 +49,22 @@ class FlatRise:
     def __init__(self) -> None:
         self._baselines: dict[int, Baseline] = {}
 
-    def check(self, pack: Pack, glance: Glance) -> list[Finding]:
-        moved_ah, hours = glance.moved_ah, glance.elapsed_s / 3600
+    def check(self, pack: Pack, snapshot: Snapshot) -> list[Finding]:
+        moved_ah, hours = snapshot.moved_ah, snapshot.elapsed_s / 3600
         if 0 < moved_ah <= OFFSET_DEADBANDS * pack.deadband_a * hours:
             moved_ah = 0.0
-        if glance.was_transferring and pack.transfer:
+        if snapshot.was_transferring and pack.transfer:
             moved_ah -= pack.transfer.current_a * hours
         rise_v, allowed_pct = MIN_RISE * pack.profile.nominal_v, allowance_pct(pack)
-        overpotential_v = _overpotential_v(pack, glance)
+        overpotential_v = _overpotential_v(pack, snapshot)
 
         findings = []
-        for index, value_v in enumerate(glance.cell_v):
+        for index, value_v in enumerate(snapshot.cell_v):
             baseline = self._baselines.get(index)
             if baseline is None or baseline.charged_pct < 0 or _rise_v(baseline, value_v, overpotential_v) >= rise_v:
                 self._baselines[index] = Baseline(value_v, overpotential_v)
                 continue
-            bled_ah = value_v / pack.balancing.resistor_ohm * hours if index in glance.bled else 0.0
+            bled_ah = value_v / pack.balancing.resistor_ohm * hours if index in snapshot.bled else 0.0
             baseline.charged_pct += 100 * (moved_ah - bled_ah) / pack.capacity_ah
             baseline.cell_v = min(baseline.cell_v, value_v)
             if baseline.charged_pct > allowed_pct + RETRY_BUDGET_PCT:
@@ -77,10 +77,10 @@ class FlatRise:
         return findings
 
 
-def _overpotential_v(pack: Pack, glance: Glance) -> float:
+def _overpotential_v(pack: Pack, snapshot: Snapshot) -> float:
     """A generous figure for how far the charge current lifts a cell above its open-circuit voltage."""
-    c_rate = min(max(glance.current_a, 0.0), pack.limits.charge_max_a) / pack.capacity_ah
-    return OVERPOTENTIAL_V_PER_C * c_rate * math.exp(RESISTANCE_FALL_PER_K * (25 - glance.coldest_c))
+    c_rate = min(max(snapshot.current_a, 0.0), pack.limits.charge_max_a) / pack.capacity_ah
+    return OVERPOTENTIAL_V_PER_C * c_rate * math.exp(RESISTANCE_FALL_PER_K * (25 - snapshot.coldest_c))
 
 
 def _rise_v(baseline: Baseline, cell_v: float, overpotential_v: float) -> float:
@@ -92,19 +92,19 @@ class SteepRise:
     """Finds a charge that lifts the highest cell far faster than its curve allows, as full LFP does if run as NMC."""
 
     def __init__(self) -> None:
-        self._last: Glance | None = None
+        self._last: Snapshot | None = None
         self._settled_a = 0.0  # the current that the cells' polarisation has caught up with
         self._excess_v = 0.0  # the rise that the charge does not explain
 
-    def check(self, pack: Pack, glance: Glance) -> list[Finding]:
-        last, self._last = self._last, glance
-        self._settled_a += (glance.current_a - self._settled_a) * min(1.0, glance.elapsed_s / POLARISATION_S)
-        if last is None or not self._is_steady_charge(pack, glance, last):
+    def check(self, pack: Pack, snapshot: Snapshot) -> list[Finding]:
+        last, self._last = self._last, snapshot
+        self._settled_a += (snapshot.current_a - self._settled_a) * min(1.0, snapshot.elapsed_s / POLARISATION_S)
+        if last is None or not self._is_steady_charge(pack, snapshot, last):
             self._excess_v = 0.0
             return []
-        model, high_v = pack.profile.model, max(glance.cell_v)
+        model, high_v = pack.profile.model, max(snapshot.cell_v)
         from_pct = interpolate(model.ocv_v, model.ocv_soc_pct, max(last.cell_v))
-        to_pct = from_pct + STEEP_RATIO * 100 * glance.moved_ah / pack.capacity_ah
+        to_pct = from_pct + STEEP_RATIO * 100 * snapshot.moved_ah / pack.capacity_ah
         from_v, to_v = (interpolate(model.ocv_soc_pct, model.ocv_v, pct) for pct in (from_pct, to_pct))
         max_excess_v = MAX_EXCESS * pack.profile.nominal_v
         # One sample adds only a part of the limit, so a reading that jumps does not reach it.
@@ -114,9 +114,9 @@ class SteepRise:
             return []
         self._excess_v = 0.0
         remark = f"rose to {high_v:.3f} V far faster than a {pack.chemistry} cell does"
-        return [Finding("reading_stuck", Subject("cell", glance.cell_v.index(high_v) + 1), high_v, remark)]
+        return [Finding("reading_stuck", Subject("cell", snapshot.cell_v.index(high_v) + 1), high_v, remark)]
 
-    def _is_steady_charge(self, pack: Pack, glance: Glance, last: Glance) -> bool:
-        is_all_counted = math.isclose(glance.now_s - last.now_s, glance.elapsed_s)  # It is not, after a gap.
-        is_rising = glance.current_a - self._settled_a > RISING_C_RATE * pack.capacity_ah
-        return is_all_counted and not is_rising and glance.current_a > OFFSET_DEADBANDS * pack.deadband_a
+    def _is_steady_charge(self, pack: Pack, snapshot: Snapshot, last: Snapshot) -> bool:
+        is_all_counted = math.isclose(snapshot.now_s - last.now_s, snapshot.elapsed_s)  # It is not, after a gap.
+        is_rising = snapshot.current_a - self._settled_a > RISING_C_RATE * pack.capacity_ah
+        return is_all_counted and not is_rising and snapshot.current_a > OFFSET_DEADBANDS * pack.deadband_a

@@ -8,10 +8,10 @@ On a common port, where the charger and the load are one device, the charge rela
 from enum import Enum
 
 from bmsd.config.pack import Pack
-from bmsd.core.safety.facts import Facts
-from bmsd.core.safety.obedience import load_share
+from bmsd.core.safety.actuators import load_voltage_fraction
+from bmsd.core.safety.measurements import Measurements
 from bmsd.core.safety.one_way import OneWay
-from bmsd.core.safety.protect import Protection
+from bmsd.core.safety.protection import Protection
 from bmsd.core.safety.rules import TOLERANCE_S
 from bmsd.core.types import CHARGE, LOAD_VOLTAGE, Directions, Finding, Readings, Subject
 
@@ -42,13 +42,13 @@ class Sequence:
             State.CLOSED: frozenset({relay}),
         }
 
-    def check_precharge(self, pack: Pack, readings: Readings, facts: Facts, now_s: float) -> list[Finding]:
+    def check_precharge(self, pack: Pack, readings: Readings, measured: Measurements, now_s: float) -> list[Finding]:
         if self.state is not State.PRECHARGING:
             self._matched_samples = self._overdue_samples = 0
             return []
-        reached_pct, needed_pct = 100 * load_share(readings, facts), pack.relays.precharge_pct
+        reached_pct, needed_pct = 100 * load_voltage_fraction(readings, measured), pack.relays.precharge_pct
         is_matched = reached_pct >= needed_pct
-        self._matched_samples = self._matched_samples + (LOAD_VOLTAGE not in facts.repeated) if is_matched else 0
+        self._matched_samples = self._matched_samples + (LOAD_VOLTAGE not in measured.repeated) if is_matched else 0
         if self._has_lasted(pack.relays.precharge_s, now_s):
             self._overdue_samples += 1
         if pack.sensors.load_voltage and self._overdue_samples and not is_matched:
@@ -61,11 +61,11 @@ class Sequence:
             return [Finding("precharge_failed", PRECHARGE, None, "a reading was in doubt")]
         return []
 
-    def step(self, pack: Pack, is_wanted: bool, is_in_doubt: bool, now_s: float) -> frozenset[str]:
+    def step(self, pack: Pack, is_wanted: bool, is_inhibited: bool, now_s: float) -> frozenset[str]:
         """The relays to close. A doubt pauses the way to closing."""
         if not is_wanted:
             state = State.OPEN
-        elif is_in_doubt and self.state in (State.OPEN, State.PRECHARGING):
+        elif is_inhibited and self.state in (State.OPEN, State.PRECHARGING):
             state = self.state
         else:
             state = self._next_state(pack, now_s)
@@ -104,29 +104,29 @@ class Contactors:
         """Of the relay that feeds the load."""
         return self._load.state
 
-    def check(self, pack: Pack, readings: Readings, facts: Facts, now_s: float) -> list[Finding]:
+    def check(self, pack: Pack, readings: Readings, measured: Measurements, now_s: float) -> list[Finding]:
         return [
-            *self._load.check_precharge(pack, readings, facts, now_s),
-            *self._charger.check_precharge(pack, readings, facts, now_s),
-            *self._one_way.check_sign(pack, facts, self._is_closed),
+            *self._load.check_precharge(pack, readings, measured, now_s),
+            *self._charger.check_precharge(pack, readings, measured, now_s),
+            *self._one_way.check_sign(pack, measured, self._is_closed),
         ]
 
     def step(
-        self, pack: Pack, protection: Protection, withheld: Directions, facts: Facts, now_s: float
+        self, pack: Pack, protection: Protection, withheld: Directions, measured: Measurements, now_s: float
     ) -> frozenset[str]:
         granted = protection.allowed - withheld
         if pack.relays.wiring == "main":
             is_safe = self._one_way.step(
-                pack, protection, facts, self._is_closed, self.state is State.PRECHARGING, now_s
+                pack, protection, measured, self._is_closed, self.state is State.PRECHARGING, now_s
             )
             # To withhold one direction is to withhold both.
-            closed = self._load.step(pack, is_safe and not withheld, bool(protection.doubted), now_s)
+            closed = self._load.step(pack, is_safe and not withheld, bool(protection.start_inhibited), now_s)
             enables = granted if self.state is State.CLOSED else granted & CHARGE
             return closed | enables
 
-        closed = self._load.step(pack, "discharge" in granted, "discharge" in protection.doubted, now_s)
+        closed = self._load.step(pack, "discharge" in granted, "discharge" in protection.start_inhibited, now_s)
         if pack.relays.common_port:
-            return closed | self._charger.step(pack, "charge" in granted, "charge" in protection.doubted, now_s)
+            return closed | self._charger.step(pack, "charge" in granted, "charge" in protection.start_inhibited, now_s)
         # It does not close during a precharge, where it might bypass the resistor. Nor does it open for one.
         must_wait = self.state is State.PRECHARGING and not self._is_charge_closed
         self._is_charge_closed = "charge" in granted and not must_wait

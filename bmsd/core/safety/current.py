@@ -13,7 +13,7 @@ STEADY_C_RATE, STEADY_SAMPLES = 0.1, 6
 MOST_HEAT = 1.1  # of a surge's allowance, so that one long gap between samples is soon cooled off
 
 
-class Zero:
+class CurrentOffset:
     """Learns what the sensor reads while every relay is open. More than `most_offset_a` is never taken for that.
 
     A reading above `usual_offset_a` may as well be a small load on a welded contact, so it raises a warning.
@@ -62,7 +62,7 @@ class LoadSteps:
         return max(self._recent_a) - min(self._recent_a) <= self._steady_a
 
 
-class Surge:
+class SurgeLimit:
     """Bears a current above the continuous limit for as long as its heat allows: an I²t curve, for one direction."""
 
     def __init__(self) -> None:

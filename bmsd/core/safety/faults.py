@@ -17,23 +17,23 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
     slack_s = poll.lease_s / 2 - poll.period_s  # so that a cycle warns once it is a whole period late
     sum_tolerance_v = pack.sum_tolerance_v
 
-    # The signals are made in validate.py.
-    high = above("cell_v", limits.cell_max_v, warning=margins.high_warning_v, release=margins.high_release_v)
-    low = below("cell_v", limits.cell_min_v, warning=margins.low_warning_v, release=margins.low_release_v)
-    overcharged = above("cell_v", pack.overcharged_v, warning=0, release=margins.high_release_v)
-    deep = below("depth_v", survives.too_deep_v, warning=0, release=margins.low_warning_v)
-    hot = above("temperature_c", limits.max_temperature_c, warning=3, release=margin_c)
-    cooked = above("confirmed_temperature_c", pack.overheated_c, warning=0, release=margin_c)
-    cold = below("temperature_c", limits.min_temperature_c, warning=3, release=margin_c)
-    charge_hot = above("temperature_c", limits.charge_max_temperature_c, warning=2, release=3)
-    charge_cold = below("temperature_c", limits.charge_min_temperature_c, warning=2, release=3)
-    part_hot = above("part_excess_c", 0, warning=3, release=margin_c)
-    inflow = above("inflow_a", in_a, warning=0.05 * in_a, release=0.2 * in_a)
-    outflow = below("outflow_a", -out_a, warning=0.05 * out_a, release=0.2 * out_a)
-    plating = above("cold_charge_pct", 100, warning=0, release=20)
-    mismatch = above("sum_error_v", sum_tolerance_v, warning=0.25 * sum_tolerance_v, release=0.25 * sum_tolerance_v)
-    leak = below("isolation_ohm_per_v", MIN_ISOLATION_OHM_PER_V, warning=500, release=250)
-    late = above("late_s", poll.lease_s / 2, warning=slack_s, release=slack_s)
+    # The signals are made in validation.py.
+    high = above("cell_v", limits.cell_max_v, warning=margins.high_warning_v, hysteresis=margins.high_release_v)
+    low = below("cell_v", limits.cell_min_v, warning=margins.low_warning_v, hysteresis=margins.low_release_v)
+    overcharged = above("cell_v", pack.overcharged_v, warning=0, hysteresis=margins.high_release_v)
+    deep = below("deep_discharge_v", survives.too_deep_v, warning=0, hysteresis=margins.low_warning_v)
+    hot = above("temperature_c", limits.max_temperature_c, warning=3, hysteresis=margin_c)
+    cooked = above("confirmed_temperature_c", pack.overheated_c, warning=0, hysteresis=margin_c)
+    cold = below("temperature_c", limits.min_temperature_c, warning=3, hysteresis=margin_c)
+    charge_hot = above("temperature_c", limits.charge_max_temperature_c, warning=2, hysteresis=3)
+    charge_cold = below("temperature_c", limits.charge_min_temperature_c, warning=2, hysteresis=3)
+    part_hot = above("part_excess_c", 0, warning=3, hysteresis=margin_c)
+    inflow = above("inflow_a", in_a, warning=0.05 * in_a, hysteresis=0.2 * in_a)
+    outflow = below("outflow_a", -out_a, warning=0.05 * out_a, hysteresis=0.2 * out_a)
+    plating = above("cold_charge_pct", 100, warning=0, hysteresis=20)
+    mismatch = above("sum_error_v", sum_tolerance_v, warning=0.25 * sum_tolerance_v, hysteresis=0.25 * sum_tolerance_v)
+    leak = below("isolation_ohm_per_v", MIN_ISOLATION_OHM_PER_V, warning=500, hysteresis=250)
+    late = above("late_s", poll.lease_s / 2, warning=slack_s, hysteresis=slack_s)
 
     volts = "{subject} reached {value:.3f} V, {side} {limit:.3f} V"
     degrees = "{subject} reached {value:.1f} °C, {side} {limit:.1f} °C"
@@ -48,15 +48,15 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
         Rule("under_temperature",        BOTH,      delays.temperature_s,   degrees, cold),
         Rule("charge_over_temperature",  CHARGE,    delays.temperature_s,   degrees, charge_hot, allows_one_way=True),
         Rule("charge_under_temperature", CHARGE,    delays.temperature_s,   degrees, charge_cold, allows_one_way=True),
-        Rule("charge_over_current",      CHARGE,    delays.over_current_s,  amps, inflow, dwell_s=10),
-        Rule("discharge_over_current",   DISCHARGE, delays.over_current_s,  amps, outflow, dwell_s=10),
+        Rule("charge_over_current",      CHARGE,    delays.over_current_s,  amps, inflow, release_delay_s=10),
+        Rule("discharge_over_current",   DISCHARGE, delays.over_current_s,  amps, outflow, release_delay_s=10),
         Rule("part_over_temperature",    BOTH,      delays.temperature_s,
              "{subject} is at {value:+.1f} °C from the limit of its part", part_hot),
         # An inverter may take ten seconds to follow a limit.
         Rule("cold_charge_over_current", CHARGE,    30.0,
-             "the charge is {value:.0f} % of what cells this cold can take", plating, dwell_s=60, allows_one_way=True),
+             "the charge is {value:.0f} % of what cells this cold can take", plating, release_delay_s=60, allows_one_way=True),
         Rule("temperature_runaway",      BOTH,      FIRST_SAMPLE,
-             "{subject} climbs by {value:.0f} °C a minute", dwell_s=300),  # thermal_runaway.py
+             "{subject} climbs by {value:.0f} °C a minute", release_delay_s=300),  # thermal_runaway.py
 
         # Damage to a cell. Too deep is slower than under-voltage, so that a cell is judged after its load is gone.
         Rule("cell_too_deep",   BOTH,   delays.under_voltage_s + 2,
@@ -75,9 +75,9 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
         Rule("charge_timeout",  CHARGE, FIRST_SAMPLE,
              "a cell was still at {value:.3f} V when its precharge time ran out", latch_after=1),
 
-        # Readings that cannot be relied on: validate.py and probes.py, and for node_lost the drivers.
-        Rule("node_lost",           BOTH, missing_s, "{subject} does not answer", warns=True, longest_dwell_s=60),
-        Rule("missing_reading",     BOTH, missing_s, "{subject} has no reading", warns=True, longest_dwell_s=60),
+        # Readings that cannot be relied on: validation.py and probes.py, and for node_lost the drivers.
+        Rule("node_lost",           BOTH, missing_s, "{subject} does not answer", warns=True, max_release_delay_s=60),
+        Rule("missing_reading",     BOTH, missing_s, "{subject} has no reading", warns=True, max_release_delay_s=60),
         # As quick as over-voltage, which an impossibly high reading may really be.
         Rule("implausible_reading", BOTH, delays.over_voltage_s,
              "{subject} reads {value:g}, which cannot be true", warns=True),
@@ -94,7 +94,7 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
         # Readings that contradict each other. Once the current stops they look sound again, so most of these latch.
         Rule("charge_without_rise", CHARGE, FIRST_SAMPLE,  # charge_rise.py
              "{subject} took {value:.0f} % of its capacity and hardly rose, so the charge pauses to test its reading",
-             dwell_s=300, allows_one_way=True),
+             release_delay_s=300, allows_one_way=True),
         Rule("reading_stuck",       CHARGE, FIRST_SAMPLE,  # frozen_cells.py and charge_rise.py
              "{subject} {remark}. Check its reading with a meter, and the config's chemistry and capacity",
              latch_after=1, allows_one_way=True),
@@ -106,10 +106,10 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
              latch_after=1, allows_one_way=True),
         Rule("current_mismatch",   NEITHER, FIRST_SAMPLE,
              "the cells' voltages contradict the current of {value:+.2f} A: its sensor is dead, or backwards and "
-             "needs sensors.flip_current", dwell_s=60),
+             "needs sensors.flip_current", release_delay_s=60),
         Rule("current_offset_high", NEITHER, FIRST_SAMPLE,  # current.py
              "the current reads {value:+.2f} A with the relays open. A contact may be welded. If it is only the "
-             "sensor's offset, set sensors.current_offset_max_a above it", dwell_s=60),
+             "sensor's offset, set sensors.current_offset_max_a above it", release_delay_s=60),
 
         # The bus and the computer, as the drivers report them in `Readings`.
         Rule("duplicate_node_id", BOTH, missing_s, "two nodes answer as {subject}"),
@@ -124,14 +124,14 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
         Rule("stored_state_lost", BOTH, FIRST_SAMPLE, "{subject}", latch_after=1),
         Rule("device_alarm",   NEITHER, SECOND_SAMPLE, "{subject}"),
         Rule("accessory_lost", NEITHER, missing_s, "{subject} is not working, so it stays off"),
-        Rule("node_restarted", NEITHER, FIRST_SAMPLE, "{subject} restarted", dwell_s=60),
+        Rule("node_restarted", NEITHER, FIRST_SAMPLE, "{subject} restarted", release_delay_s=60),
         # A longer wait does nothing against the next stall, so these two do not back off.
         Rule("late_cycle",        BOTH, FIRST_SAMPLE,
-             "a cycle started {value:.2f} s late, more than {limit:.2f} s", late, longest_dwell_s=0),
+             "a cycle started {value:.2f} s late, more than {limit:.2f} s", late, max_release_delay_s=0),
         Rule("outputs_dropped",   BOTH, FIRST_SAMPLE,
-             "the relays were dropped by a restart or a lapsed lease", longest_dwell_s=0),
+             "the relays were dropped by a restart or a lapsed lease", max_release_delay_s=0),
 
-        # Hardware that does not do as it is told: obedience.py, contactors.py and one_way.py.
+        # Hardware that does not do as it is told: actuators.py, contactors.py and one_way.py.
         Rule("relay_welded",       BOTH, delays.relay_s, "the {subject} stays closed when told to open", latch_after=1),
         Rule("relay_stuck_open",   BOTH, delays.relay_s, "the {subject} stays open when told to close", latch_after=3),
         Rule("current_while_open", BOTH, delays.current_stop_s,
@@ -139,7 +139,7 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
         Rule("current_reversed",   BOTH, 1.0,
              "a cell went on to {value:.3f} V against the measured current: is the sensor backwards?", latch_after=1),
         Rule("precharge_failed", precharged, FIRST_SAMPLE,
-             "precharge was not over in time: {remark}", latch_after=pack.relays.precharge_tries, dwell_s=30),
+             "precharge was not over in time: {remark}", latch_after=pack.relays.precharge_tries, release_delay_s=30),
         Rule("load_side_live",  NEITHER, 120.0,
              "the load side stays at {value:.1f} V with the relays open: a charger, or a welded contact"),
         Rule("charge_limit_ignored", CHARGE, 20.0,

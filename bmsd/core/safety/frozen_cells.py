@@ -6,7 +6,7 @@ from statistics import median, median_high, median_low
 
 from bmsd.config.pack import Pack
 from bmsd.core.curves import interpolate
-from bmsd.core.safety.facts import Glance
+from bmsd.core.safety.measurements import Snapshot
 from bmsd.core.types import Finding, Subject
 
 STILL_V = 0.006  # A reading that stays within this range has not moved. It allows for noise.
@@ -40,19 +40,19 @@ class FrozenCells:
         self._direction = 1
         self._extreme_v = 0.0  # the median cell's furthest point in that direction
 
-    def check(self, pack: Pack, glance: Glance) -> list[Finding]:
-        median_v = median(glance.cell_v)
+    def check(self, pack: Pack, snapshot: Snapshot) -> list[Finding]:
+        median_v = median(snapshot.cell_v)
         self._count_swing(median_v)
         findings = []
-        for index, value_v in enumerate(glance.cell_v):
+        for index, value_v in enumerate(snapshot.cell_v):
             still = self._standstills.get(index)
-            is_balanced = index in glance.bled or glance.was_transferring  # A balancer can hold a cell level.
+            is_balanced = index in snapshot.bled or snapshot.was_transferring  # A balancer can hold a cell level.
             if still is None or is_balanced or max(still.high_v, value_v) - min(still.low_v, value_v) > STILL_V:
-                self._standstills[index] = Standstill(value_v, value_v, glance.cell_v, median_v, self._swings)
+                self._standstills[index] = Standstill(value_v, value_v, snapshot.cell_v, median_v, self._swings)
                 continue
             still.low_v = min(still.low_v, value_v)
             still.high_v = max(still.high_v, value_v)
-            findings += self._judge(pack, index, glance.cell_v, median_v)
+            findings += self._judge(pack, index, snapshot.cell_v, median_v)
         return findings
 
     def _count_swing(self, median_v: float) -> None:

@@ -3,7 +3,7 @@
 import math
 
 from bmsd.config.pack import Pack
-from bmsd.core.safety.facts import Facts
+from bmsd.core.safety.measurements import Measurements
 from bmsd.core.types import PACK_VOLTAGE, Finding
 
 SMOOTHING_SAMPLES = 10
@@ -31,15 +31,15 @@ class HiddenOverVoltage:
         self._peak_a = 0.0
         self._sway = 0.0  # the furthest that the ratio has fallen under a steady current
 
-    def check(self, pack: Pack, pack_v: float | None, facts: Facts, elapsed_s: float) -> list[Finding]:
-        string_v, high_v, current_a = facts.unfiltered_string_v, facts.cells.high, facts.current_a or 0.0
+    def check(self, pack: Pack, pack_v: float | None, measured: Measurements, elapsed_s: float) -> list[Finding]:
+        string_v, high_v, current_a = measured.unfiltered_string_v, measured.cells.high, measured.current_a or 0.0
         self._lowest_ratio += DRIFT_PER_S * elapsed_s
         if current_a <= pack.deadband_a:
             self._samples = 0  # A pause keeps the lowest ratio, or a drift could hide in a charge that stops often.
             return []
         if pack_v is None or not string_v or high_v is None:
             return []
-        if PACK_VOLTAGE in facts.repeated or abs(pack_v - string_v) > pack.sum_tolerance_v:
+        if PACK_VOLTAGE in measured.repeated or abs(pack_v - string_v) > pack.sum_tolerance_v:
             return []  # Old cell readings lag behind the pack's, and so large a gap is for `cell_sum_mismatch`.
 
         self._samples = min(self._samples + 1, SMOOTHING_SAMPLES)

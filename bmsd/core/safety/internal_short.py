@@ -8,7 +8,7 @@ from statistics import median_high
 from bmsd.config.pack import Pack
 from bmsd.core.curves import interpolate
 from bmsd.core.safety.current import unmeasured_pct
-from bmsd.core.safety.facts import Glance
+from bmsd.core.safety.measurements import Snapshot
 from bmsd.core.safety.staircase import Staircase
 from bmsd.core.types import Finding, Subject
 
@@ -43,18 +43,18 @@ class InternalShort:
         self._moved_pct = 0.0
         self._suspects: dict[int, float] = {}
 
-    def check(self, pack: Pack, glance: Glance) -> list[Finding]:
-        now_s = glance.now_s
-        if abs(glance.current_a - self._steady_a) > STEADY_DEADBANDS * pack.deadband_a or glance.was_balanced:
-            self._steady_a = glance.current_a
+    def check(self, pack: Pack, snapshot: Snapshot) -> list[Finding]:
+        now_s = snapshot.now_s
+        if abs(snapshot.current_a - self._steady_a) > STEADY_DEADBANDS * pack.deadband_a or snapshot.was_balanced:
+            self._steady_a = snapshot.current_a
             self._start_window(now_s + SETTLE_S)
         if now_s < self._from_s:
             return []
-        self._moved_pct += 100 * abs(glance.moved_ah) / pack.capacity_ah
+        self._moved_pct += 100 * abs(snapshot.moved_ah) / pack.capacity_ah
         if not self._suspects and (now_s > self._from_s + WINDOW_S or self._moved_pct > WINDOW_PCT):
             self._start_window(now_s)
 
-        cell_v = [min(value_v, self._top_v) for value_v in glance.cell_v]
+        cell_v = [min(value_v, self._top_v) for value_v in snapshot.cell_v]
         self._first_v = self._first_v or cell_v
         unseen_pct = unmeasured_pct(pack, now_s - self._from_s)
         before = self._suspects

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from bmsd.config.pack import Pack
-from bmsd.core.safety.facts import Rejects, Signal, Values, sift, signal_of
+from bmsd.core.safety.measurements import Quantity, Rejects, Values, quantity_of, sift
 from bmsd.core.types import Subject, numbered
 
 # Thermistors read at the ends of the scale when they are open or shorted.
@@ -23,7 +23,7 @@ class Temperatures(NamedTuple):
     """One cycle's temperatures, sorted by what they can be used for."""
 
     cell_c: Values  # with None for every probe that is not on a cell
-    part_excess: Signal | None  # how far each other part is over its own limit
+    part_excess: Quantity | None  # how far each other part is over its own limit
     rejects: Rejects
     tolerated: Sequence[Subject]  # failed, but within `temperatures_may_fail`
 
@@ -113,7 +113,7 @@ class Probes:
         """A log may have fewer temperatures than the pack. Those are then taken for the cells'."""
         return any(probe != self._air and probe not in self._part_max_c for probe in probes)
 
-    def _set_parts_aside(self, probes: Sequence[Subject], cell_c: Values) -> Signal | None:
+    def _set_parts_aside(self, probes: Sequence[Subject], cell_c: Values) -> Quantity | None:
         excess_c: dict[Subject, float | None] = {}
         for index, probe in enumerate(probes):
             value_c = cell_c[index]
@@ -121,7 +121,7 @@ class Probes:
                 excess_c[probe] = value_c - self._part_max_c[probe]
             if probe in self._part_max_c or probe == self._air:
                 cell_c[index] = None
-        return signal_of(list(excess_c), list(excess_c.values())) if excess_c else None
+        return quantity_of(list(excess_c), list(excess_c.values())) if excess_c else None
 
     def _can_run_without(self, rejects: Rejects, cell_c: Values) -> bool:
         if len(rejects) > self._may_fail or all(value_c is None for value_c in cell_c):

@@ -12,10 +12,10 @@ SECOND_SAMPLE = 0.0
 
 
 @dataclass(frozen=True)
-class Level:
+class Threshold:
     """A threshold on a signal. A value exactly at a threshold is not beyond it."""
 
-    signal: str
+    quantity: str
     trip: float
     warning: float | None
     release: float
@@ -32,37 +32,39 @@ class Rule:
     blocks: Directions  # NEITHER makes it a warning
     delay_s: float  # for which the cause must last
     text: str
-    level: Level | None = None  # without one, the rule watches the findings under its name
+    threshold: Threshold | None = None  # without one, the rule watches the findings under its name
     latch_after: int = 0  # so many trips in close succession wait for an operator's reset; with 0, none do
-    dwell_s: float = 0.0  # for which the cause must be gone; at least the pack's `delays.release_s`
-    longest_dwell_s: float = 900.0  # to which repeated trips double the dwell
+    release_delay_s: float = 0.0  # for which the cause must be gone; at least the pack's `delays.release_s`
+    max_release_delay_s: float = 900.0  # to which repeated trips double the dwell
     warns: bool = False  # a finding that has lasted two samples is a warning until it trips
     allows_one_way: bool = False  # a single contactor may be closed for current in the other direction: see one_way.py
 
     @property
     def source(self) -> str:
         """The name of the signal or the findings that it watches."""
-        return self.level.signal if self.level else self.name
+        return self.threshold.quantity if self.threshold else self.name
 
 
-def above(signal: str, trip: float, *, warning: float, release: float) -> Level:
-    """`warning` and `release` are distances inside `trip`. A `warning` of 0 means none."""
-    return Level(signal, trip, round(trip - warning, 6) if warning else None, round(trip - release, 6))
+def above(quantity: str, trip: float, *, warning: float, hysteresis: float) -> Threshold:
+    """`warning` and `hysteresis` are distances inside `trip`. A `warning` of 0 means none."""
+    return Threshold(quantity, trip, round(trip - warning, 6) if warning else None, round(trip - hysteresis, 6))
 
 
-def below(signal: str, trip: float, *, warning: float, release: float) -> Level:
-    return above(signal, trip, warning=-warning, release=-release)
+def below(quantity: str, trip: float, *, warning: float, hysteresis: float) -> Threshold:
+    return above(quantity, trip, warning=-warning, hysteresis=-hysteresis)
 
 
 def warning_for(rule: Rule) -> Rule | None:
     """The earlier, milder twin of a fault, if it has one. A rule that blocks nothing is its own warning."""
     if not rule.blocks:
         return rule
-    twin = replace(rule, blocks=NEITHER, dwell_s=0.0)
-    level = rule.level
-    if level and level.warning is not None:
-        hysteresis = (level.trip - level.warning) / 5
-        return replace(twin, level=Level(level.signal, level.warning, None, level.warning - hysteresis))
+    twin = replace(rule, blocks=NEITHER, release_delay_s=0.0)
+    threshold = rule.threshold
+    if threshold and threshold.warning is not None:
+        hysteresis = (threshold.trip - threshold.warning) / 5
+        return replace(
+            twin, threshold=Threshold(threshold.quantity, threshold.warning, None, threshold.warning - hysteresis)
+        )
     return replace(twin, delay_s=SECOND_SAMPLE) if rule.warns else None
 
 

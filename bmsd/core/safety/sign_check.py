@@ -3,7 +3,7 @@
 import math
 
 from bmsd.config.pack import Pack
-from bmsd.core.safety.facts import Facts
+from bmsd.core.safety.measurements import Measurements
 from bmsd.core.types import CURRENT, Finding
 
 
@@ -13,14 +13,14 @@ class SignCheck:
     What a cell loses at other times, as to a standby load, says nothing about the sensor and is not counted.
     """
 
-    def __init__(self, pack: Pack, facts: Facts) -> None:
-        low_v = min(pack.limits.cell_min_v, facts.cells.low or math.inf)
-        high_v = max(pack.limits.cell_max_v, facts.cells.high or 0.0)
+    def __init__(self, pack: Pack, measured: Measurements) -> None:
+        low_v = min(pack.limits.cell_min_v, measured.cells.low or math.inf)
+        high_v = max(pack.limits.cell_max_v, measured.cells.high or 0.0)
         self._floor = Bound(low_v - pack.margins.low_warning_v)
         self._ceiling = Bound(-high_v - pack.margins.high_warning_v)  # It is negated, so that lower is worse.
 
-    def check(self, pack: Pack, facts: Facts, is_closed: bool) -> list[Finding]:
-        low_v, high_v, current_a = facts.cells.low, facts.cells.high, facts.current_a
+    def check(self, pack: Pack, measured: Measurements, is_closed: bool) -> list[Finding]:
+        low_v, high_v, current_a = measured.cells.low, measured.cells.high, measured.current_a
         if low_v is None or high_v is None or current_a is None:
             return []
         findings = []

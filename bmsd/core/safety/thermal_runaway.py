@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 
 from bmsd.config.pack import Pack
-from bmsd.core.safety.facts import Facts
+from bmsd.core.safety.measurements import Measurements
 from bmsd.core.safety.staircase import Staircase
 from bmsd.core.types import Finding, Subject
 
@@ -26,9 +26,9 @@ class ThermalRunaway:
         self._joule_k_per_s = 0.0
         self._due_s = -math.inf
 
-    def check(self, pack: Pack, facts: Facts, elapsed_s: float, now_s: float) -> list[Finding]:
+    def check(self, pack: Pack, measured: Measurements, elapsed_s: float, now_s: float) -> list[Finding]:
         # A current beyond the limits trips within moments or is a bad sample, so it explains no more heat.
-        c_rate = min(abs(facts.current_a or 0.0), max(pack.limits.peaks_a)) / pack.capacity_ah
+        c_rate = min(abs(measured.current_a or 0.0), max(pack.limits.peaks_a)) / pack.capacity_ah
         # The heat reaches a probe after the current has made it, so its memory fades slowly.
         weight = min(1.0, elapsed_s / JOULE_MEMORY_S)
         self._joule_k_per_s += weight * (JOULE_K_PER_S * c_rate * c_rate - self._joule_k_per_s)
@@ -36,7 +36,7 @@ class ThermalRunaway:
             return []
         self._due_s = now_s + CHECK_EVERY_S
         findings = []
-        for probe, value_c in zip(facts.temperatures.subjects, facts.temperatures.values, strict=True):
+        for probe, value_c in zip(measured.temperatures.subjects, measured.temperatures.values, strict=True):
             if value_c is None:
                 continue
             rate_k_per_s = self._climbs[probe].step(value_c, now_s)

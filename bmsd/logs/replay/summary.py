@@ -55,7 +55,7 @@ class Summary:
 
     def lines(self) -> list[str]:
         soc_pct = self._last.estimate.soc_pct if self._last else None
-        facts = {
+        measured = {
             "rows": f"{self._rows:,} over {_duration(self._last_s - self._first_s)}",
             "voltage": self._cell_v.describe("{value:.3f} V (cell {n} at {at})"),
             "temperature": self._temperature_c.describe("{value:.1f} °C (sensor {n} at {at})"),
@@ -64,8 +64,8 @@ class Summary:
             "trips": str(self._trips.total() or "none"),
         }
         if not self._has_probes:
-            facts["temperature"] = "not in the log, and not judged"
-        lines = [f"{label:<12} {fact}" for label, fact in facts.items()]
+            measured["temperature"] = "not in the log, and not judged"
+        lines = [f"{label:<12} {fact}" for label, fact in measured.items()]
         latched = {fault.cause.name for fault in self._last.faults if fault.latched} if self._last else set()
         for name, (time_s, cause) in self._first_trips.items():
             times = "once," if self._trips[name] == 1 else f"{self._trips[name]:,} times, first"

@@ -6,7 +6,7 @@ from statistics import fmean, median
 
 from bmsd.core.curves import interpolate
 from bmsd.core.estimation.estimator import Estimator
-from bmsd.core.safety.facts import Facts, single
+from bmsd.core.safety.measurements import Measurements, single
 from bmsd.core.types import CURRENT, Subject
 from tests.support import config_of
 
@@ -23,8 +23,8 @@ def feed(estimator, current_a, cell_v, elapsed_s, temperature_c=25.0):
     temperatures = single(Subject("temperature"), temperature_c)
     unknown = {CURRENT} if current_a is None else set()
     estimator.fed_s = getattr(estimator, "fed_s", 0.0) + elapsed_s
-    facts = Facts(cells, temperatures, cell_v, current_a, sum(cell_v), {}, unknown)
-    return estimator.step(facts, {}, elapsed_s, estimator.fed_s)
+    measured = Measurements(cells, temperatures, cell_v, current_a, sum(cell_v), {}, unknown)
+    return estimator.step(measured, {}, elapsed_s, estimator.fed_s)
 
 
 class House:

@@ -9,7 +9,7 @@ from bmsd.core.estimation.neighbours.diagnosis import KINDS, diagnose
 from bmsd.core.estimation.neighbours.evidence import Evidence
 from bmsd.core.estimation.neighbours.least_squares import finish, solve
 from bmsd.core.estimation.neighbours.lookout import Lookout
-from bmsd.core.safety.facts import Facts, signal_of
+from bmsd.core.safety.measurements import Measurements, quantity_of
 from bmsd.core.types import BOTH, DISCHARGE
 from bmsd.logs.report.gather import gather
 from tests.support import Bench, config_of, names
@@ -139,8 +139,8 @@ def test_readings_that_never_change_tell_nothing():
 def watch(watcher, rows, step_s=600):
     events = []
     for _, current_a, cell_v, probes_c, bleed_a in rows:
-        facts = Facts(signal_of((), cell_v), signal_of((), probes_c), cell_v, current_a, None, {}, set())
-        events += watcher.step(facts, bleed_a, step_s)
+        measured = Measurements(quantity_of((), cell_v), quantity_of((), probes_c), cell_v, current_a, None, {}, set())
+        events += watcher.step(measured, bleed_a, step_s)
     return [(event.kind, event.name, event.cause.subject) for event in events]
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from bmsd.core.safety.charge_rise import FlatRise, SteepRise, allowance_pct
 from bmsd.core.types import Finding, Subject
-from tests.core.safety.timeline import glance_of, pack_of
+from tests.core.safety.timeline import pack_of, snapshot_of
 
 # A reading must rise 31.2 mV. At its flattest the curve takes 20 % in 60 mV, so four times that rise is 41.6 Ah.
 LTO = {"chemistry": "lto", "cells": 2, "capacity_ah": 100}
@@ -22,7 +22,7 @@ def flat(*steps, first=None, **pack):
     pack = pack_of(**LTO | pack)
     check, findings = FlatRise(), []
     for number, step in enumerate([first or charged(0), *steps]):
-        findings += check.check(pack, glance_of(**step | {"cell_v": [2 + number / 10, step["cell_v"]]}))
+        findings += check.check(pack, snapshot_of(**step | {"cell_v": [2 + number / 10, step["cell_v"]]}))
     return findings
 
 
@@ -101,7 +101,7 @@ def steep(rises_v, from_v=3.8, currents_a=(20,), moved_ah=0.0, every_s=300, coun
         high_v += rise_v
         timing = {"now_s": number * every_s, "elapsed_s": counted_s or every_s}
         current_a = currents_a[min(number, len(currents_a) - 1)]
-        findings += check.check(LIPO, glance_of([3.0, high_v], current_a=current_a, moved_ah=moved_ah, **timing))
+        findings += check.check(LIPO, snapshot_of([3.0, high_v], current_a=current_a, moved_ah=moved_ah, **timing))
     return findings
 
 

@@ -4,10 +4,10 @@ import math
 
 import pytest
 
-from bmsd.core.safety import obedience
-from bmsd.core.safety.obedience import Equipment
+from bmsd.core.safety import actuators
+from bmsd.core.safety.actuators import Equipment
 from bmsd.core.safety.trimmed_mean import TrimmedMean
-from bmsd.core.safety.validate import Validator, without_nans
+from bmsd.core.safety.validation import Validator, without_nans
 from bmsd.core.types import Finding, Readings, Subject
 from tests.core.safety.timeline import Timeline
 from tests.support import config_of
@@ -28,24 +28,24 @@ def validated(pack, **changes):
     return Validator(pack).step(readings(**changes), 0.1)
 
 
-def facts_of(**changes):
+def measurements_of(**changes):
     return validated(pack_with(), **changes)[0]
 
 
 def test_a_contact_is_judged_only_when_it_is_seen_to_differ_from_its_command():
     pack, seen = pack_with(relay_feedback=True), readings(contacts_closed={"charge": True, "discharge": False})
-    assert obedience.check_contacts(pack, seen, {"charge"}) == []
-    assert obedience.check_contacts(pack, seen, {"discharge"}) == [
+    assert actuators.check_contacts(pack, seen, {"charge"}) == []
+    assert actuators.check_contacts(pack, seen, {"discharge"}) == [
         Finding("relay_welded", Subject("charge relay")),
         Finding("relay_stuck_open", Subject("discharge relay")),
     ]
-    assert obedience.check_contacts(pack, readings(), {"discharge"}) == []
+    assert actuators.check_contacts(pack, readings(), {"discharge"}) == []
 
 
 def test_a_disarmed_node_has_dropped_its_outputs_only_if_a_relay_was_commanded():
     pack, disarmed = pack_with(), readings(outputs_armed=False)
-    assert obedience.check_contacts(pack, disarmed, {"charge"}) == [Finding("outputs_dropped", Subject("pack node"))]
-    assert obedience.check_contacts(pack, disarmed, {"fan"}) == []
+    assert actuators.check_contacts(pack, disarmed, {"charge"}) == [Finding("outputs_dropped", Subject("pack node"))]
+    assert actuators.check_contacts(pack, disarmed, {"fan"}) == []
 
 
 @pytest.mark.parametrize(
@@ -62,7 +62,7 @@ def test_a_disarmed_node_has_dropped_its_outputs_only_if_a_relay_was_commanded()
     ],
 )
 def test_a_current_is_stray_beyond_ten_deadbands(current_a, commanded, is_stray):
-    found = obedience.check_stray_current(pack_with(current_deadband_a=0.02), current_a, commanded)
+    found = actuators.check_stray_current(pack_with(current_deadband_a=0.02), current_a, commanded)
     assert found == ([Finding("current_while_open", CURRENT, current_a)] if is_stray else [])
 
 
@@ -80,16 +80,16 @@ def test_a_current_is_stray_beyond_ten_deadbands(current_a, commanded, is_stray)
 )
 def test_an_open_load_side_is_live_within_two_percent_of_the_pack(load_v, commanded, is_measured, is_live):
     pack = pack_with(load_voltage=is_measured)
-    found = obedience.check_load_side(pack, readings(load_v=load_v), facts_of(), commanded)
+    found = actuators.check_load_side(pack, readings(load_v=load_v), measurements_of(), commanded)
     assert found == ([Finding("load_side_live", Subject("load voltage"), load_v)] if is_live else [])
 
 
 def test_a_load_side_has_no_share_of_an_unknown_pack():
-    assert obedience.load_share(readings(load_v=14.0), facts_of(cell_v=[None, 3.5, 3.5, 3.5])) == 0
+    assert actuators.load_voltage_fraction(readings(load_v=14.0), measurements_of(cell_v=[None, 3.5, 3.5, 3.5])) == 0
 
 
 def test_a_cell_that_bleeds_unasked_is_named():
-    found = obedience.check_bleed(readings(bleed_pct=[0, 40, 60, 0]), Equipment(bleeding=[1]))
+    found = actuators.check_bleed(readings(bleed_pct=[0, 40, 60, 0]), Equipment(bleeding=[1]))
     assert found == [Finding("balancer_stuck", Subject("cell", 3), 60)]
 
 
@@ -98,14 +98,16 @@ def test_a_cell_that_bleeds_unasked_is_named():
     [(0.25, 1.26, True), (0.26, 9.0, False), (0.0, 1.25, False), (None, 9.0, False), (0.0, None, False)],
 )
 def test_a_zero_limit_is_ignored_beyond_five_deadbands(limit_a, current_a, is_ignored):
-    found = obedience.check_equipment(pack_with(), facts_of(current_a=current_a), Equipment(inverter_limit_a=limit_a))
+    found = actuators.check_equipment(
+        pack_with(), measurements_of(current_a=current_a), Equipment(inverter_limit_a=limit_a)
+    )
     assert found == ([Finding("charge_limit_ignored", CURRENT, current_a)] if is_ignored else [])
 
 
 @pytest.mark.parametrize(("cell_v", "lowest_v"), [([3.5, 2.5, 3.5, 3.5], 2.5), ([None] * 4, 0.0)])
 def test_what_the_charger_and_the_active_balancer_gave_up_on_is_reported(cell_v, lowest_v):
     equipment = Equipment(has_charge_timed_out=True, left_out=[2])
-    assert obedience.check_equipment(pack_with(), facts_of(cell_v=cell_v), equipment) == [
+    assert actuators.check_equipment(pack_with(), measurements_of(cell_v=cell_v), equipment) == [
         Finding("transfer_failed", Subject("cell", 3)),
         Finding("charge_timeout", Subject("charger"), lowest_v),
     ]
@@ -113,9 +115,9 @@ def test_what_the_charger_and_the_active_balancer_gave_up_on_is_reported(cell_v,
 
 def test_the_ends_of_the_plausible_range_are_believed():
     assert validated(pack_with(), temperature_c=[-50])[0].temperatures.values == [-50]
-    facts, findings = validated(pack_with(), cell_v=[0.5, 5.0, 0.499, 5.001], temperature_c=[25, 140, -50.1, 140.1])
-    assert facts.cells.values == facts.unfiltered_v == [0.5, 5.0, None, None]
-    assert (facts.temperatures.values, facts.string_v) == ([25, 140, None, None], None)
+    measured, findings = validated(pack_with(), cell_v=[0.5, 5.0, 0.499, 5.001], temperature_c=[25, 140, -50.1, 140.1])
+    assert measured.cells.values == measured.unfiltered_v == [0.5, 5.0, None, None]
+    assert (measured.temperatures.values, measured.string_v) == ([25, 140, None, None], None)
     assert set(findings) == {
         Finding("implausible_reading", Subject("cell", 3), 0.499),
         Finding("implausible_reading", Subject("cell", 4), 5.001),
@@ -126,9 +128,9 @@ def test_the_ends_of_the_plausible_range_are_believed():
 
 def test_a_reading_is_not_missing_if_its_whole_node_is_lost():
     lost = {"findings": {"node_lost": {"node 1": None}}, "unreachable": {"cell 1"}}
-    facts, findings = validated(pack_with(), cell_v=[None, None, 3.5, 3.5], **lost)
+    measured, findings = validated(pack_with(), cell_v=[None, None, 3.5, 3.5], **lost)
     assert findings == [Finding("node_lost", Subject("node", 1)), Finding("missing_reading", Subject("cell", 2))]
-    assert facts.unknown == {Subject("cell", 1), Subject("cell", 2)}
+    assert measured.unknown == {Subject("cell", 1), Subject("cell", 2)}
 
 
 @pytest.mark.parametrize(
@@ -142,15 +144,15 @@ def test_a_reading_is_not_missing_if_its_whole_node_is_lost():
     ],
 )
 def test_the_air_is_left_out_unless_it_is_the_only_temperature(ambient, read_c, judged_c):
-    facts, findings = validated(pack_with(ambient=ambient), temperature_c=read_c)
-    assert (facts.temperatures.values, findings) == (judged_c, [])
+    measured, findings = validated(pack_with(ambient=ambient), temperature_c=read_c)
+    assert (measured.temperatures.values, findings) == (judged_c, [])
 
 
 def test_a_current_sensor_that_is_not_declared_is_neither_believed_nor_missed():
     pack = config_of(sensors={"current": "none"}).packs["main"]
     assert validated(pack, current_a=9.0)[0].current_a is None
     assert validated(pack, current_a=None)[1] == []
-    assert obedience.check_stray_current(pack, 9.0, set()) == []
+    assert actuators.check_stray_current(pack, 9.0, set()) == []
 
 
 def test_an_open_interlock_is_named():
@@ -159,15 +161,15 @@ def test_an_open_interlock_is_named():
 
 
 def test_the_packs_own_signals_name_their_sensors():
-    facts, _ = validated(pack_with(pack_voltage=True, isolation=True), pack_v=13.5, isolation_ohm=7000, late_s=0.25)
-    named = {str(s.subjects[0]): s.values[0] for s in facts.signals.values() if len(s.subjects) == 1}
+    measured, _ = validated(pack_with(pack_voltage=True, isolation=True), pack_v=13.5, isolation_ohm=7000, late_s=0.25)
+    named = {str(s.subjects[0]): s.values[0] for s in measured.quantities.values() if len(s.subjects) == 1}
     assert named == {"cycle": 0.25, "current": 0, "pack voltage": 0.5, "isolation": 500, "temperature 1": 25}
 
 
 def test_isolation_is_reckoned_against_one_volt_at_least():
     pack = config_of(cells=1, sensors={"isolation": True}).packs["main"]
-    facts, _ = validated(pack, cell_v=[0.5], isolation_ohm=400)
-    assert facts.signals["isolation_ohm_per_v"].low == 400
+    measured, _ = validated(pack, cell_v=[0.5], isolation_ohm=400)
+    assert measured.quantities["isolation_ohm_per_v"].low == 400
 
 
 def test_the_trimmed_mean_is_a_median_until_it_is_full_and_then_the_mean_of_the_middle_nine_to_six_places():
@@ -179,12 +181,16 @@ def test_the_trimmed_mean_is_a_median_until_it_is_full_and_then_the_mean_of_the_
 def test_cells_and_temperatures_are_filtered_apart():
     validator = Validator(pack_with(trimmed_mean=True))
     validator.step(readings(), 0.1)
-    facts, _ = validator.step(readings(cell_v=[4.0] * 4, temperature_c=[35.0]), 0.1)
-    assert (facts.cells.values, facts.unfiltered_v, facts.temperatures.values) == ([3.75] * 4, [4.0] * 4, [30.0])
+    measured, _ = validator.step(readings(cell_v=[4.0] * 4, temperature_c=[35.0]), 0.1)
+    assert (measured.cells.values, measured.unfiltered_v, measured.temperatures.values) == (
+        [3.75] * 4,
+        [4.0] * 4,
+        [30.0],
+    )
 
 
 def test_cells_that_are_all_unknown_keep_their_names_and_have_no_extremes():
-    cells = facts_of(cell_v=[None] * 4).cells
+    cells = measurements_of(cell_v=[None] * 4).cells
     assert ([subject.number for subject in cells.subjects], cells.low, cells.high) == ([1, 2, 3, 4], None, None)
 
 
@@ -216,8 +222,8 @@ def test_a_nan_leaves_the_other_readings_as_they_are():
 def test_cells_that_are_a_sample_behind_a_load_step_are_no_sum_error(last_pack_v, current_a, error_v):
     validator = Validator(pack_with(pack_voltage=True))
     validator.step(Readings([3.5] * 4, [25.0], 0.0, pack_v=last_pack_v), 0.1)
-    facts, _ = validator.step(Readings([3.5] * 4, [25.0], current_a, pack_v=13.0), 0.1)
-    assert facts.signals["sum_error_v"].high == error_v
+    measured, _ = validator.step(Readings([3.5] * 4, [25.0], current_a, pack_v=13.0), 0.1)
+    assert measured.quantities["sum_error_v"].high == error_v
 
 
 @pytest.mark.parametrize(("pack_v", "error_v"), [(14.0, 0), (13.0, 0), (13.25, 0.25), (14.5, 0.5), (12.0, 1.0)])
@@ -226,6 +232,6 @@ def test_the_pack_voltage_may_agree_with_the_cells_before_or_after_their_bleed_c
     for _ in range(3):
         validator.step(Readings([3.5] * 4, [25.0], 0.0, pack_v=14.0), 0.1)
     bleeding = Readings([3.25] * 4, [25.0], 0.0, bleed_pct=[50] * 4, pack_v=pack_v)
-    facts, _ = validator.step(bleeding, 0.1)
-    assert facts.string_v == 14.0
-    assert facts.signals["sum_error_v"].high == error_v
+    measured, _ = validator.step(bleeding, 0.1)
+    assert measured.string_v == 14.0
+    assert measured.quantities["sum_error_v"].high == error_v

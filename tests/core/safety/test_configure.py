@@ -61,7 +61,7 @@ def test_a_probe_that_failed_while_hot_cannot():
 
 
 def test_a_precharge_under_way_takes_the_new_time():
-    line = Timeline(is_obeyed=True, relays={"precharge_s": 2}).after(1).configure(relays={"precharge_s": 4})
+    line = Timeline(drives_relays=True, relays={"precharge_s": 2}).after(1).configure(relays={"precharge_s": 4})
     line.takes(3, lambda: "discharge" in line.outputs)
 
 

@@ -221,7 +221,7 @@ BEYOND = {
     "cell_v": lambda value: {"cell_v": [value] * 4},
     "temperature_c": lambda value: {"temperature_c": [value]},
     "confirmed_temperature_c": lambda value: {"temperature_c": [value, value]},
-    "depth_v": lambda value: {"cell_v": [value] * 4},
+    "deep_discharge_v": lambda value: {"cell_v": [value] * 4},
     "part_excess_c": lambda value: {"temperature_c": [25.0, 90 + value]},
     "inflow_a": lambda value: {"current_a": value},
     "outflow_a": lambda value: {"current_a": value},
@@ -243,8 +243,8 @@ def test_every_fault_is_honoured_in_every_contactor_state(rule, state, wiring, m
     bench.run(1, **setup)
     assert bench.controller.contactors.state is state
 
-    if rule.level:
-        change = BEYOND[rule.level.signal](rule.level.trip + 0.01 * rule.level.sign)
+    if rule.threshold:
+        change = BEYOND[rule.threshold.quantity](rule.threshold.trip + 0.01 * rule.threshold.sign)
     else:
         change = {"findings": {rule.name: {"a part": 1.0}}}
     if rule.allows_one_way:  # One contactor opens on the current that the fault forbids.

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from bmsd.core.safety.current import Surge, Zero, cold_charge_a, unmeasured_pct
+from bmsd.core.safety.current import CurrentOffset, SurgeLimit, cold_charge_a, unmeasured_pct
 from bmsd.core.types import BOTH, CURRENT, NEITHER, Finding
 from tests.core.safety.timeline import INSTANT_S, Timeline, pack_of
 
@@ -12,12 +12,12 @@ LFP = {"chemistry": "lfp", "cells": 5, "capacity_ah": 60}
 SURGES = {"charge_max_a": 30, "charge_surge_a": 50, "discharge_max_a": 60, "discharge_surge_a": 100, "surge_s": 4}
 
 
-def booted(current_a=0.0, is_obeyed=True, **pack):
-    return Timeline({"current_a": current_a}, is_obeyed, healthy_v=3.3, **LFP | pack)
+def booted(current_a=0.0, drives_relays=True, **pack):
+    return Timeline({"current_a": current_a}, drives_relays, healthy_v=3.3, **LFP | pack)
 
 
 def zero_of(line):
-    return line.kernel.validator.zero.offset_a
+    return line.safety.validator.current_offset.offset_a
 
 
 @pytest.mark.parametrize(
@@ -36,7 +36,7 @@ def zero_of(line):
     ],
 )
 def test_the_zero_is_the_median_of_five_readings_between_the_deadband_and_the_cap(readings_a, offset_a, is_learning):
-    zero, pack = Zero(), pack_of(**LFP)
+    zero, pack = CurrentOffset(), pack_of(**LFP)
     for reading_a in readings_a:
         zero.learn(pack, reading_a, is_open=True)
     assert (zero.offset_a, zero.is_learning) == (offset_a, is_learning)
@@ -53,7 +53,7 @@ def test_the_zero_is_the_median_of_five_readings_between_the_deadband_and_the_ca
     ],
 )
 def test_a_small_weld_current_is_not_learned_as_the_zero(at_start_a, later_a, offset_a, warns):
-    zero, pack = Zero(), pack_of(**LFP)
+    zero, pack = CurrentOffset(), pack_of(**LFP)
     for _ in range(5):
         zero.learn(pack, at_start_a, is_open=True)
     for _ in range(6):
@@ -73,12 +73,12 @@ def test_at_boot_the_relays_wait_for_the_zero_which_is_then_taken_off_every_read
     line = booted(2.0)
     assert [line.step().outputs for _ in range(4)] == [NEITHER] * 3 + [BOTH]
     line.run(10, 1, lambda _: {"current_a": 1.0})
-    assert (zero_of(line), line.facts.current_a) == (2.0, -1.0)
-    assert line.facts.signals["outflow_a"].low == -1.0
+    assert (zero_of(line), line.measured.current_a) == (2.0, -1.0)
+    assert line.measured.quantities["outflow_a"].low == -1.0
 
 
 def test_waiting_for_the_zero_hides_no_other_unknown():
-    assert len(booted(2.0).step(temperature_c=[None]).facts.unknown) == 2
+    assert len(booted(2.0).step(temperature_c=[None]).measured.unknown) == 2
 
 
 @pytest.mark.parametrize(("open_s", "offset_a"), [(5, 0), (5 + INSTANT_S, 0.5)])
@@ -90,7 +90,7 @@ def test_the_zero_is_learned_only_once_the_current_has_had_its_time_to_stop(open
 
 
 @pytest.mark.parametrize(
-    ("is_obeyed", "sensors", "is_seen_closed", "offset_a"),
+    ("drives_relays", "sensors", "is_seen_closed", "offset_a"),
     [
         (True, {"relay_feedback": True}, False, 2),
         (True, {"relay_feedback": True}, True, 0),
@@ -100,9 +100,9 @@ def test_the_zero_is_learned_only_once_the_current_has_had_its_time_to_stop(open
         (False, {}, False, 0),
     ],
 )
-def test_no_zero_is_learned_from_what_may_be_a_current(is_obeyed, sensors, is_seen_closed, offset_a):
+def test_no_zero_is_learned_from_what_may_be_a_current(drives_relays, sensors, is_seen_closed, offset_a):
     first = {"current_a": 2.0, "contacts_closed": {"charge": is_seen_closed, "discharge": False}}
-    line = Timeline(first, is_obeyed, healthy_v=3.3, sensors=sensors, **LFP)
+    line = Timeline(first, drives_relays, healthy_v=3.3, sensors=sensors, **LFP)
     line.run(1, 0.125)
     assert zero_of(line) == offset_a
 
@@ -172,7 +172,7 @@ def test_a_pulsing_load_is_judged_by_its_rms(peak_a, trips):
 )
 def test_heat_builds_by_the_square_and_rest_takes_it_away(spells, judged_a):
     """With a limit of 3 A and a surge of 5 A for 4 s, the allowance is 64 A²s, and rest gives back 9 A²s a second."""
-    surge = Surge()
+    surge = SurgeLimit()
     judged = [surge.judged_a(current_a, 3, 5, 4, seconds) for current_a, seconds in spells]
     assert judged[-1] == judged_a
 
@@ -216,11 +216,11 @@ def test_the_cold_limit_holds_for_a_small_cell_too():
 def test_a_zero_beyond_a_newly_lowered_cap_is_dropped(most_offset_a, current_a):
     line = booted(-2.0)
     line.run(1, 0.125)
-    assert line.configure(sensors={"current_offset_max_a": most_offset_a}).step().facts.current_a == current_a
+    assert line.configure(sensors={"current_offset_max_a": most_offset_a}).step().measured.current_a == current_a
 
 
 def test_a_drift_to_exactly_the_usual_offset_is_learned_without_a_warning():
-    zero, pack = Zero(), pack_of(**LFP, sensors={"current_offset_max_a": 1.5})
+    zero, pack = CurrentOffset(), pack_of(**LFP, sensors={"current_offset_max_a": 1.5})
     zero.learn(pack, 0.0, is_open=True)
     assert [zero.learn(pack, 1.5, is_open=True) for _ in range(5)] == [[]] * 5
     assert zero.offset_a == 1.5

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import pytest
 
 from bmsd.core.safety.faults import fault_table
-from bmsd.core.safety.rules import Level, above, reaction_s
+from bmsd.core.safety.rules import Threshold, above, reaction_s
 from bmsd.core.types import BOTH, CHARGE, DISCHARGE, NEITHER, Cause, Event, Fault
 from tests.core.safety.timeline import INSTANT_S, Timeline
 from tests.support import config_of
@@ -25,10 +25,10 @@ class Row(NamedTuple):
     delay_s: float
     text: str
     latches_at: int | None = None
-    dwell_s: float = 5
+    release_delay_s: float = 5
     warns: bool = False
     allows_one_way: bool = False
-    longest_dwell_s: float = 900
+    max_release_delay_s: float = 900
 
 
 # fmt: off
@@ -40,13 +40,13 @@ FAULTS = [
     Row("under_temperature", BOTH, 1, "temperature 1 reached -21.0 °C, below -20.0 °C"),
     Row("charge_over_temperature", CHARGE, 1, "temperature 1 reached 46.0 °C, above 45.0 °C", allows_one_way=True),
     Row("charge_under_temperature", CHARGE, 1, "temperature 1 reached -1.0 °C, below 0.0 °C", allows_one_way=True),
-    Row("charge_over_current", CHARGE, 0.1, "current reached +3.00 A, beyond +2.50 A", dwell_s=10),
-    Row("discharge_over_current", DISCHARGE, 0.1, "current reached -6.00 A, beyond -5.00 A", dwell_s=10),
+    Row("charge_over_current", CHARGE, 0.1, "current reached +3.00 A, beyond +2.50 A", release_delay_s=10),
+    Row("discharge_over_current", DISCHARGE, 0.1, "current reached -6.00 A, beyond -5.00 A", release_delay_s=10),
     Row("cell_sum_mismatch", BOTH, 2, "pack voltage and the sum of the cells differ by 1.00 V, more than 0.30 V"),
     Row("low_isolation", BOTH, 2, "isolation fell to 400 ohm/V, below 500 ohm/V", 1),
-    Row("late_cycle", BOTH, 0, "a cycle started 0.60 s late, more than 0.50 s", longest_dwell_s=5),
-    Row("node_lost", BOTH, 0.5, "part 3 does not answer", warns=True, longest_dwell_s=60),
-    Row("missing_reading", BOTH, 0.5, "part 3 has no reading", warns=True, longest_dwell_s=60),
+    Row("late_cycle", BOTH, 0, "a cycle started 0.60 s late, more than 0.50 s", max_release_delay_s=5),
+    Row("node_lost", BOTH, 0.5, "part 3 does not answer", warns=True, max_release_delay_s=60),
+    Row("missing_reading", BOTH, 0.5, "part 3 has no reading", warns=True, max_release_delay_s=60),
     Row("implausible_reading", BOTH, 0.2, "part 3 reads 7, which cannot be true", warns=True),
     Row("loose_sense_wire", BOTH, 0.2, "part 3 moved in opposite directions: check the sense wire between them"),
     Row("interlock_open", BOTH, INSTANT_S, "the interlock or emergency stop is open", 1),
@@ -56,7 +56,7 @@ FAULTS = [
     Row("needs_calibration", BOTH, 0,
         "part 3 must be calibrated: measure, and run bmsd calibrate --config FILE --cell N --meter-v VOLTS"),
     Row("second_master", BOTH, 0.5, "another master is addressing this pack's nodes"),
-    Row("outputs_dropped", BOTH, 0, "the relays were dropped by a restart or a lapsed lease", longest_dwell_s=5),
+    Row("outputs_dropped", BOTH, 0, "the relays were dropped by a restart or a lapsed lease", max_release_delay_s=5),
     Row("gpio_failed", BOTH, INSTANT_S, "part 3"),
     Row("charge_limit_ignored", CHARGE, 20, "the inverter goes on charging at 7.0 A against a zero limit"),
     Row("charge_timeout", CHARGE, 0, "a cell was still at 7.000 V when its precharge time ran out", 1),
@@ -69,8 +69,8 @@ FAULTS = [
     Row("precharge_failed", DISCHARGE, 0, "precharge was not over in time: ", 3, 30),
     Row("part_over_temperature", BOTH, 1, "temperature 2 is at +1.0 °C from the limit of its part"),
     Row("cold_charge_over_current", CHARGE, 30, "the charge is 150 % of what cells this cold can take",
-        dwell_s=60, allows_one_way=True),
-    Row("temperature_runaway", BOTH, 0, "part 3 climbs by 7 °C a minute", dwell_s=300),
+        release_delay_s=60, allows_one_way=True),
+    Row("temperature_runaway", BOTH, 0, "part 3 climbs by 7 °C a minute", release_delay_s=300),
     Row("cell_overheated", BOTH, 10, "temperature 1 reached 81.0 °C, above 80.0 °C: more than the cells survive", 1),
     Row("cell_overcharged", CHARGE, 10.2,
         "cell 1 reached 4.500 V, above 4.350 V: more than the cells survive. Inspect it before it is charged again", 1,
@@ -83,7 +83,7 @@ FAULTS = [
         "Inspect it before it is charged again", 1, allows_one_way=True),
     Row("charge_without_rise", CHARGE, 0,
         "part 3 took 7 % of its capacity and hardly rose, so the charge pauses to test its reading",
-        dwell_s=300, allows_one_way=True),
+        release_delay_s=300, allows_one_way=True),
     Row("reading_stuck", CHARGE, 0,
         "part 3 . Check its reading with a meter, and the config's chemistry and capacity", 1, allows_one_way=True),
     Row("reading_stuck_on_discharge", DISCHARGE, 0,
@@ -188,8 +188,8 @@ def test_a_finding_that_has_no_row_changes_nothing():
 
 
 def test_margins_are_rounded_to_six_places_and_none_means_no_warning():
-    assert above("cell_v", 1, warning=1 / 3, release=2 / 3) == Level("cell_v", 1, 0.666667, 0.333333)
-    assert above("cell_v", 1, warning=0, release=0.5).warning is None
+    assert above("cell_v", 1, warning=1 / 3, hysteresis=2 / 3) == Threshold("cell_v", 1, 0.666667, 0.333333)
+    assert above("cell_v", 1, warning=0, hysteresis=0.5).warning is None
 
 
 @pytest.mark.parametrize("row", FAULTS, ids=lambda row: row.name)
@@ -204,7 +204,9 @@ def test_a_fault_trips_in_its_time_backs_off_and_latches_only_if_it_is_damage(ro
         assert line.outputs - {"fan"} == BOTH - row.blocks | {"alarm"}
         line.step(**line.healthy)
         if not is_last:
-            line.takes(min(row.dwell_s * 2 ** (trip - 1), row.longest_dwell_s), lambda: row.name not in line.faults)
+            line.takes(
+                min(row.release_delay_s * 2 ** (trip - 1), row.max_release_delay_s), lambda: row.name not in line.faults
+            )
             assert Event("release", row.name, f"over: {row.text}", fault.cause) in line.events
     assert line.after(10_000).faults.get(row.name) == (fault if row.latches_at else None)
 
@@ -216,14 +218,14 @@ def test_only_a_doubtful_reading_warns_before_it_trips(row):
     assert list(line.step().warnings) == ([row.name] if row.warns else [])
 
 
-@pytest.mark.parametrize(("name", "delay_s", "dwell_s", "text"), WARNINGS, ids=[row[0] for row in WARNINGS])
-def test_a_warning_stops_nothing_and_never_backs_off(name, delay_s, dwell_s, text):
+@pytest.mark.parametrize(("name", "delay_s", "release_delay_s", "text"), WARNINGS, ids=[row[0] for row in WARNINGS])
+def test_a_warning_stops_nothing_and_never_backs_off(name, delay_s, release_delay_s, text):
     line, cause = Timeline(), Cause(name, "part 3", 7.0, None, text)
     for _ in range(6):
         line.step(**evidence(name)).takes(delay_s, lambda: line.warnings)
         assert (line.events, line.outputs) == ([Event("warning", name, text, cause)], BOTH)
         assert line.step().events == []
-        line.step(findings={}).takes(dwell_s, lambda: not line.warnings)
+        line.step(findings={}).takes(release_delay_s, lambda: not line.warnings)
         assert line.events == [Event("clear", name, f"over: {text}", cause)]
 
 

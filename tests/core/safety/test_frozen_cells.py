@@ -4,7 +4,7 @@ import pytest
 
 from bmsd.core.safety.frozen_cells import FrozenCells
 from bmsd.core.types import Finding, Subject
-from tests.core.safety.timeline import glance_of, pack_of
+from tests.core.safety.timeline import pack_of, snapshot_of
 
 SECOND = Subject("cell", 2)
 STUCK = Finding("reading_stuck", SECOND, remark="stood still while the other cells moved")
@@ -12,7 +12,7 @@ STUCK = Finding("reading_stuck", SECOND, remark="stood still while the other cel
 
 def found_in(samples_v, chemistry="nmc", **changes):
     pack, check = pack_of(chemistry=chemistry, cells=len(samples_v[0])), FrozenCells()
-    return [finding for cell_v in samples_v for finding in check.check(pack, glance_of(cell_v, **changes))]
+    return [finding for cell_v in samples_v for finding in check.check(pack, snapshot_of(cell_v, **changes))]
 
 
 def beside(others_v, second_v=(3.7,), **settings):

@@ -6,7 +6,7 @@ import pytest
 
 from bmsd.core.safety.hidden_over_voltage import HiddenOverVoltage
 from bmsd.core.types import PACK_VOLTAGE
-from tests.core.safety.timeline import Timeline, facts_of, pack_of
+from tests.core.safety.timeline import Timeline, measurements_of, pack_of
 
 LIPO = {"chemistry": "lipo", "cells": 8, "capacity_ah": 25, "sensors": {"pack_voltage": True}}
 SETTLED = 500  # samples, after which the smoothing has forgotten a step
@@ -16,9 +16,9 @@ def hidden_v(*spells, cell_v=4.1875, cells=8, elapsed_s=0.0):
     """Each spell is so many samples, how far the pack reads above its cells, and the current. The limit is 4.25 V."""
     rise, pack = HiddenOverVoltage(), pack_of(**LIPO | {"cells": cells})
     for samples, excess_v, current_a in spells:
-        facts = facts_of([cell_v] * cells, current_a=current_a)
+        measured = measurements_of([cell_v] * cells, current_a=current_a)
         for _ in range(samples):
-            findings = rise.check(pack, cells * cell_v + excess_v, facts, elapsed_s)
+            findings = rise.check(pack, cells * cell_v + excess_v, measured, elapsed_s)
     assert all(finding[:2] == ("hidden_over_voltage", PACK_VOLTAGE) for finding in findings)
     return findings[0].value if findings else None
 
@@ -56,8 +56,8 @@ def test_a_pack_that_rises_further_than_its_cells_on_a_steady_charge_hides_a_hig
 
 @pytest.mark.parametrize(("pack_v", "cell_v", "current_a"), [(None, 4.1, 5), (33, None, 5), (0, 0, 5), (33, 4.1, None)])
 def test_no_rise_is_judged_without_every_reading(pack_v, cell_v, current_a):
-    facts = facts_of([4.1 if cell_v is None else cell_v] * 7 + [cell_v], current_a=current_a)
-    assert HiddenOverVoltage().check(pack_of(**LIPO), pack_v, facts, 0.1) == []
+    measured = measurements_of([4.1 if cell_v is None else cell_v] * 7 + [cell_v], current_a=current_a)
+    assert HiddenOverVoltage().check(pack_of(**LIPO), pack_v, measured, 0.1) == []
 
 
 @pytest.mark.parametrize(
@@ -88,11 +88,11 @@ def test_a_sway_is_forgotten_at_three_thousandths_an_hour(later_s, is_found):
 
 
 def test_an_old_sample_of_the_cells_is_not_compared_with_the_packs_voltage():
-    check, pack, facts = HiddenOverVoltage(), pack_of(**LIPO), facts_of([4.1875] * 8, current_a=5)
+    check, pack, measured = HiddenOverVoltage(), pack_of(**LIPO), measurements_of([4.1875] * 8, current_a=5)
     for _ in range(30):
-        check.check(pack, 33.5, facts, 0)
-    facts.repeated = {PACK_VOLTAGE}
-    assert not any(check.check(pack, 33.9, facts, 0) for _ in range(30))
+        check.check(pack, 33.5, measured, 0)
+    measured.repeated = {PACK_VOLTAGE}
+    assert not any(check.check(pack, 33.9, measured, 0) for _ in range(30))
 
 
 def test_the_lag_of_filtered_cells_is_no_hidden_rise():

@@ -4,7 +4,7 @@ import pytest
 
 from bmsd.core.safety.internal_short import InternalShort
 from bmsd.core.types import Finding, Subject
-from tests.core.safety.timeline import INSTANT_S, glance_of, pack_of
+from tests.core.safety.timeline import INSTANT_S, pack_of, snapshot_of
 
 PACK = pack_of(chemistry="lipo", cells=3, capacity_ah=10)
 
@@ -20,10 +20,10 @@ def fall(from_v, to_v, others_v=None, others_to_v=None):
 def sinks(cells_v, from_s=300, every_s=60, sinking=None, changes=None):
     """What is found in a rest that began at 0 s. `changes` are to the glances, by their number."""
     sinking, findings = sinking or InternalShort(PACK), []
-    sinking.check(PACK, glance_of(cells_v[0], now_s=0))
+    sinking.check(PACK, snapshot_of(cells_v[0], now_s=0))
     for number, cell_v in enumerate(cells_v):
-        glance = glance_of(cell_v, now_s=from_s + number * every_s, **(changes or {}).get(number, {}))
-        findings += sinking.check(PACK, glance)
+        snapshot = snapshot_of(cell_v, now_s=from_s + number * every_s, **(changes or {}).get(number, {}))
+        findings += sinking.check(PACK, snapshot)
     return findings
 
 
@@ -100,7 +100,7 @@ def test_cells_settle_for_five_minutes_and_are_then_watched_six_hours_at_a_time(
 
 def test_a_rest_after_a_load_is_watched_afresh():
     sinking = InternalShort(PACK)
-    sinking.check(PACK, glance_of([4.1] * 3, now_s=-900))
-    sinking.check(PACK, glance_of([4.1] * 3, now_s=-600))
-    sinking.check(PACK, glance_of([3.8] * 3, now_s=-300, current_a=-10))
+    sinking.check(PACK, snapshot_of([4.1] * 3, now_s=-900))
+    sinking.check(PACK, snapshot_of([4.1] * 3, now_s=-600))
+    sinking.check(PACK, snapshot_of([3.8] * 3, now_s=-300, current_a=-10))
     assert sinks(SHORTED, sinking=sinking)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from bmsd.core.safety.kernel import Kernel
+from bmsd.core.safety.pack_safety import PackSafety
 from bmsd.core.types import BOTH, CHARGE, NEITHER, Cause, Fault
 from tests.core.safety.timeline import INSTANT_S, Timeline
 from tests.support import config_of
@@ -12,9 +12,9 @@ WELDED = Cause("relay_welded", "main relay", None, None, "welded")
 DEEP = Cause("cell_too_deep", "cell 1", 1.9, 2.0, "too deep")
 
 
-def trip_and_release(line, dwell_s):
+def trip_and_release(line, release_delay_s):
     line.step(cell_v=LOW).takes(3, lambda: line.faults)
-    line.step(cell_v=GOOD).takes(dwell_s, lambda: not line.faults)
+    line.step(cell_v=GOOD).takes(release_delay_s, lambda: not line.faults)
 
 
 def test_good_time_cancels_bad_time_at_two_fifths_of_the_rate():
@@ -48,19 +48,19 @@ def test_a_cell_is_forgiven_while_another_stays_at_fault():
     assert line.faults["cell_under_voltage"].cause.subject == "cell 1"
 
 
-@pytest.mark.parametrize(("apart_s", "dwell_s"), [(120, 10), (120 + INSTANT_S, 5)])
-def test_a_trip_within_two_minutes_of_its_release_doubles_the_dwell(apart_s, dwell_s):
+@pytest.mark.parametrize(("apart_s", "release_delay_s"), [(120, 10), (120 + INSTANT_S, 5)])
+def test_a_trip_within_two_minutes_of_its_release_doubles_the_dwell(apart_s, release_delay_s):
     line = Timeline()
     trip_and_release(line, 5)
-    trip_and_release(line.after(apart_s - 3 - INSTANT_S), dwell_s)
+    trip_and_release(line.after(apart_s - 3 - INSTANT_S), release_delay_s)
 
 
 def test_a_reset_begins_the_count_of_trips_afresh():
     line = Timeline()
     stuck = {"relay_stuck_open": {"main relay": None}}
     for _ in range(2):
-        for dwell_s in (5, 10):
-            line.hold(1, findings=stuck).step(findings={}).takes(dwell_s, lambda: not line.faults)
+        for release_delay_s in (5, 10):
+            line.hold(1, findings=stuck).step(findings={}).takes(release_delay_s, lambda: not line.faults)
         latch = line.hold(1, findings=stuck).faults["relay_stuck_open"].cause
         assert line.protection.reset() == ([], [latch])
         assert line.step(findings={}).protection.reset() == ([latch], [])
@@ -90,8 +90,8 @@ def test_a_cross_check_is_not_released_while_it_cannot_be_made():
 def test_a_doubt_stops_no_current_and_lets_none_start():
     running, booting = Timeline().step(cell_v=LOW), Timeline({"cell_v": LOW})
     assert (running.outputs, booting.outputs) == (BOTH, CHARGE)
-    assert running.protection.suspected == ["cell_under_voltage"]
-    assert running.step(cell_v=GOOD).protection.suspected == []
+    assert running.protection.prefailed == ["cell_under_voltage"]
+    assert running.step(cell_v=GOOD).protection.prefailed == []
 
 
 def test_doubts_add_up():
@@ -108,11 +108,11 @@ def test_at_boot_only_an_absence_is_waited_for():
 
 def test_nothing_is_allowed_before_the_first_cycle():
     config = config_of()
-    kernel = Kernel(config.packs["main"], config.poll, is_obeyed=True)
-    protection = kernel.protection
-    assert (kernel.granted, kernel.outputs) == (NEITHER, NEITHER)
-    assert (protection.allowed, protection.doubted) == (NEITHER, BOTH)
-    assert protection.faults == protection.warnings == protection.suspected == protection.waiting_for == []
+    safety = PackSafety(config.packs["main"], config.poll, drives_relays=True)
+    protection = safety.protection
+    assert (safety.granted, safety.outputs) == (NEITHER, NEITHER)
+    assert (protection.allowed, protection.start_inhibited) == (NEITHER, BOTH)
+    assert protection.faults == protection.warnings == protection.prefailed == protection.waiting_for == []
     assert protection.allows_one_way is protection.has_voltage_fault is False
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 from bmsd.core.safety.open_wire import OpenWires
-from bmsd.core.safety.validate import Validator
+from bmsd.core.safety.validation import Validator
 from bmsd.core.types import Finding, Readings, Subject
 from tests.core.safety.timeline import Timeline, pack_of
 
@@ -100,11 +100,14 @@ def test_a_cell_is_forgotten_after_ten_seconds_unseen(unseen_s, suspects):
 def test_the_cells_beside_a_loose_wire_are_unknown():
     validator = Validator(PACK)
     validator.step(Readings(EVEN_V, [25.0], 0.0), 0.1)
-    facts, findings = validator.step(Readings([3.75, 3.25, 3.5, 3.5], [25.0], 0.0), 0.1)
+    measured, findings = validator.step(Readings([3.75, 3.25, 3.5, 3.5], [25.0], 0.0), 0.1)
     assert findings == [Finding("loose_sense_wire", Subject("sense wire", 1))]
-    assert (facts.cells.values, facts.unknown) == ([None, None, 3.5, 3.5], {Subject("cell", 1), Subject("cell", 2)})
-    facts, _ = validator.step(Readings([3.5, 3.5, 3.75, 3.25], [25.0], 0.0), 0.1)
-    assert facts.unknown == {Subject("cell", 3), Subject("cell", 4)}
+    assert (measured.cells.values, measured.unknown) == (
+        [None, None, 3.5, 3.5],
+        {Subject("cell", 1), Subject("cell", 2)},
+    )
+    measured, _ = validator.step(Readings([3.5, 3.5, 3.75, 3.25], [25.0], 0.0), 0.1)
+    assert measured.unknown == {Subject("cell", 3), Subject("cell", 4)}
 
 
 def test_a_floating_tap_that_reads_like_a_ruined_cell_needs_no_reset():
@@ -144,9 +147,9 @@ def test_one_unplugged_cell_does_not_hide_a_wire_that_opens_elsewhere():
 def test_only_the_two_cells_beside_an_open_wire_are_taken_out():
     validator = Validator(pack_of(cells=5, sensors={"pack_voltage": True}))
     validator.step(Readings([3.5, 3.5, 3.5, 3.5, 0.2], [25.0], 0.0), 0.1)
-    facts, _ = validator.step(Readings([3.75, 3.25, 3.5, 3.5, 0.2], [25.0], 0.0), 0.1)
-    assert facts.cells.values == [None, None, 3.5, 3.5, None]
-    assert facts.signals["depth_v"].values == [None, None, 3.5, 3.5, 0.2]
+    measured, _ = validator.step(Readings([3.75, 3.25, 3.5, 3.5, 0.2], [25.0], 0.0), 0.1)
+    assert measured.cells.values == [None, None, 3.5, 3.5, None]
+    assert measured.quantities["deep_discharge_v"].values == [None, None, 3.5, 3.5, 0.2]
 
 
 def test_cells_beside_an_open_wire_have_no_sum_to_hold_against_the_pack_voltage():
@@ -154,10 +157,10 @@ def test_cells_beside_an_open_wire_have_no_sum_to_hold_against_the_pack_voltage(
     bleeding = [0, 0, 0, 50]
     for bleed_pct in 3 * [()] + 3 * [bleeding]:
         validator.step(Readings(EVEN_V, [25.0], 0.0, bleed_pct, pack_v=14.0), 0.1)
-    facts, _ = validator.step(Readings([3.75, 3.25, 3.5, 3.5], [25.0], 0.0, bleeding, pack_v=14.0), 0.1)
-    assert facts.signals["sum_error_v"].values == (None,)
+    measured, _ = validator.step(Readings([3.75, 3.25, 3.5, 3.5], [25.0], 0.0, bleeding, pack_v=14.0), 0.1)
+    assert measured.quantities["sum_error_v"].values == (None,)
 
 
 def test_a_reading_of_minus_infinity_is_no_deep_cell():
-    facts, _ = Validator(PACK).step(Readings([3.5, 3.5, 3.5, float("-inf")], [25.0], 0.0), 0.1)
-    assert facts.signals["depth_v"].values == [3.5, 3.5, 3.5, None]
+    measured, _ = Validator(PACK).step(Readings([3.5, 3.5, 3.5, float("-inf")], [25.0], 0.0), 0.1)
+    assert measured.quantities["deep_discharge_v"].values == [3.5, 3.5, 3.5, None]

@@ -186,17 +186,17 @@ def test_a_hot_probe_that_drops_to_the_cold_end_is_not_tolerated_until_it_works_
 
 
 def test_a_burned_probe_is_remembered_across_a_restart():
-    evidence = running([30, 54], temperatures_may_fail=1).step(temperature_c=[30, None]).kernel.evidence()
+    evidence = running([30, 54], temperatures_may_fail=1).step(temperature_c=[30, None]).safety.evidence()
     assert evidence == {"hot_probes": [2]}
     line = running([None, None], temperatures_may_fail=1)
-    line.kernel.restore_evidence(evidence)
+    line.safety.restore_evidence(evidence)
     assert line.hold(60, temperature_c=[30, None]).outputs.isdisjoint(BOTH)
 
 
 def test_evidence_that_is_restored_late_adds_to_what_has_been_seen_since():
-    kernel = running([30, 30, 54], temperatures_may_fail=1).step(temperature_c=[30, 30, None]).kernel
-    kernel.restore_evidence({"hot_probes": [1]})
-    assert kernel.evidence() == {"hot_probes": [1, 3]}
+    safety = running([30, 30, 54], temperatures_may_fail=1).step(temperature_c=[30, 30, None]).safety
+    safety.restore_evidence({"hot_probes": [1]})
+    assert safety.evidence() == {"hot_probes": [1, 3]}
 
 
 def test_a_missing_sample_does_not_turn_gradual_cooling_into_a_jump():

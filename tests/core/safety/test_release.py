@@ -9,8 +9,8 @@ import random
 import pytest
 
 from bmsd.core.curves import interpolate
+from bmsd.core.safety.actuators import Equipment
 from bmsd.core.safety.faults import fault_table
-from bmsd.core.safety.obedience import Equipment
 from bmsd.core.types import BOTH
 from tests.core.safety.timeline import Timeline, pack_of
 from tests.support import Bench, config_of, names

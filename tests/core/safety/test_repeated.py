@@ -14,7 +14,7 @@ CELL_1 = Subject("cell", 1)
 def test_one_sample_never_trips_however_long_it_stands_and_a_second_does():
     line = Timeline().step(cell_v=HIGH)
     assert not line.hold(10, repeated={CELL_1}).faults
-    assert line.protection.suspected == ["cell_over_voltage"]
+    assert line.protection.prefailed == ["cell_over_voltage"]
     assert line.step(repeated=NEW).faults.keys() == {"cell_over_voltage"}
 
 
@@ -73,16 +73,16 @@ def test_a_sample_from_before_the_precharge_is_not_one_of_the_two():
 
 
 def test_the_zero_is_the_median_of_five_real_samples():
-    line = Timeline({"current_a": 0.15}, is_obeyed=True)
+    line = Timeline({"current_a": 0.15}, drives_relays=True)
     line.run(1, 0.125, lambda _: {"repeated": {CURRENT}})
     for _ in range(3):
         assert not line.step(current_a=0.05, repeated=NEW).outputs
     assert line.step().outputs == BOTH
-    assert line.kernel.validator.zero.offset_a == pytest.approx(0.05)
+    assert line.safety.validator.current_offset.offset_a == pytest.approx(0.05)
 
 
 def test_no_zero_is_learned_from_a_sensor_that_the_config_does_not_have():
-    line = Timeline({"current_a": 0.15}, is_obeyed=True, sensors={"current": "none"})
+    line = Timeline({"current_a": 0.15}, drives_relays=True, sensors={"current": "none"})
     assert line.outputs == BOTH
 
 

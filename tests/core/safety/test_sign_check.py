@@ -7,7 +7,7 @@ import pytest
 
 from bmsd.core.safety.sign_check import SignCheck
 from bmsd.core.types import CURRENT, Finding
-from tests.core.safety.timeline import facts_of, pack_of
+from tests.core.safety.timeline import measurements_of, pack_of
 
 PACK = pack_of()
 
@@ -30,14 +30,14 @@ PACK = pack_of()
     ],
 )
 def test_only_a_move_against_the_measured_current_counts(samples, is_reversed):
-    check = SignCheck(PACK, facts_of([samples[0][0]]))
+    check = SignCheck(PACK, measurements_of([samples[0][0]]))
     for cell_v, current_a in samples:
-        findings = check.check(PACK, facts_of([cell_v], current_a=current_a), is_closed=True)
+        findings = check.check(PACK, measurements_of([cell_v], current_a=current_a), is_closed=True)
     assert findings == is_reversed * [Finding("current_reversed", CURRENT, cell_v)]
 
 
 @pytest.mark.parametrize(("cell_v", "current_a"), [(2.5, 1), (4.5, -1)])
 @pytest.mark.parametrize("is_closed", [True, False])
 def test_nothing_counts_while_the_contactor_is_open(cell_v, current_a, is_closed):
-    check = SignCheck(PACK, facts_of([None]))
-    assert bool(check.check(PACK, facts_of([cell_v], current_a=current_a), is_closed)) is is_closed
+    check = SignCheck(PACK, measurements_of([None]))
+    assert bool(check.check(PACK, measurements_of([cell_v], current_a=current_a), is_closed)) is is_closed

@@ -2,7 +2,7 @@
 
 import pytest
 
-from bmsd.core.safety.obedience import Equipment
+from bmsd.core.safety.actuators import Equipment
 from bmsd.core.types import BOTH, CHARGE, DISCHARGE
 from tests.core.safety.timeline import INSTANT_S, Timeline
 
@@ -11,12 +11,12 @@ COLD = {"temperature_c": [-5.0]}
 
 
 def precharging(is_measured=True, **relays):
-    return Timeline(is_obeyed=True, sensors={"load_voltage": is_measured}, relays={"precharge_s": 2} | relays)
+    return Timeline(drives_relays=True, sensors={"load_voltage": is_measured}, relays={"precharge_s": 2} | relays)
 
 
-def one_contactor(is_obeyed=False, **relays):
+def one_contactor(drives_relays=False, **relays):
     sensors = {"current_deadband_a": 0.25}
-    return Timeline(is_obeyed=is_obeyed, sensors=sensors, relays={"wiring": "main"} | relays, capacity_ah=50)
+    return Timeline(drives_relays=drives_relays, sensors=sensors, relays={"wiring": "main"} | relays, capacity_ah=50)
 
 
 def takes_to_open(line, seconds):
@@ -76,7 +76,7 @@ def test_the_charge_relay_does_not_open_for_a_precharge():
 
 @pytest.mark.parametrize(("first", "closed"), [({}, BOTH), (LOW, CHARGE), (HIGH, DISCHARGE)])
 def test_on_a_common_port_whichever_relay_closes_does_so_through_precharge(first, closed):
-    line = Timeline(first, is_obeyed=True, relays={"precharge_s": 2, "common_port": True})
+    line = Timeline(first, drives_relays=True, relays={"precharge_s": 2, "common_port": True})
     assert line.outputs == {"precharge"}
     line.takes(2, lambda: line.outputs & BOTH)
     assert line.outputs - {"alarm"} == closed | {"precharge"}
@@ -92,7 +92,7 @@ def test_on_a_common_port_a_failed_precharge_closes_neither_relay(first):
 
 @pytest.mark.parametrize(("doubt", "closed"), [({"temperature_c": [46.0]}, DISCHARGE), (LOW, CHARGE)])
 def test_on_a_common_port_a_doubt_holds_up_only_its_own_relay(doubt, closed):
-    line = Timeline(is_obeyed=True, relays={"precharge_s": 2, "common_port": True})
+    line = Timeline(drives_relays=True, relays={"precharge_s": 2, "common_port": True})
     assert line.after(2, **doubt).outputs == closed | {"precharge"}
 
 
@@ -105,7 +105,7 @@ def test_withholding_one_direction_opens_its_relay_or_the_single_contactor(withh
 
 
 def test_the_kernel_hands_every_check_what_was_commanded_and_asked():
-    line = Timeline(is_obeyed=True, sensors={"load_voltage": True})
+    line = Timeline(drives_relays=True, sensors={"load_voltage": True})
     line.equipment, line.withheld = Equipment(bleeding=[0], inverter_limit_a=0.0, left_out=[1]), BOTH
     line.step().hold(120, load_v=14.0, current_a=1.0, bleed_pct=[50, 0, 50, 0])
     assert line.warnings.keys() == {"transfer_failed", "load_side_live"}
@@ -119,9 +119,9 @@ def test_the_looks_come_after_one_minute_then_two_and_so_on_up_to_thirty():
         takes_to_open(line.step(), 90)
 
 
-@pytest.mark.parametrize(("cell_v", "look_s"), [(2.501, 90), (2.5, 10), (4.3, 10)])
-def test_only_an_empty_cell_less_than_half_way_to_too_deep_gets_the_long_look(cell_v, look_s):
-    takes_to_open(probing({"cell_v": [cell_v] * 4}), look_s)
+@pytest.mark.parametrize(("cell_v", "retry_s"), [(2.501, 90), (2.5, 10), (4.3, 10)])
+def test_only_an_empty_cell_less_than_half_way_to_too_deep_gets_the_long_look(cell_v, retry_s):
+    takes_to_open(probing({"cell_v": [cell_v] * 4}), retry_s)
 
 
 def test_a_look_is_short_while_the_cells_are_unknown():
@@ -169,10 +169,10 @@ def test_a_charge_more_than_a_minute_into_a_look_ends_the_back_off(closed_s, wai
     takes_to_close(line.step(current_a=0.0), wait_s)
 
 
-@pytest.mark.parametrize(("fault", "onward", "look_s"), [(LOW, 1, 90), (HIGH, -1, 10)])
-def test_under_a_voltage_fault_only_a_current_beyond_the_deadband_keeps_it_closed(fault, onward, look_s):
+@pytest.mark.parametrize(("fault", "onward", "retry_s"), [(LOW, 1, 90), (HIGH, -1, 10)])
+def test_under_a_voltage_fault_only_a_current_beyond_the_deadband_keeps_it_closed(fault, onward, retry_s):
     assert "main" in probing(fault).hold(100, current_a=onward * 0.26).outputs
-    takes_to_open(probing(fault).after(0, current_a=onward * 0.25), look_s)
+    takes_to_open(probing(fault).after(0, current_a=onward * 0.25), retry_s)
 
 
 @pytest.mark.parametrize(("fault", "tolerated_a", "too_much_a"), [(LOW, -1.25, -1.26), (HIGH, 0.25, 0.26)])
@@ -222,14 +222,14 @@ def test_a_cell_that_worsens_by_its_warning_margin_against_the_current_accuses_t
     fault, current_a, cell_v, is_reversed
 ):
     onward_a = 1.0 if fault is LOW else -1.0
-    line = one_contactor(is_obeyed=True).hold(3, current_a=onward_a, **fault)
+    line = one_contactor(drives_relays=True).hold(3, current_a=onward_a, **fault)
     line.hold(1, current_a=current_a, cell_v=[cell_v, 3.5, 3.5, 3.5])
     accused = [(cause.name, cause.subject, cause.value) for cause in line.protection.latches]
     assert accused == ([("current_reversed", "current", cell_v)] if is_reversed else [])
 
 
 def test_an_open_contactor_accuses_no_sensor():
-    line = one_contactor(is_obeyed=True).hold(3, **LOW)
+    line = one_contactor(drives_relays=True).hold(3, **LOW)
     assert line.hold(1, current_a=1.0, cell_v=[2.5, 3.5, 3.5, 3.5]).faults.keys() == {"cell_under_voltage"}
 
 
@@ -240,7 +240,7 @@ def test_recorded_data_cannot_fail_a_precharge():
 @pytest.mark.parametrize(("wiring", "fault"), [("main", {"current_a": -6.0}), ("separate", LOW)])
 def test_the_gate_stops_a_contactor_that_wants_to_close_against_a_fault(wiring, fault, monkeypatch):
     line = Timeline(relays={"wiring": wiring})
-    monkeypatch.setattr(line.kernel.contactors, "step", lambda *_: BOTH | {"main", "precharge"})
+    monkeypatch.setattr(line.safety.contactors, "step", lambda *_: BOTH | {"main", "precharge"})
     assert line.hold(3, **fault).outputs == {"charge", "alarm"}
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from bmsd.core.safety.thermal_runaway import ThermalRunaway
 from bmsd.core.types import Finding, Subject
-from tests.core.safety.timeline import Timeline, facts_of, pack_of
+from tests.core.safety.timeline import Timeline, measurements_of, pack_of
 
 LIPO = {"chemistry": "lipo", "cells": 3, "capacity_ah": 10}
 PACK = pack_of(limits={"discharge_max_a": 40}, **LIPO)
@@ -13,9 +13,9 @@ PACK = pack_of(limits={"discharge_max_a": 40}, **LIPO)
 def runaway_after(stair_s, current_a=0.0, loaded_s=600, runaway=None):
     """The second probe climbs 2.5 K in each `stair_s`, beside one that has failed."""
     runaway = runaway or ThermalRunaway()
-    runaway.check(PACK, facts_of(temperature_c=[None, 20], current_a=current_a), loaded_s, 0)
+    runaway.check(PACK, measurements_of(temperature_c=[None, 20], current_a=current_a), loaded_s, 0)
     for stair in range(1, 5):
-        findings = runaway.check(PACK, facts_of(temperature_c=[None, 20 + 2.5 * stair]), 0, stair * stair_s)
+        findings = runaway.check(PACK, measurements_of(temperature_c=[None, 20 + 2.5 * stair]), 0, stair * stair_s)
     return findings
 
 
@@ -39,7 +39,7 @@ def test_exactly_six_degrees_a_minute_is_no_runaway():
 
 def test_a_current_that_has_stopped_explains_nothing_a_minute_later():
     runaway = ThermalRunaway()
-    runaway.check(PACK, facts_of(current_a=100), 60, -60)
+    runaway.check(PACK, measurements_of(current_a=100), 60, -60)
     assert runaway_after(24, loaded_s=60, runaway=runaway)
 
 

@@ -1,8 +1,8 @@
 """The kernel alone, sampled at chosen moments, so that a test of a long wait takes a few cycles."""
 
-from bmsd.core.safety.facts import Facts, Glance, signal_of
-from bmsd.core.safety.kernel import Kernel
-from bmsd.core.safety.obedience import Equipment
+from bmsd.core.safety.actuators import Equipment
+from bmsd.core.safety.measurements import Measurements, Snapshot, quantity_of
+from bmsd.core.safety.pack_safety import PackSafety
 from bmsd.core.types import Readings, numbered
 from tests.support import config_of
 
@@ -14,23 +14,23 @@ def pack_of(**pack):
     return config_of(**pack).packs["main"]
 
 
-def facts_of(cell_v=(), temperature_c=(), current_a=0.0):
-    cells = signal_of(numbered("cell", len(cell_v)), cell_v)
-    temperatures = signal_of(numbered("temperature", len(temperature_c)), temperature_c)
-    return Facts(cells, temperatures, cell_v, current_a, None if None in cell_v else sum(cell_v), {}, set())
+def measurements_of(cell_v=(), temperature_c=(), current_a=0.0):
+    cells = quantity_of(numbered("cell", len(cell_v)), cell_v)
+    temperatures = quantity_of(numbered("temperature", len(temperature_c)), temperature_c)
+    return Measurements(cells, temperatures, cell_v, current_a, None if None in cell_v else sum(cell_v), {}, set())
 
 
-def glance_of(cell_v, **changes):
-    return Glance(ORIGIN_S, 5.0, cell_v, 0.0, 0.0, set(), False)._replace(**changes)
+def snapshot_of(cell_v, **changes):
+    return Snapshot(ORIGIN_S, 5.0, cell_v, 0.0, 0.0, set(), False)._replace(**changes)
 
 
 class Timeline:
     """Readings stay as they are until changed. It begins with one sample, which is healthy but for `first`."""
 
-    def __init__(self, first=None, is_obeyed=False, poll=None, healthy_v=3.5, **pack):
+    def __init__(self, first=None, drives_relays=False, poll=None, healthy_v=3.5, **pack):
         config, self._settings = config_of(poll, **pack), pack
-        self.kernel = Kernel(config.packs["main"], config.poll, is_obeyed)
-        self.protection = self.kernel.protection
+        self.safety = PackSafety(config.packs["main"], config.poll, drives_relays)
+        self.protection = self.safety.protection
         self.healthy = {
             "cell_v": [healthy_v] * config.packs["main"].cells,
             "temperature_c": [25.0],
@@ -48,14 +48,14 @@ class Timeline:
 
     def configure(self, poll=None, **changes):
         config = config_of(poll, **self._settings | changes)
-        self.kernel.configure(config.packs["main"], config.poll)
+        self.safety.configure(config.packs["main"], config.poll)
         return self
 
     def after(self, seconds, **changes):
         self.values |= changes
         self.now_s += seconds
-        self.facts, self.events = self.kernel.protect(Readings(**self.values), self.equipment, seconds, self.now_s)
-        self.outputs = self.kernel.switch(self.facts, self.withheld, self.wants_fan, self.now_s)
+        self.measured, self.events = self.safety.protect(Readings(**self.values), self.equipment, seconds, self.now_s)
+        self.outputs = self.safety.switch(self.measured, self.withheld, self.wants_fan, self.now_s)
         return self
 
     def step(self, **changes):

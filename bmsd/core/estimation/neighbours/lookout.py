@@ -8,7 +8,7 @@ from bmsd.core.estimation.neighbours.diagnosis import KINDS, Diagnosis, diagnose
 from bmsd.core.estimation.neighbours.evidence import Evidence, Point
 from bmsd.core.estimation.neighbours.least_squares import Job
 from bmsd.core.estimation.saved import signature
-from bmsd.core.safety.facts import Facts
+from bmsd.core.safety.measurements import Measurements
 from bmsd.core.types import Cause, Event
 
 FORMAT_VERSION = 1
@@ -38,12 +38,12 @@ class Lookout:
         self._saved: dict[str, Any] | None = None
         self._diagnose_at, self._save_at = 0, 1  # counts of points. The first is saved, in case every run is short.
 
-    def step(self, facts: Facts, balancer_a: Mapping[int, float], elapsed_s: float) -> list[Event]:
+    def step(self, measured: Measurements, balancer_a: Mapping[int, float], elapsed_s: float) -> list[Event]:
         if self._out_for_s > 0:
             self._out_for_s -= elapsed_s
         else:
             try:
-                self._work(facts, balancer_a, elapsed_s)
+                self._work(measured, balancer_a, elapsed_s)
             except Exception as error:  # Whatever it is, protection and the estimate must go on.
                 self._fail(error)
         events, self._events = self._events, []
@@ -74,10 +74,12 @@ class Lookout:
         except Exception as error:
             self._fail(error)
 
-    def _work(self, facts: Facts, balancer_a: Mapping[int, float], elapsed_s: float) -> None:
+    def _work(self, measured: Measurements, balancer_a: Mapping[int, float], elapsed_s: float) -> None:
         evidence = self._evidence
-        if evidence.count(facts.current_a, balancer_a, elapsed_s):
-            evidence.glance(facts.current_a, facts.cells.values, (facts.temperatures.low, facts.temperatures.high))
+        if evidence.count(measured.current_a, balancer_a, elapsed_s):
+            evidence.glance(
+                measured.current_a, measured.cells.values, (measured.temperatures.low, measured.temperatures.high)
+            )
         if self._job:
             try:
                 for _ in range(1 + int(elapsed_s / SLICE_EVERY_S)):

@@ -2,19 +2,19 @@
 
 import pytest
 
-from bmsd.core.safety.plausibility import CurrentPlausibility
+from bmsd.core.safety.current_plausibility import CurrentPlausibility
 from bmsd.core.types import CURRENT, Finding
-from tests.core.safety.timeline import glance_of, pack_of
+from tests.core.safety.timeline import pack_of, snapshot_of
 
 LTO = {"chemistry": "lto", "cells": 2, "capacity_ah": 100}
 
 
-def mismatched(*glances):
+def mismatched(*snapshots):
     """What the last of them shows. Each is the time, the current and the mean cell, and perhaps other changes."""
     check, pack = CurrentPlausibility(), pack_of(**LTO)
-    for now_s, current_a, mean_v, *changes in glances:
-        glance = glance_of([mean_v] * 2, now_s=1000 + now_s, current_a=current_a, **dict(*changes))
-        findings = check.check(pack, glance)
+    for now_s, current_a, mean_v, *changes in snapshots:
+        snapshot = snapshot_of([mean_v] * 2, now_s=1000 + now_s, current_a=current_a, **dict(*changes))
+        findings = check.check(pack, snapshot)
     assert findings in ([], [Finding("current_mismatch", CURRENT, current_a)])
     return bool(findings)
 
@@ -24,22 +24,22 @@ def stepping(votes, step_a=20.0, step_v=0.02, elapsed_s=5):
 
     With "+" the voltage follows the current, and with "-" it goes against it.
     """
-    glances, mean_v = 2 * [(0, 30.0, 2.25)], 2.25
+    snapshots, mean_v = 2 * [(0, 30.0, 2.25)], 2.25
     for number, vote in enumerate(votes, start=1):
         direction = 1 if number % 2 else -1
         mean_v += direction * step_v * (1 if vote == "+" else -1)
-        glances += 2 * [(number, 30 + step_a * (number % 2), mean_v, {"elapsed_s": elapsed_s})]
-    return glances
+        snapshots += 2 * [(number, 30 + step_a * (number % 2), mean_v, {"elapsed_s": elapsed_s})]
+    return snapshots
 
 
 def then_resting(votes, hours, then=""):
-    glances, rest_at = stepping(votes + then), 2 * len(votes) + 2
-    resting = glances[rest_at - 1][:3]
-    return [*glances[:rest_at], (*resting, {"elapsed_s": 3600 * hours}), resting, *glances[rest_at:]]
+    snapshots, rest_at = stepping(votes + then), 2 * len(votes) + 2
+    resting = snapshots[rest_at - 1][:3]
+    return [*snapshots[:rest_at], (*resting, {"elapsed_s": 3600 * hours}), resting, *snapshots[rest_at:]]
 
 
 @pytest.mark.parametrize(
-    ("glances", "is_backwards"),
+    ("snapshots", "is_backwards"),
     [
         (stepping("---"), False),
         (stepping("----"), True),
@@ -62,8 +62,8 @@ def then_resting(votes, hours, then=""):
         (stepping("----", elapsed_s=10.1), False),
     ],
 )
-def test_steps_that_are_nearly_all_against_the_current_show_a_backwards_sensor(glances, is_backwards):
-    assert mismatched(*glances) is is_backwards
+def test_steps_that_are_nearly_all_against_the_current_show_a_backwards_sensor(snapshots, is_backwards):
+    assert mismatched(*snapshots) is is_backwards
 
 
 @pytest.mark.parametrize("cells_late_by", [-1, 0, 1])
@@ -75,13 +75,13 @@ def test_a_sample_of_skew_neither_blames_a_sound_sensor_nor_hides_a_backwards_on
     def load_a(sample):
         return -20.0 * (sample // samples_a_step % 2)
 
-    glances = [(sample, sign * load_a(sample), 2.25 + load_a(sample - cells_late_by) / 1000) for sample in range(60)]
+    snapshots = [(sample, sign * load_a(sample), 2.25 + load_a(sample - cells_late_by) / 1000) for sample in range(60)]
     can_be_judged = samples_a_step > (2 if cells_late_by else 1)
-    assert mismatched(*glances) is (sign < 0 and can_be_judged)
+    assert mismatched(*snapshots) is (sign < 0 and can_be_judged)
 
 
 @pytest.mark.parametrize(
-    ("glances", "is_dead"),
+    ("snapshots", "is_dead"),
     [
         pytest.param([(0, 0, 2.22), (300, 0, 2.341)], True, id="5 % of the voltage and 32 % of the charge"),
         pytest.param([(0, 0, 2.22), (300, 0, 2.339)], False, id="less voltage"),
@@ -100,5 +100,5 @@ def test_a_sample_of_skew_neither_blames_a_sound_sensor_nor_hides_a_backwards_on
         pytest.param([(0, 0, 2.38), (4 * 3600, 0, 2.64)], False, id="27 %, of which it hides 2"),
     ],
 )
-def test_cells_that_move_far_with_no_current_to_move_them_show_a_dead_sensor(glances, is_dead):
-    assert mismatched(*glances) is is_dead
+def test_cells_that_move_far_with_no_current_to_move_them_show_a_dead_sensor(snapshots, is_dead):
+    assert mismatched(*snapshots) is is_dead

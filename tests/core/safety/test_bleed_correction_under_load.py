@@ -2,7 +2,7 @@
 
 import pytest
 
-from bmsd.core.safety.leads import BleedCorrection
+from bmsd.core.safety.bleed_correction import BleedCorrection
 from tests.support import config_of
 
 PACK = config_of().packs["main"]

@@ -5,10 +5,10 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from bmsd.config.pack import Pack
-from bmsd.core.safety.current import Surge, Zero, cold_charge_a
-from bmsd.core.safety.depth import Depth
-from bmsd.core.safety.facts import Facts, Rejects, Signal, Values, sift, signal_of, single, sum_of
-from bmsd.core.safety.leads import BleedCorrection
+from bmsd.core.safety.bleed_correction import BleedCorrection
+from bmsd.core.safety.current import CurrentOffset, SurgeLimit, cold_charge_a
+from bmsd.core.safety.deep_discharge import DeepDischarge
+from bmsd.core.safety.measurements import Measurements, Quantity, Rejects, Values, quantity_of, sift, single, sum_of
 from bmsd.core.safety.open_wire import OpenWires
 from bmsd.core.safety.probes import Probes
 from bmsd.core.safety.trimmed_mean import TrimmedMean
@@ -33,25 +33,25 @@ class Validator:
         self._pack = pack
         self._plausible_v = pack.profile.plausible_min_v, pack.profile.plausible_max_v
         self.correction = BleedCorrection(pack)
-        self.zero = Zero()
+        self.current_offset = CurrentOffset()
         self.probes = Probes(pack)
-        self.depth = Depth()
+        self.deep_discharge = DeepDischarge()
         self._wires = OpenWires(pack)
         self._cell_filter, self._temperature_filter = TrimmedMean(), TrimmedMean()
-        self._inflow, self._outflow = Surge(), Surge()
+        self._inflow, self._outflow = SurgeLimit(), SurgeLimit()
         self._last_pack_v: float | None = None
 
     def configure(self, pack: Pack) -> None:
         self._pack = pack
         self.probes.configure(pack)
-        if abs(self.zero.offset_a) > pack.most_offset_a:
-            self.zero = Zero()
+        if abs(self.current_offset.offset_a) > pack.most_offset_a:
+            self.current_offset = CurrentOffset()
 
-    def step(self, readings: Readings, elapsed_s: float) -> tuple[Facts, list[Finding]]:
+    def step(self, readings: Readings, elapsed_s: float) -> tuple[Measurements, list[Finding]]:
         pack, sensors = self._pack, self._pack.sensors
         cells = numbered("cell", len(readings.cell_v))
         reading_a = None if sensors.current == "none" else readings.current_a
-        current_a = None if reading_a is None else reading_a - self.zero.offset_a
+        current_a = None if reading_a is None else reading_a - self.current_offset.offset_a
 
         temperature_c, part_excess, bad_probes, spare_probes = self.probes.step(readings.temperature_c, elapsed_s)
         uncorrected_v, bad_cells = sift(cells, readings.cell_v, self._plausible_v)
@@ -76,26 +76,28 @@ class Validator:
             findings.append(Finding("interlock_open", INTERLOCK))
 
         string_v = sum_of(cell_v)
-        voltages = signal_of(cells, cell_v)
-        temperatures = signal_of(numbered("temperature", len(temperature_c)), temperature_c)
-        signals = {
+        voltages = quantity_of(cells, cell_v)
+        temperatures = quantity_of(numbered("temperature", len(temperature_c)), temperature_c)
+        quantities = {
             "cell_v": voltages,
-            "depth_v": self.depth.step(pack, sensed_v, voltages, elapsed_s),
+            "deep_discharge_v": self.deep_discharge.step(pack, sensed_v, voltages, elapsed_s),
             "temperature_c": temperatures,
             "confirmed_temperature_c": _without(temperatures, self.probes.glitching),
             "late_s": single(CYCLE, readings.late_s),
         }
         if part_excess:
-            signals["part_excess_c"] = part_excess
+            quantities["part_excess_c"] = part_excess
         if reading_a is not None and current_a is not None:
-            signals |= self._current_signals(reading_a, current_a, temperatures.low, elapsed_s)
+            quantities |= self._current_quantities(reading_a, current_a, temperatures.low, elapsed_s)
         if sensors.pack_voltage:
             error_v = self._sum_error_v(readings.pack_v, sum_of(unfiltered_v), sum_of(uncorrected_v))
-            signals["sum_error_v"] = single(PACK_VOLTAGE, error_v)
+            quantities["sum_error_v"] = single(PACK_VOLTAGE, error_v)
         if sensors.isolation:
-            signals["isolation_ohm_per_v"] = single(ISOLATION, _ohm_per_v(readings.isolation_ohm, string_v))
-        facts = Facts(voltages, temperatures, unfiltered_v, current_a, string_v, signals, unknown, readings.repeated)
-        return facts, findings
+            quantities["isolation_ohm_per_v"] = single(ISOLATION, _ohm_per_v(readings.isolation_ohm, string_v))
+        measured = Measurements(
+            voltages, temperatures, unfiltered_v, current_a, string_v, quantities, unknown, readings.repeated
+        )
+        return measured, findings
 
     def _silent_sensors(self, readings: Readings) -> Rejects:
         """Of those that the config declares, other than the cells and the temperatures."""
@@ -125,9 +127,9 @@ class Validator:
         error_v = min(abs(pack_v - string_v), abs(pack_v - uncorrected_v))
         return max(error_v - skew_v, 0.0)
 
-    def _current_signals(
+    def _current_quantities(
         self, reading_a: float, current_a: float, coldest_c: float | None, elapsed_s: float
-    ) -> dict[str, Signal]:
+    ) -> dict[str, Quantity]:
         pack, limits = self._pack, self._pack.limits
         # A learned zero never makes an over-current look smaller.
         worse_a = reading_a if abs(reading_a) > abs(current_a) else current_a
@@ -139,11 +141,11 @@ class Validator:
             curve = limits.discharge_max_a, limits.discharge_surge_a, limits.surge_s
             drawn_a = self._outflow.judged_a(-worse_a, *curve, elapsed_s)
             out_a = None if drawn_a is None else -drawn_a
-        signals = {"inflow_a": single(CURRENT, in_a), "outflow_a": single(CURRENT, out_a)}
+        quantities = {"inflow_a": single(CURRENT, in_a), "outflow_a": single(CURRENT, out_a)}
         if current_a > 0 and coldest_c is not None:
             bearable_a = cold_charge_a(pack, coldest_c) + pack.deadband_a
-            signals["cold_charge_pct"] = single(CURRENT, 100 * current_a / bearable_a)
-        return signals
+            quantities["cold_charge_pct"] = single(CURRENT, 100 * current_a / bearable_a)
+        return quantities
 
 
 def without_nans(readings: Readings) -> Readings:
@@ -185,11 +187,13 @@ def _with_rejects(cell_v: Values, rejects: Rejects) -> Values:
     return sensed_v
 
 
-def _without(signal: Signal, left_out: Collection[Subject]) -> Signal:
+def _without(quantity: Quantity, left_out: Collection[Subject]) -> Quantity:
     if not left_out:
-        return signal
-    values = [None if subject in left_out else signal.values[index] for index, subject in enumerate(signal.subjects)]
-    return signal_of(signal.subjects, values)
+        return quantity
+    values = [
+        None if subject in left_out else quantity.values[index] for index, subject in enumerate(quantity.subjects)
+    ]
+    return quantity_of(quantity.subjects, values)
 
 
 def _ohm_per_v(isolation_ohm: float | None, string_v: float | None) -> float | None:

@@ -37,7 +37,7 @@ LIMITS = [
 @pytest.mark.parametrize("row", LIMITS, ids=lambda row: row[0])
 @pytest.mark.many_cycles
 def test_a_limit_warns_trips_after_its_delay_and_releases_after_margin_and_dwell(row):
-    name, left, delay_s, dwell_s, reading, warning, limit, beyond, inside, released = row
+    name, left, delay_s, release_delay_s, reading, warning, limit, beyond, inside, released = row
     bench = Bench()
     assert bench.run(1).allowed == BOTH
     assert name in {cause.name for cause in bench.run(4, **reading(warning)).warnings}
@@ -49,7 +49,7 @@ def test_a_limit_warns_trips_after_its_delay_and_releases_after_margin_and_dwell
     assert (fault.cause.value, fault.cause.limit, fault.latched) == (beyond, limit, False)
     assert name not in {cause.name for cause in bench.decision.warnings}
     assert name in names(bench.run(60, **reading(inside)))
-    assert bench.seconds_until(lambda decision: name not in names(decision), **reading(released)) == dwell_s
+    assert bench.seconds_until(lambda decision: name not in names(decision), **reading(released)) == release_delay_s
     assert bench.run(10, **HEALTHY).outputs == BOTH
     assert [event.kind for event in bench.events if event.name == name] == ["warning", "trip", "release"]
 

@@ -6,7 +6,7 @@ from collections import deque
 from bmsd.config.pack import Pack
 from bmsd.core.curves import interpolate
 from bmsd.core.safety.current import unmeasured_pct
-from bmsd.core.safety.facts import Glance
+from bmsd.core.safety.measurements import Snapshot
 from bmsd.core.types import CURRENT, Finding
 
 STEADY_C_RATE, STEADY_S = 0.05, 300.0
@@ -28,21 +28,21 @@ class CurrentPlausibility:
         self._steady_since_s = math.inf
         self._settled_v = 0.0
 
-    def check(self, pack: Pack, glance: Glance) -> list[Finding]:
-        mean_v = sum(glance.cell_v) / len(glance.cell_v)
-        self._score_step(pack, glance, mean_v)
-        has_moved = self._has_moved_without_current(pack, glance, mean_v)
+    def check(self, pack: Pack, snapshot: Snapshot) -> list[Finding]:
+        mean_v = sum(snapshot.cell_v) / len(snapshot.cell_v)
+        self._score_step(pack, snapshot, mean_v)
+        has_moved = self._has_moved_without_current(pack, snapshot, mean_v)
         if has_moved or self._score > TRIP_SCORE:
-            return [Finding("current_mismatch", CURRENT, glance.current_a)]
+            return [Finding("current_mismatch", CURRENT, snapshot.current_a)]
         return []
 
-    def _score_step(self, pack: Pack, glance: Glance, mean_v: float) -> None:
+    def _score_step(self, pack: Pack, snapshot: Snapshot, mean_v: float) -> None:
         """More current in lifts the voltage. The cells may be a sample early or late, so each side takes two."""
         if self._score > TRIP_SCORE:  # It fades by one an hour, since an open pack has no steps.
-            self._score = max(self._score - glance.elapsed_s / 3600, TRIP_SCORE)
-        if glance.elapsed_s > STEP_S:
+            self._score = max(self._score - snapshot.elapsed_s / 3600, TRIP_SCORE)
+        if snapshot.elapsed_s > STEP_S:
             self._recent.clear()
-        self._recent.append((glance.current_a, mean_v))
+        self._recent.append((snapshot.current_a, mean_v))
         if len(self._recent) < 4:
             return
         (first_a, first_v), (second_a, _), (third_a, _), (last_a, last_v) = self._recent
@@ -52,18 +52,18 @@ class CurrentPlausibility:
             agrees = (rise_a > fall_a) == (last_v > first_v)
             self._score = min(max(self._score + (AGREEING_VOTE if agrees else 1), MIN_SCORE), MAX_SCORE)
 
-    def _has_moved_without_current(self, pack: Pack, glance: Glance, mean_v: float) -> bool:
+    def _has_moved_without_current(self, pack: Pack, snapshot: Snapshot, mean_v: float) -> bool:
         """Under a steady current, once the cells have relaxed from whatever came before."""
-        if abs(glance.current_a - self._steady_a) > STEADY_C_RATE * pack.capacity_ah or glance.was_balanced:
-            self._steady_a = glance.current_a
-            self._steady_since_s = glance.now_s
-        steady_s = glance.now_s - self._steady_since_s
+        if abs(snapshot.current_a - self._steady_a) > STEADY_C_RATE * pack.capacity_ah or snapshot.was_balanced:
+            self._steady_a = snapshot.current_a
+            self._steady_since_s = snapshot.now_s
+        steady_s = snapshot.now_s - self._steady_since_s
         if steady_s < STEADY_S:
             self._settled_v = mean_v
         move_v = mean_v - self._settled_v
         if abs(move_v) <= MOVE * pack.profile.nominal_v:
             return False
-        if glance.current_a * math.copysign(1, move_v) > pack.deadband_a:
+        if snapshot.current_a * math.copysign(1, move_v) > pack.deadband_a:
             self._settled_v = mean_v  # The current explains it.
             return False
         curve = pack.profile.model.ocv_v, pack.profile.model.ocv_soc_pct

@@ -4,10 +4,10 @@ import math
 
 import pytest
 
-from bmsd.core.safety.depth import Depth
-from bmsd.core.safety.facts import signal_of
+from bmsd.core.safety.deep_discharge import DeepDischarge
+from bmsd.core.safety.measurements import quantity_of
 from bmsd.core.types import BOTH, numbered
-from tests.core.safety.timeline import Timeline, facts_of, pack_of
+from tests.core.safety.timeline import Timeline, measurements_of, pack_of
 
 LTO = {"chemistry": "lto", "cells": 2, "capacity_ah": 40}
 FLAT = [(0.0, 1), (0.0, 5)]
@@ -15,23 +15,23 @@ FLAT = [(0.0, 1), (0.0, 5)]
 
 def depths_v(samples):
     """Of the second cell, for each reading and the seconds since the one before. The first cell is unplugged."""
-    depth, pack, found = Depth(), pack_of(**LTO), []
+    deep_discharge, pack, found = DeepDischarge(), pack_of(**LTO), []
     for value_v, elapsed_s in samples:
-        cells = facts_of([None, value_v if value_v and 0.3 <= value_v <= 3.6 else None]).cells
-        found.append(depth.step(pack, [None, value_v], cells, elapsed_s).values[1])
+        cells = measurements_of([None, value_v if value_v and 0.3 <= value_v <= 3.6 else None]).cells
+        found.append(deep_discharge.step(pack, [None, value_v], cells, elapsed_s).values[1])
     return found
 
 
 @pytest.mark.parametrize(
-    ("value_v", "depth_v"),
+    ("value_v", "deep_discharge_v"),
     [(2.3, 2.3), (0.29, 0.29), (0.025, 0.025), (0.024, None), (-0.024, None), (-0.5, -0.5), (None, None), (9.0, None)],
 )
-def test_a_reading_too_low_to_use_is_a_depth_unless_it_is_within_a_hundredth_of_nothing(value_v, depth_v):
-    assert depths_v([(value_v, 1)]) == [depth_v]
+def test_a_reading_too_low_to_use_is_a_depth_unless_it_is_within_a_hundredth_of_nothing(value_v, deep_discharge_v):
+    assert depths_v([(value_v, 1)]) == [deep_discharge_v]
 
 
 @pytest.mark.parametrize(
-    ("samples", "depth_v"),
+    ("samples", "deep_discharge_v"),
     [
         ([*FLAT, (2.09, 1)], 0),
         ([*FLAT, (2.1, 1)], 2.1),
@@ -44,8 +44,8 @@ def test_a_reading_too_low_to_use_is_a_depth_unless_it_is_within_a_hundredth_of_
         ([*FLAT, (3.6, 1), (2.0, 1)], 2.0),
     ],
 )
-def test_a_cell_that_read_nothing_for_five_seconds_was_flat_if_it_comes_back_empty(samples, depth_v):
-    assert depths_v(samples)[-1] == depth_v
+def test_a_cell_that_read_nothing_for_five_seconds_was_flat_if_it_comes_back_empty(samples, deep_discharge_v):
+    assert depths_v(samples)[-1] == deep_discharge_v
 
 
 @pytest.mark.parametrize(("period_s", "samples"), [(1, 10), (0.25, 40), (60, 3)])
@@ -54,8 +54,8 @@ def test_that_is_shown_for_twice_the_delay_and_three_samples_at_least(period_s, 
 
 
 def test_a_dead_cell_is_not_hidden_by_a_neighbour_that_reads_nothing():
-    depth = Depth().step(pack_of(**LTO), [0.0, 0.2], facts_of([None, None]).cells, 1)
-    assert depth.values == [None, 0.2]
+    deep_discharge = DeepDischarge().step(pack_of(**LTO), [0.0, 0.2], measurements_of([None, None]).cells, 1)
+    assert deep_discharge.values == [None, 0.2]
 
 
 @pytest.mark.parametrize("period_ms", [250, 2000])
@@ -78,27 +78,27 @@ def test_a_capacitor_may_be_flat():
 
 
 def test_a_plausible_reading_on_a_loose_wire_is_no_depth():
-    depth = Depth().step(pack_of(**LTO), [0.3, 3.6], facts_of([None, None]).cells, 1)
-    assert depth.values == [None, None]
+    deep_discharge = DeepDischarge().step(pack_of(**LTO), [0.3, 3.6], measurements_of([None, None]).cells, 1)
+    assert deep_discharge.values == [None, None]
 
 
 @pytest.mark.parametrize(("flat_s", "evidence"), [(4.5, {}), (5, {"flat_cells": [2]})])
 def test_a_cell_that_has_read_nothing_for_five_seconds_is_evidence(flat_s, evidence):
-    assert Timeline(healthy_v=2.3, **LTO).hold(flat_s, cell_v=[2.3, 0.0]).kernel.evidence() == evidence
+    assert Timeline(healthy_v=2.3, **LTO).hold(flat_s, cell_v=[2.3, 0.0]).safety.evidence() == evidence
 
 
 @pytest.mark.parametrize("cell", [1, 2])
 @pytest.mark.parametrize(("back_v", "latches"), [(1.95, True), (2.3, False)])
 def test_a_cell_that_was_flat_before_a_restart_is_judged_by_how_it_comes_back(cell, back_v, latches):
     line = Timeline({"cell_v": [None, None]}, healthy_v=2.3, **LTO)
-    line.kernel.restore_evidence({"flat_cells": [0, cell, 3]})  # The pack has no cell 0 or 3.
-    assert line.kernel.evidence() == {"flat_cells": [cell]}
+    line.safety.restore_evidence({"flat_cells": [0, cell, 3]})  # The pack has no cell 0 or 3.
+    assert line.safety.evidence() == {"flat_cells": [cell]}
     line.run(20, 1, lambda _: {"cell_v": [back_v, back_v]})
     assert [cause.subject for cause in line.protection.latches] == latches * [f"cell {cell}"]
 
 
 def test_a_restored_flat_cell_that_comes_back_empty_is_shown_as_flat_for_twice_the_delay():
-    depth, pack = Depth(), pack_of(**LTO)
-    depth.restore([1])
-    cells = signal_of(numbered("cell", 2), [1.95, 2.3])
-    assert [depth.step(pack, cells.values, cells, 1.0).low for _ in range(11)] == [0.0] * 10 + [1.95]
+    deep_discharge, pack = DeepDischarge(), pack_of(**LTO)
+    deep_discharge.restore([1])
+    cells = quantity_of(numbered("cell", 2), [1.95, 2.3])
+    assert [deep_discharge.step(pack, cells.values, cells, 1.0).low for _ in range(11)] == [0.0] * 10 + [1.95]

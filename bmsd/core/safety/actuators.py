@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from bmsd.config.hardware import RELAYS
 from bmsd.config.pack import Pack
-from bmsd.core.safety.facts import Facts
+from bmsd.core.safety.measurements import Measurements
 from bmsd.core.types import CURRENT, LOAD_VOLTAGE, Finding, Readings, Subject, relay_subject
 
 IGNORED_DEADBANDS = 5
@@ -45,17 +45,17 @@ def check_stray_current(pack: Pack, current_a: float | None, commanded: Set[str]
     return [Finding("current_while_open", CURRENT, current_a)]
 
 
-def load_share(readings: Readings, facts: Facts) -> float:
+def load_voltage_fraction(readings: Readings, measured: Measurements) -> float:
     """The load side's voltage over the pack's. Unless both are known it is 0, which closes nothing."""
-    if readings.load_v is None or not facts.string_v:
+    if readings.load_v is None or not measured.string_v:
         return 0.0
-    return readings.load_v / facts.string_v
+    return readings.load_v / measured.string_v
 
 
-def check_load_side(pack: Pack, readings: Readings, facts: Facts, commanded: Set[str]) -> list[Finding]:
+def check_load_side(pack: Pack, readings: Readings, measured: Measurements, commanded: Set[str]) -> list[Finding]:
     """Capacitors hold the pack's voltage too, so voltage alone is only ever a warning."""
     is_open = commanded.isdisjoint(pack.relays.carrying)
-    if pack.sensors.load_voltage and is_open and abs(load_share(readings, facts) - 1) < LIVE_SHARE:
+    if pack.sensors.load_voltage and is_open and abs(load_voltage_fraction(readings, measured) - 1) < LIVE_SHARE:
         return [Finding("load_side_live", LOAD_VOLTAGE, readings.load_v)]
     return []
 
@@ -68,12 +68,12 @@ def check_bleed(readings: Readings, equipment: Equipment) -> list[Finding]:
     return findings
 
 
-def check_equipment(pack: Pack, facts: Facts, equipment: Equipment) -> list[Finding]:
+def check_equipment(pack: Pack, measured: Measurements, equipment: Equipment) -> list[Finding]:
     findings = [Finding("transfer_failed", Subject("cell", index + 1)) for index in equipment.left_out]
-    limit_a, current_a = equipment.inverter_limit_a, facts.current_a
+    limit_a, current_a = equipment.inverter_limit_a, measured.current_a
     was_told_to_stop = limit_a is not None and limit_a <= pack.deadband_a
     if was_told_to_stop and current_a is not None and current_a > IGNORED_DEADBANDS * pack.deadband_a:
         findings.append(Finding("charge_limit_ignored", CURRENT, current_a))
     if equipment.has_charge_timed_out:
-        findings.append(Finding("charge_timeout", Subject("charger"), facts.cells.low or 0.0))
+        findings.append(Finding("charge_timeout", Subject("charger"), measured.cells.low or 0.0))
     return findings

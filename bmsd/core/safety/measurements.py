@@ -31,7 +31,7 @@ def sum_of(values: Sequence[float | None]) -> float | None:
 
 
 @dataclass(slots=True)
-class Signal:
+class Quantity:
     """Values of one kind, each with its subject. The extremes are None only if no value is known."""
 
     subjects: Sequence[Subject]
@@ -40,25 +40,25 @@ class Signal:
     high: float | None
 
 
-def signal_of(subjects: Sequence[Subject], values: Sequence[float | None]) -> Signal:
+def quantity_of(subjects: Sequence[Subject], values: Sequence[float | None]) -> Quantity:
     low, high = extremes(values)
-    return Signal(subjects, values, low, high)
+    return Quantity(subjects, values, low, high)
 
 
-def single(subject: Subject, value: float | None) -> Signal:
-    return Signal((subject,), (value,), value, value)
+def single(subject: Subject, value: float | None) -> Quantity:
+    return Quantity((subject,), (value,), value, value)
 
 
 @dataclass(slots=True)
-class Facts:
+class Measurements:
     """None means "not known": missing, or not to be believed."""
 
-    cells: Signal
-    temperatures: Signal
+    cells: Quantity
+    temperatures: Quantity
     unfiltered_v: Sequence[float | None]  # the cells before the optional trimmed mean
     current_a: float | None  # less the sensor's zero
     string_v: float | None  # the sum of the cells
-    signals: dict[str, Signal]  # what the fault table's levels watch; a sensor that is not fitted has no entry
+    quantities: dict[str, Quantity]  # what the fault table's levels watch; a sensor that is not fitted has no entry
     unknown: Set[Subject]  # what the config declares, but has no usable value
     repeated: Set[Subject] = frozenset()  # from a device slower than the cycle: a sample that has counted already
 
@@ -68,7 +68,7 @@ class Facts:
         return self.string_v if self.unfiltered_v is self.cells.values else sum_of(self.unfiltered_v)
 
 
-class Glance(NamedTuple):
+class Snapshot(NamedTuple):
     """A whole set of cells, and what has happened since the last one."""
 
     now_s: float

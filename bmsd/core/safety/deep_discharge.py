@@ -3,14 +3,14 @@
 from collections.abc import Iterable, Sequence
 
 from bmsd.config.pack import Pack
-from bmsd.core.safety.facts import Signal, signal_of
+from bmsd.core.safety.measurements import Quantity, quantity_of
 
 NOTHING = 0.01  # of the nominal voltage
 FLAT_S = 5.0
 LEAST_SAMPLES = 3
 
 
-class Depth:
+class DeepDischarge:
     """A reading of nothing at all may be an unplugged wire, so that one is judged by how it comes back.
 
     Plugged in again, a cell shows its charge at once. A cell that really was flat comes back empty.
@@ -30,7 +30,7 @@ class Depth:
             self._flat_s[number - 1] = FLAT_S
             self._back_s[number - 1] = 0.0
 
-    def step(self, pack: Pack, raw_v: Sequence[float | None], cells: Signal, elapsed_s: float) -> Signal:
+    def step(self, pack: Pack, raw_v: Sequence[float | None], cells: Quantity, elapsed_s: float) -> Quantity:
         if not self._flat_s and None not in cells.values:
             return cells
         depths_v = list(cells.values)
@@ -45,7 +45,7 @@ class Depth:
                 depths_v[index] = 0.0
             elif is_implausible:
                 depths_v[index] = value_v
-        return signal_of(cells.subjects, depths_v)
+        return quantity_of(cells.subjects, depths_v)
 
     def _is_back_from_flat(self, pack: Pack, index: int, value_v: float, elapsed_s: float) -> bool:
         """True for twice the delay of `cell_too_deep`, so that it trips, and can later be reset."""

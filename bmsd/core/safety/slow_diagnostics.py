@@ -5,28 +5,28 @@ from typing import cast
 
 from bmsd.config.pack import Pack
 from bmsd.core.safety.charge_rise import MAX_ALLOWANCE_PCT, FlatRise, SteepRise, allowance_pct
-from bmsd.core.safety.facts import Facts, Glance
+from bmsd.core.safety.current_plausibility import CurrentPlausibility
 from bmsd.core.safety.frozen_cells import FrozenCells
 from bmsd.core.safety.hidden_over_voltage import HiddenOverVoltage
 from bmsd.core.safety.internal_short import InternalShort
-from bmsd.core.safety.plausibility import CurrentPlausibility
+from bmsd.core.safety.measurements import Measurements, Snapshot
 from bmsd.core.safety.thermal_runaway import ThermalRunaway
 from bmsd.core.types import Finding, Readings
 
-GLANCE_EVERY_S = 5.0
+SNAPSHOT_EVERY_S = 5.0
 LONGEST_SAMPLE_S = 60.0  # Nothing is known of the current in a longer gap.
 
 SlowCheck = CurrentPlausibility | FrozenCells | FlatRise | SteepRise | InternalShort
 
 
-class Watch:
+class SlowDiagnostics:
     """Sums up the samples between two glances, and hands each glance to the checks that suit the chemistry."""
 
     def __init__(self, pack: Pack) -> None:
         self._runaway = ThermalRunaway()
         self._hidden_over_voltage = HiddenOverVoltage()
         self._slow_checks = _slow_checks(pack)
-        self._glanced_s = -math.inf
+        self._snapshot_s = -math.inf
         self._coldest_c = 25.0
         self._clear_sums()
 
@@ -36,32 +36,34 @@ class Watch:
         self._bled: set[int] = set()
         self._was_transferring = False
 
-    def check(self, pack: Pack, readings: Readings, facts: Facts, elapsed_s: float, now_s: float) -> list[Finding]:
-        findings = self._runaway.check(pack, facts, elapsed_s, now_s)
+    def check(
+        self, pack: Pack, readings: Readings, measured: Measurements, elapsed_s: float, now_s: float
+    ) -> list[Finding]:
+        findings = self._runaway.check(pack, measured, elapsed_s, now_s)
         if pack.sensors.pack_voltage:
-            findings += self._hidden_over_voltage.check(pack, readings.pack_v, facts, elapsed_s)
-        if facts.current_a is None:
+            findings += self._hidden_over_voltage.check(pack, readings.pack_v, measured, elapsed_s)
+        if measured.current_a is None:
             return findings
 
-        self._add_to_sums(pack, readings, facts.current_a, min(elapsed_s, LONGEST_SAMPLE_S))
-        if now_s < self._glanced_s + GLANCE_EVERY_S or facts.string_v is None:
+        self._add_to_sums(pack, readings, measured.current_a, min(elapsed_s, LONGEST_SAMPLE_S))
+        if now_s < self._snapshot_s + SNAPSHOT_EVERY_S or measured.string_v is None:
             return findings
-        if facts.temperatures.low is not None:
-            self._coldest_c = facts.temperatures.low
-        glance = Glance(
+        if measured.temperatures.low is not None:
+            self._coldest_c = measured.temperatures.low
+        snapshot = Snapshot(
             now_s=now_s,
             elapsed_s=self._elapsed_s,
-            cell_v=cast(list[float], facts.cells.values),  # They have a sum, so all are known.
-            current_a=facts.current_a,
+            cell_v=cast(list[float], measured.cells.values),  # They have a sum, so all are known.
+            current_a=measured.current_a,
             moved_ah=self._moved_ah,
             bled=self._bled,
             was_transferring=self._was_transferring,
             coldest_c=self._coldest_c,
         )
-        self._glanced_s = now_s
+        self._snapshot_s = now_s
         self._clear_sums()
         for check in self._slow_checks:
-            findings += check.check(pack, glance)
+            findings += check.check(pack, snapshot)
         return findings
 
     def _add_to_sums(self, pack: Pack, readings: Readings, current_a: float, elapsed_s: float) -> None:

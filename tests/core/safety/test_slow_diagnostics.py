@@ -4,8 +4,8 @@ import pytest
 
 from bmsd.core.curves import interpolate
 from bmsd.core.safety.charge_rise import SteepRise
-from bmsd.core.safety.facts import Glance
-from bmsd.core.safety.plausibility import CurrentPlausibility
+from bmsd.core.safety.current_plausibility import CurrentPlausibility
+from bmsd.core.safety.measurements import Snapshot
 from bmsd.core.types import TransferState
 from tests.core.safety.timeline import ORIGIN_S, Timeline, pack_of
 
@@ -14,42 +14,42 @@ BOTH_STUCK = {"reading_stuck", "reading_stuck_on_discharge"}
 
 
 @pytest.fixture
-def glances(monkeypatch):
+def snapshots(monkeypatch):
     seen = []
-    monkeypatch.setattr(CurrentPlausibility, "check", lambda _self, _pack, glance: seen.append(glance) or [])
+    monkeypatch.setattr(CurrentPlausibility, "check", lambda _self, _pack, snapshot: seen.append(snapshot) or [])
     return seen
 
 
-def test_a_glance_every_five_seconds_sums_up_the_samples_since_the_last(glances):
+def test_a_glance_every_five_seconds_sums_up_the_samples_since_the_last(snapshots):
     line = Timeline(capacity_ah=100)
     line.after(2, current_a=36.0, bleed_pct=[0, 50, 0, 0]).after(2.5, bleed_pct=[0, 0, 0, 50])
     line.after(0.5, current_a=-72.0, bleed_pct=[0] * 4).after(5, current_a=0.0)
-    assert glances == [
-        Glance(ORIGIN_S, 0, GOOD, 0, 0, set(), False),
-        Glance(ORIGIN_S + 5, 5, GOOD, -72, pytest.approx(0.045 - 0.01), {1, 3}, False),
-        Glance(ORIGIN_S + 10, 5, GOOD, 0, 0, set(), False),
+    assert snapshots == [
+        Snapshot(ORIGIN_S, 0, GOOD, 0, 0, set(), False),
+        Snapshot(ORIGIN_S + 5, 5, GOOD, -72, pytest.approx(0.045 - 0.01), {1, 3}, False),
+        Snapshot(ORIGIN_S + 10, 5, GOOD, 0, 0, set(), False),
     ]
 
 
 @pytest.mark.parametrize("source_on", [True, False])
-def test_a_glance_says_whether_the_active_balancer_ran(glances, source_on):
+def test_a_glance_says_whether_the_active_balancer_ran(snapshots, source_on):
     Timeline().after(1, transfer=TransferState(source_on)).after(4, transfer=None)
-    assert glances[-1].was_transferring is source_on
+    assert snapshots[-1].was_transferring is source_on
 
 
-def test_a_spike_counts_as_the_limit_and_a_gap_as_a_minute(glances):
+def test_a_spike_counts_as_the_limit_and_a_gap_as_a_minute(snapshots):
     Timeline(capacity_ah=30).after(3600, current_a=5000.0)
-    assert (glances[-1].elapsed_s, glances[-1].moved_ah) == (60, 0.5)
+    assert (snapshots[-1].elapsed_s, snapshots[-1].moved_ah) == (60, 0.5)
 
 
-def test_a_glance_waits_for_every_cell_and_the_current(glances):
+def test_a_glance_waits_for_every_cell_and_the_current(snapshots):
     Timeline().after(5, current_a=None).after(5, current_a=0.0, cell_v=[None, 3.5, 3.5, 3.5]).after(1, cell_v=GOOD)
-    assert [(glance.now_s - ORIGIN_S, glance.elapsed_s) for glance in glances] == [(0, 0), (11, 6)]
+    assert [(snapshot.now_s - ORIGIN_S, snapshot.elapsed_s) for snapshot in snapshots] == [(0, 0), (11, 6)]
 
 
-def test_a_glance_has_the_coldest_cell_as_last_known(glances):
+def test_a_glance_has_the_coldest_cell_as_last_known(snapshots):
     Timeline({"temperature_c": [None]}).after(5, temperature_c=[9.0, 3.0]).after(5, temperature_c=[None, None])
-    assert [glance.coldest_c for glance in glances] == [25, 3, 3]
+    assert [snapshot.coldest_c for snapshot in snapshots] == [25, 3, 3]
 
 
 def open_circuit_v(chemistry):
@@ -110,6 +110,6 @@ def test_the_end_of_an_lfp_charge_is_too_steep_only_for_another_chemistry(config
 @pytest.mark.parametrize(("chemistry", "is_checked"), [("nmc", True), ("lfp", False)])
 def test_a_steep_rise_is_not_held_against_a_chemistry_with_a_plateau(monkeypatch, chemistry, is_checked):
     seen = []
-    monkeypatch.setattr(SteepRise, "check", lambda _self, _pack, glance: seen.append(glance) or [])
+    monkeypatch.setattr(SteepRise, "check", lambda _self, _pack, snapshot: seen.append(snapshot) or [])
     Timeline(healthy_v=3.3, chemistry=chemistry).after(5)
     assert bool(seen) is is_checked
