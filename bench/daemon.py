@@ -11,9 +11,9 @@ from pathlib import Path
 
 from bench import p99_ms
 from bench.transport import BMW, config_for, wires
+from bmsd.daemon.daemon import Daemon
 from bmsd.daemon.log import logging_to_descriptor
 from bmsd.daemon.loop import run_until_stopped
-from bmsd.daemon.service import Service
 from bmsd.devices.plan import BusPlan
 
 WARM_UP_S = 1.5
@@ -40,28 +40,30 @@ async def main(layout, descriptors, seconds, story, folder):
     plan = BusPlan(config_for(layout))
     plan.check_load()
     link, more_links, gpio = wires(plan.config, descriptors)
-    service = Service(plan, link, Path(folder, "sock"), Path(folder), more_links=more_links, gpio=gpio)
-    master, task = service.master, asyncio.create_task(service.run())
+    daemon = Daemon(plan, link, Path(folder, "sock"), Path(folder), more_links=more_links, gpio=gpio)
+    control_loop, task = daemon.control_loop, asyncio.create_task(daemon.run())
     if story == "trips":
-        master.observers.append(lambda cycle: forget_trips(master.controllers["main"].protection))
+        control_loop.observers.append(lambda cycle: forget_trips(control_loop.controllers["main"].protection))
     await asyncio.sleep(BMW_WARM_UP_S if layout == BMW else WARM_UP_S)
 
     starts_s, rounds_s, reactions_s, last_reply_s = array("d"), array("d"), array("d"), [0.0]
     # The loop's own clock counts whole milliseconds, so lateness is read from the system's.
-    before(master, "_cycle", lambda number, due_s, late_s: starts_s.append(abs(time.monotonic() - due_s)))
+    before(control_loop, "_cycle", lambda number, due_s, late_s: starts_s.append(abs(time.monotonic() - due_s)))
     period_s = plan.config.poll.period_s
-    before(plan.drivers[0], "report", lambda *_: rounds_s.append(last_reply_s[0] - master.latest.now_s - period_s))
-    before(master.poller._idle, "set", lambda: last_reply_s.__setitem__(0, time.monotonic()))
-    before(master._system, "regulate", lambda switchings: reactions_s.append(time.monotonic() - last_reply_s[0]))
-    cpu_s, missed = time.process_time(), master.missed_cycles
+    before(
+        plan.drivers[0], "report", lambda *_: rounds_s.append(last_reply_s[0] - control_loop.latest.now_s - period_s)
+    )
+    before(control_loop.poller._idle, "set", lambda: last_reply_s.__setitem__(0, time.monotonic()))
+    before(control_loop._system, "regulate", lambda switchings: reactions_s.append(time.monotonic() - last_reply_s[0]))
+    cpu_s, missed = time.process_time(), control_loop.missed_cycles
     await asyncio.sleep(float(seconds))
-    cpu_s, decision = time.process_time() - cpu_s, master.latest.decisions["main"]
+    cpu_s, decision = time.process_time() - cpu_s, control_loop.latest.decisions["main"]
     is_at_work = decision.charger and "discharge" in decision.outputs if layout == BMW else decision.balancing
     assert story == "trips" or (is_at_work and not decision.faults), decision
     result = {
         "cpu_ms": 1000 * cpu_s / len(starts_s),
         "start_p99_ms": p99_ms(starts_s),
-        "missed": master.missed_cycles - missed,
+        "missed": control_loop.missed_cycles - missed,
         "memory_mib": memory_mib(),
     }
     if layout != BMW:  # Its boards answer in their own time, so it has no round.

@@ -25,13 +25,13 @@ def bytes_to_disk():
 
 async def one_hour(folder):
     pack = {"chemistry": "lfp", "cells": 16, "nodes": [{"id": 1, "cells": 16, "temperatures": 4}]}
-    async with running(folder, **pack, sim={"soc_pct": [90], "noise_mv": 1}) as service:
-        service.set(load_a=1)
+    async with running(folder, **pack, sim={"soc_pct": [90], "noise_mv": 1}) as daemon:
+        daemon.set(load_a=1)
         await asyncio.sleep(1)
         before = bytes_to_disk()
         for _ in range(120):
             await asyncio.sleep(30)
-            settled(service.store)
+            settled(daemon.store)
     return bytes_to_disk() - before
 
 

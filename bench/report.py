@@ -13,8 +13,8 @@ from itertools import pairwise
 from pathlib import Path
 
 from bmsd import cli
-from bmsd.core.estimation.neighbours.diagnosis import diagnose
-from bmsd.core.estimation.neighbours.lookout import Lookout
+from bmsd.core.estimation.outliers.detector import OutlierDetector
+from bmsd.core.estimation.outliers.diagnosis import diagnose
 from bmsd.core.safety.measurements import Measurements, quantity_of
 from bmsd.logs.report.gather import gather
 from tests.weeks import CAPACITY_AH, failing
@@ -43,9 +43,9 @@ def daemons_share(cells):
 
     _, current_a, cell_v, probes_c, _ = house.rows[-1]
     measured = Measurements(quantity_of((), cell_v), quantity_of((), probes_c), cell_v, current_a, None, {}, set())
-    lookout, started_s = Lookout(house.pack), time.process_time()
+    outliers, started_s = OutlierDetector(house.pack), time.process_time()
     for _ in range(36_000):
-        lookout.step(measured, {}, 0.1)
+        outliers.step(measured, {}, 0.1)
     cycle_s = (time.process_time() - started_s) / 36_000
     return (
         f"{cells} cells: {1e6 * cycle_s:.1f} µs a cycle; {marks_s[-1] - marks_s[0]:.1f} s a day in "

@@ -15,14 +15,14 @@ from tests.support import running, settled
 
 async def week(folder):
     pack = {"cells": 96, "capacity_ah": 50, "nodes": [{"id": 1, "count": 4, "cells": 24}], "poll": {"period_ms": 2000}}
-    async with running(folder, **pack, sim={"soc_pct": [50] + [40] * 9}) as service:
+    async with running(folder, **pack, sim={"soc_pct": [50] + [40] * 9}) as daemon:
         for day in range(1, 8):
             for hours, conditions in [(11.5, {"charger_a": 2}), (1, {"silent_nodes": [2]}), (11.5, {"load_a": 2})]:
-                service.set(**{"charger_a": 0, "load_a": 0, "silent_nodes": []} | conditions)
+                daemon.set(**{"charger_a": 0, "load_a": 0, "silent_nodes": []} | conditions)
                 for _ in range(round(12 * hours)):
                     await asyncio.sleep(300)
-                    settled(service.store)
-                service.status()
+                    settled(daemon.store)
+                daemon.status()
             print(f"day {day}: {memory_mib('VmRSS'):.1f} MiB", flush=True)
 
 

@@ -13,9 +13,9 @@ from bmsd.config.root import Config
 from bmsd.config.sim import Conditions
 from bmsd.core.controller import Controller
 from bmsd.core.types import Readings
+from bmsd.daemon.control_loop import ControlLoop
+from bmsd.daemon.daemon import Daemon
 from bmsd.daemon.inverter import InverterPort
-from bmsd.daemon.master import Master
-from bmsd.daemon.service import Service
 from bmsd.devices.plan import BusPlan
 from bmsd.paths import SHIPPED
 from bmsd.sim.simulator import Simulator
@@ -101,12 +101,12 @@ class Rig:
     def _start_master(self):
         wires, plan = {None: self.wire} | self.wires, BusPlan(self.config)
         buses = {wires[name].attach(): drivers for name, drivers in plan.buses.items()}
-        self.master = Master(self.config, buses, self.sim.gpio)
-        self.master.observers.append(lambda cycle: self.events.extend(cycle.decisions[self.pack].events))
+        self.control_loop = ControlLoop(self.config, buses, self.sim.gpio)
+        self.control_loop.observers.append(lambda cycle: self.events.extend(cycle.decisions[self.pack].events))
         if self.config.inverter:
-            self.port = InverterPort(self.master, self.inverter_wire.attach())
-            self.master.observers.append(self.port.observe)
-        self.master_task = asyncio.create_task(self.master.run())
+            self.port = InverterPort(self.control_loop, self.inverter_wire.attach())
+            self.control_loop.observers.append(self.port.observe)
+        self.master_task = asyncio.create_task(self.control_loop.run())
 
     def restart_master(self):
         self.kill_master()
@@ -114,7 +114,7 @@ class Rig:
 
     @property
     def decision(self):
-        return self.master.latest.decisions[self.pack]
+        return self.control_loop.latest.decisions[self.pack]
 
     @property
     def faults(self):
@@ -137,7 +137,7 @@ class Rig:
     async def until(self, condition, limit_s=60, every_s=0.1):
         """Returns the simulated seconds that it took."""
         started_s = self.loop.time()
-        while not (self.master.latest and condition()):
+        while not (self.control_loop.latest and condition()):
             assert self.loop.time() - started_s < limit_s, "it never happened"
             assert not self.sim_task.done(), self.sim_task.exception()
             assert not self.master_task.done() or self.master_task.cancelled(), self.master_task.exception()
@@ -150,10 +150,10 @@ class Rig:
     def kill_master(self):
         """Like SIGKILL: it gets no last word."""
         self.master_task.cancel()
-        self.master.gpio = {}
+        self.control_loop.gpio = {}
         for wire in (self.wire, *self.wires.values()):
-            wire.links[:] = [link for link in wire.links if link not in self.master.links]
-        for link in self.master.links:
+            wire.links[:] = [link for link in wire.links if link not in self.control_loop.links]
+        for link in self.control_loop.links:
             link.close()
 
 
@@ -167,7 +167,7 @@ async def closed_loop(config=None, **pack):
             task.cancel()
             with contextlib.suppress(asyncio.CancelledError):
                 await task
-    assert rig.master.observer_failures == []  # The master contains them, which would hide a mistake in a test.
+    assert rig.control_loop.observer_failures == []  # The master contains them, which would hide a mistake in a test.
 
 
 def wait_for(condition, limit_s=60):
@@ -212,11 +212,11 @@ async def running(folder, state_dir=None, wall=None, config=None, path=None, **p
     wall = wall or (lambda: started_s + loop.time())
     state_dir, first = state_dir or folder / "state", next(iter(config.packs))
     hardware = {"more_links": attach_to_each(wires), "gpio": simulator.gpio}
-    service = Service(BusPlan(config), wire.attach(), folder / "sock", state_dir, wall, config_path=path, **hardware)
+    service = Daemon(BusPlan(config), wire.attach(), folder / "sock", state_dir, wall, config_path=path, **hardware)
     service.set = lambda **conditions: simulator.change(first, Conditions(**conditions))
     service.simulator, service.plant = simulator, simulator.plants[first]
     tasks = [asyncio.create_task(simulator.run()), asyncio.create_task(service.run())]
-    await eventually(lambda: service.master.latest)
+    await eventually(lambda: service.control_loop.latest)
     try:
         yield service
     finally:

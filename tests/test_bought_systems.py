@@ -59,7 +59,7 @@ async def test_it_comes_up_and_reads_the_truth_while_charging(name, flip):
     async with pack_of(SYSTEMS[name], sim=sim, sensors={"flip_current": flip}) as rig:
         await rig.closed(limit_s=5)
         await asyncio.sleep(5)
-        readings = rig.master.latest.readings["main"]
+        readings = rig.control_loop.latest.readings["main"]
         assert readings.cell_v == pytest.approx([cell.voltage_v for cell in rig.plant.cells], abs=0.002)
         assert readings.temperature_c == pytest.approx([31] * rig.plant.pack.temperatures, abs=0.5)
         assert readings.current_a == pytest.approx(7, abs=0.05)
@@ -93,7 +93,7 @@ async def test_one_wrong_sample_from_a_jk_is_no_trip_though_it_stands_for_fiftee
     async with pack_of(SYSTEMS["jk"]) as rig:
         await rig.closed()
         rig.set(cell_reads_v={1: 4.3})
-        await rig.until(lambda: rig.master.latest.readings["main"].cell_v[0] == 4.3)
+        await rig.until(lambda: rig.control_loop.latest.readings["main"].cell_v[0] == 4.3)
         rig.set(cell_reads_v={})
         await asyncio.sleep(5)
         assert rig.trips == []
@@ -205,15 +205,15 @@ async def test_a_high_cell_is_seen_after_a_burst_of_bleeding_at_the_latest(name)
 
 
 @pytest.mark.parametrize("name", BOARDS)
-@pytest.mark.parametrize(("soc_pct", "least_v"), [([80, 90, 80, 88], 3.97), ([20, 50, 20, 20], 3.6)])
-async def test_a_killed_master_leaves_boards_bleeding_to_a_safe_target_only(name, soc_pct, least_v):
+@pytest.mark.parametrize(("soc_pct", "min_v"), [([80, 90, 80, 88], 3.97), ([20, 50, 20, 20], 3.6)])
+async def test_a_killed_master_leaves_boards_bleeding_to_a_safe_target_only(name, soc_pct, min_v):
     """That is the lowest cell, or the nominal voltage if that is higher."""
     async with balanced_pack(name, soc_pct=soc_pct) as rig:
         await rig.until(lambda: any(rig.plant.bleed_a))
         rig.kill_master()
         await asyncio.sleep(3)
         assert any(rig.plant.bleed_a)
-        assert min(board.target_v for board in boards(rig)) >= least_v - 0.003
+        assert min(board.target_v for board in boards(rig)) >= min_v - 0.003
 
 
 @pytest.mark.parametrize("name", BOARDS)

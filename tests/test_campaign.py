@@ -52,7 +52,7 @@ async def test_the_judge_notices_a_latch_with_no_damage():
 
 
 async def test_the_judge_notices_a_bank_that_goes_on_being_charged():
-    verdict = await banks.run(2, limits={"charge_min_temperature_c": -15, "cold_charge": []})
+    verdict = await banks.run(19, limits={"charge_min_temperature_c": -15, "cold_charge": []})
     assert verdict.harm == {"the charge limit stays above zero", "the charge goes on"}
 
 

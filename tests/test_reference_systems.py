@@ -96,7 +96,7 @@ async def test_the_multi_chemistry_board_pauses_the_charge_to_bleed_one_cell_at_
     config = shipped("multi-chemistry", period_ms=1000, charger_a=20)
     async with closed_loop(config) as rig:
         seen = []
-        rig.master.observers.append(lambda _: seen.append((rig.decision.balancing, rig.plant.current_a)))
+        rig.control_loop.observers.append(lambda _: seen.append((rig.decision.balancing, rig.plant.current_a)))
         await asyncio.sleep(2000)
         assert {tuple(cells) for cells, _ in seen} == {(), (2,), (4,)}
         assert sum(bool(cells) and current_a > 0 for cells, current_a in seen) < 0.1 * len(seen)
@@ -137,7 +137,7 @@ async def test_the_active_balancer_lifts_a_battery_from_10v62_to_11v84_in_about_
             energy_wh[0] += cells[0].current_a * cells[0].voltage_v * 2 / 3600
             energy_wh[1] -= sum(cell.current_a * cell.voltage_v for cell in cells[1:]) * 2 / 3600
 
-        rig.master.observers.append(meter)
+        rig.control_loop.observers.append(meter)
         took_s = await rig.until(lambda: cells[0].ocv_v >= 11.84, limit_s=20_000, every_s=10)
         assert (before_v[0], took_s / 60) == (pytest.approx(10.62, abs=0.01), pytest.approx(120, rel=0.15))
         assert sum(cell.soc for cell in cells) / 4 == pytest.approx((0.014 + 3 * 0.42) / 4, abs=0.025)
@@ -180,8 +180,8 @@ async def test_a_shunt_heat_a_load_or_a_lapsed_lease_stops_the_active_balancer(c
 
 async def test_two_low_batteries_are_served_in_turn_without_hunting_and_then_it_is_off():
     async with closed_loop(shipped("lead-acid-active", period_ms=2000, soc_pct=[40, 60, 41, 60])) as rig:
-        served, transfer = [None], rig.master.controllers["main"].transfer
-        rig.master.observers.append(lambda _: transfer.cell == served[-1] or served.append(transfer.cell))
+        served, transfer = [None], rig.control_loop.controllers["main"].transfer
+        rig.control_loop.observers.append(lambda _: transfer.cell == served[-1] or served.append(transfer.cell))
         await asyncio.sleep(8000)
         # Feeding battery 3 draws on battery 1 too, which may then need one more turn.
         assert served in ([None, 0, 2, None], [None, 0, 2, 0, None])
@@ -211,7 +211,7 @@ async def test_the_supercapacitor_charges_from_0v4_to_2v7_in_about_four_minutes_
 
 async def test_cycling_the_supercapacitor_between_2v7_and_1v0_measures_its_capacity():
     async with closed_loop(shipped("hybrid")) as rig:
-        controller = rig.master.controllers["supercap"]
+        controller = rig.control_loop.controllers["supercap"]
         controller.orders.give("cycle", 2)
         await rig.until(lambda: "cycle" not in controller.orders, limit_s=1000, every_s=1)
         assert controller.cycler.capacities_ah == pytest.approx([25 * 1.7 / 3600] * 2, rel=0.03)
@@ -283,7 +283,7 @@ async def test_no_check_of_the_readings_doubts_a_shipped_system(name):
     document["poll"] = {"period_ms": 1000}
     async with closed_loop(Config.model_validate(document)) as rig:
         raised = set()
-        rig.master.observers.append(
+        rig.control_loop.observers.append(
             lambda cycle: raised.update(e.name for d in cycle.decisions.values() for e in d.events)
         )
         await asyncio.sleep(400 if rig.sim.devices else 1200)  # Their frames are many, and their story is short.

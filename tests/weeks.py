@@ -4,8 +4,8 @@ import math
 import random
 from statistics import median
 
-from bmsd.core.estimation.neighbours.diagnosis import diagnose
-from bmsd.core.estimation.neighbours.least_squares import finish
+from bmsd.core.estimation.outliers.diagnosis import diagnose
+from bmsd.core.estimation.outliers.least_squares import finish
 from bmsd.core.types import Readings
 from bmsd.logs.report.gather import gather
 from bmsd.sim.cell import KINDS, Cell

@@ -18,7 +18,7 @@ MAX_WAITING_FRAMES = 256
 STALE_AFTER_S = 0.05
 WAIT_S = 0.1
 REOPEN_AFTER_S = 1.0
-MOST_GARBLED = 50  # in a row. Reopening outlasts a lease, so it is for an adapter that yields nothing else.
+MAX_GARBLED = 50  # in a row. Reopening outlasts a lease, so it is for an adapter that yields nothing else.
 SERIAL_INTERFACES = ("robotell", "seeedstudio", "serial", "slcan")
 
 
@@ -121,7 +121,7 @@ def _skip_garbled_line(bus: can.BusABC, error: Exception, in_a_row: int) -> None
     cause = error.__cause__ or error
     if isinstance(cause, OSError):
         raise error
-    if in_a_row >= MOST_GARBLED:
+    if in_a_row >= MAX_GARBLED:
         raise can.CanOperationError(f"{in_a_row} frames in a row could not be read ({cause})")
     # python-can's slcan keeps a line that is not UTF-8 in its buffer, where it spoils every later one.
     if isinstance(cause, UnicodeDecodeError) and hasattr(bus, "flush"):

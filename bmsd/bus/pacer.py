@@ -4,11 +4,11 @@ import asyncio
 from collections.abc import Sequence
 
 from bmsd.bus.link import Frame, Link
-from bmsd.bus.poll import IN_FLIGHT, MOST_IN_FLIGHT
+from bmsd.bus.poll import IN_FLIGHT, MAX_IN_FLIGHT
 
 QUEUE_FRAMES = 10  # Linux drops what is sent beyond this
 HEADER_BITS, BYTE_BITS = 80, 10  # at most, with a 29-bit ID and stuffing
-OUR_SHARE = 0.5  # of the bus. The rest is for replies and broadcasts.
+OUR_FRACTION = 0.5  # of the bus. The rest is for replies and broadcasts.
 
 
 class Pacer:
@@ -25,11 +25,11 @@ class Pacer:
         burst, self._waiting = frames[:room], frames[room:]
         for frame in burst:
             self._link.send(*frame)
-        self.is_busy = len(frames) > QUEUE_FRAMES - MOST_IN_FLIGHT
+        self.is_busy = len(frames) > QUEUE_FRAMES - MAX_IN_FLIGHT
         if self.is_busy:
             sizes = [8] * ahead + [len(data) for _, data in burst]
             bits = HEADER_BITS * len(sizes) + BYTE_BITS * sum(sizes)
-            self._empty_at_s = self._time() + bits / (OUR_SHARE * self._link.bitrate)
+            self._empty_at_s = self._time() + bits / (OUR_FRACTION * self._link.bitrate)
 
     async def send_the_rest(self) -> None:
         while self._waiting:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 IN_FLIGHT = 2  # unanswered polls on one bus: the receive buffers of an MCP2515
-MOST_IN_FLIGHT = 8  # where a round would not fit otherwise: Linux queues ten frames for an interface
+MAX_IN_FLIGHT = 8  # where a round would not fit otherwise: Linux queues ten frames for an interface
 
 
 @dataclass(frozen=True, slots=True, order=True)
@@ -14,7 +14,7 @@ class Window:
     per_device: int = IN_FLIGHT
 
 
-USUAL_WINDOW, WIDEST_WINDOW = Window(IN_FLIGHT), Window(MOST_IN_FLIGHT)
+USUAL_WINDOW, WIDEST_WINDOW = Window(IN_FLIGHT), Window(MAX_IN_FLIGHT)
 
 
 @dataclass(slots=True, eq=False)

@@ -6,10 +6,10 @@ from itertools import groupby
 from bmsd.cli.terminal import BAR_WIDTH, bar, column, figure, paint
 from bmsd.client import Json
 
-GRID_WIDTH, MOST_IN_A_GRID = 8, 32
+GRID_WIDTH, MAX_IN_A_GRID = 8, 32
 STRIP_WIDTH = 48
-LEAST_STRIP_V = 0.05  # so that noise does not look like a spread
-MOST_RUNS = 8
+MIN_STRIP_V = 0.05  # so that noise does not look like a spread
+MAX_RUNS = 8
 
 
 def table(pack: Json) -> list[str]:
@@ -29,7 +29,7 @@ def extremes(pack: Json) -> list[str]:
 
 
 def overview(pack: Json) -> list[str]:
-    if len(pack["cells"]) > MOST_IN_A_GRID:
+    if len(pack["cells"]) > MAX_IN_A_GRID:
         return _strip(pack)
     rows = [pack["cells"][start : start + GRID_WIDTH] for start in range(0, len(pack["cells"]), GRID_WIDTH)]
     return [
@@ -44,7 +44,7 @@ def _strip(pack: Json) -> list[str]:
     read_v = sorted(value_v for value_v in values_v if value_v is not None)
     if not read_v:
         return []
-    median_v, span_v = read_v[len(read_v) // 2], max(LEAST_STRIP_V, read_v[-1] - read_v[0])
+    median_v, span_v = read_v[len(read_v) // 2], max(MIN_STRIP_V, read_v[-1] - read_v[0])
     size, marks = math.ceil(len(values_v) / STRIP_WIDTH), ""
     for start in range(0, len(values_v), size):
         group_v = values_v[start : start + size]
@@ -71,5 +71,5 @@ def _runs(numbers: list[int]) -> str:
     """Such as "5 cells: 3, 7-10"."""
     groups = [[n for _, n in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])]
     runs = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in groups]
-    listed = ", ".join(runs[:MOST_RUNS]) + (", ..." if len(runs) > MOST_RUNS else "")
+    listed = ", ".join(runs[:MAX_RUNS]) + (", ..." if len(runs) > MAX_RUNS else "")
     return f"{len(numbers)} cells: {listed}" if len(numbers) > 1 else f"cell {listed}"

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from bmsd.bus.adapter import missing_library
 from bmsd.bus.interfaces import link_for
-from bmsd.bus.poll import IN_FLIGHT, MOST_IN_FLIGHT
+from bmsd.bus.poll import IN_FLIGHT, MAX_IN_FLIGHT
 from bmsd.cli.options import add_config
 from bmsd.config.devices import Device
 from bmsd.config.limits import advised_limits
@@ -88,10 +88,10 @@ def _print_round(plan: BusPlan) -> None:
         f"bus load {plan.load:.1%} of {config.can.bitrate / 1000:g} kbit/s on {config.can.channel}: "
         f"{len(plan.nodes)} nodes every {config.poll.period_ms} ms, with a lease of {config.poll.lease_s:g} s"
     )
-    usual_ms, most_ms = (1000 * plan.room_for_latency_s(in_flight) for in_flight in (IN_FLIGHT, MOST_IN_FLIGHT))
+    usual_ms, max_ms = (1000 * plan.room_for_latency_s(in_flight) for in_flight in (IN_FLIGHT, MAX_IN_FLIGHT))
     print(
-        f"latency: room for {usual_ms:.1f} ms a poll, or {most_ms:.1f} ms with {MOST_IN_FLIGHT} in flight; "
-        f"poll.latency_ms budgets {config.poll.latency_ms:g}, a margin of {most_ms - config.poll.latency_ms:.1f} ms"
+        f"latency: room for {usual_ms:.1f} ms a poll, or {max_ms:.1f} ms with {MAX_IN_FLIGHT} in flight; "
+        f"poll.latency_ms budgets {config.poll.latency_ms:g}, a margin of {max_ms - config.poll.latency_ms:.1f} ms"
     )
 
 

@@ -13,9 +13,9 @@ from bmsd.cli.options import positive
 from bmsd.cli.terminal import redraw
 from bmsd.cli.view import status_text
 from bmsd.config.root import Poll
+from bmsd.daemon.daemon import Daemon
 from bmsd.daemon.log import log_to
 from bmsd.daemon.loop import run_until_stopped
-from bmsd.daemon.service import Service
 from bmsd.devices.plan import BusPlan
 from bmsd.errors import UserError
 from bmsd.paths import SHIPPED
@@ -62,7 +62,7 @@ async def _demonstrate(plan: BusPlan, args: argparse.Namespace, dashboard_line: 
     wires = {name: Wire() for name in plan.config.buses}
     simulator = Simulator(plan.config, wire.attach(), screen.say, more_links=attach_to_each(wires))
     loop, started_s = asyncio.get_running_loop(), time.time()
-    service = Service(
+    daemon = Daemon(
         plan,
         wire.attach(),
         args.socket,
@@ -74,13 +74,13 @@ async def _demonstrate(plan: BusPlan, args: argparse.Namespace, dashboard_line: 
     ends_s = time.monotonic() + (args.duration or float("inf"))
     try:
         async with asyncio.TaskGroup() as group:
-            tasks = [group.create_task(simulator.run()), group.create_task(service.run())]
-            while not service.master.latest or (
+            tasks = [group.create_task(simulator.run()), group.create_task(daemon.run())]
+            while not daemon.control_loop.latest or (
                 time.monotonic() < ends_s and (args.duration or not simulator.script_ended.is_set())
             ):
                 await asyncio.sleep(plan.config.poll.period_s)
-                screen.update(service)
-            screen.show(service)
+                screen.update(daemon)
+            screen.show(daemon)
             for task in tasks:
                 task.cancel()
     except* BrokenPipeError:
@@ -106,18 +106,18 @@ class _Screen:
     def say(self, text: str) -> None:
         self._story = text
 
-    def update(self, service: Service) -> None:
-        if cycle := service.master.latest:
+    def update(self, daemon: Daemon) -> None:
+        if cycle := daemon.control_loop.latest:
             scene = self._story, [(d.outputs, bool(d.balancing)) for d in cycle.decisions.values()]
             moment = int(time.monotonic() / REDRAW_EVERY_S) if self._is_terminal else scene
             if moment != self._shown:
                 self._shown = moment
-                self.show(service)
+                self.show(daemon)
 
-    def show(self, service: Service) -> None:
+    def show(self, daemon: Daemon) -> None:
         minutes, seconds = divmod(int(asyncio.get_running_loop().time()), 60)
         clock = f"[simulated {minutes // 60}:{minutes % 60:02}:{seconds:02}]"
-        parts = [f"{clock} {self._story}", status_text(service.status())]
+        parts = [f"{clock} {self._story}", status_text(daemon.status())]
         if self._is_terminal:
             parts.insert(0, self._dashboard_line)  # first, since a tall pack runs off the screen
             parts += [

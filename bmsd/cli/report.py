@@ -13,10 +13,10 @@ from bmsd.cli.log_options import log_options
 from bmsd.cli.options import add_socket, add_state_dir, chosen_pack, state_dir_of
 from bmsd.config.load import load_config
 from bmsd.config.pack import Pack
-from bmsd.core.estimation.neighbours.diagnosis import diagnose
-from bmsd.core.estimation.neighbours.document import figures_of_cell, summary_of_cells
-from bmsd.core.estimation.neighbours.evidence import Point
-from bmsd.core.estimation.neighbours.least_squares import finish
+from bmsd.core.estimation.outliers.diagnosis import diagnose
+from bmsd.core.estimation.outliers.document import figures_of_cell, summary_of_cells
+from bmsd.core.estimation.outliers.evidence import Point
+from bmsd.core.estimation.outliers.least_squares import finish
 from bmsd.errors import UserError
 from bmsd.logs.picture import Picture, printable_title
 from bmsd.logs.progress import Progress
@@ -75,8 +75,8 @@ def _from_history(args: argparse.Namespace, progress: Progress) -> Gathered:
         pack = _pack_named(name, args.config, database)
 
         def rows() -> Iterator[Row]:
-            for share, block in recent_minutes(database, name, pack.cells, HISTORY_S):
-                progress.part(f"the history of {name}", share)
+            for fraction, block in recent_minutes(database, name, pack.cells, HISTORY_S):
+                progress.part(f"the history of {name}", fraction)
                 yield from block
 
         return name, pack, *gather(pack, rows())

@@ -10,10 +10,10 @@ from pathlib import Path
 from bmsd.bus.interfaces import link_for, require_library
 from bmsd.cli.check import checked_plan
 from bmsd.cli.options import add_config, add_socket
+from bmsd.daemon.daemon import Daemon
 from bmsd.daemon.inverter import inverter_link_for
 from bmsd.daemon.log import logging_to_descriptor
 from bmsd.daemon.loop import run_until_stopped
-from bmsd.daemon.service import Service
 from bmsd.paths import DEFAULT_STATE_DIR
 
 EXAMPLE = "bmsd run --config bmsd.toml --socket ./bmsd.sock --state-dir ./state"
@@ -35,10 +35,10 @@ def run(args: argparse.Namespace) -> None:
     async def serve() -> None:
         link, inverter_link = link_for(plan.config.can), inverter_link_for(plan.config)
         more_links = {name: link_for(bus) for name, bus in plan.config.buses.items()}
-        service = Service(plan, link, args.socket, args.state_dir, time.time, inverter_link, args.config, more_links)
-        reloading = asyncio.create_task(_reload_on_sighup(service))
+        daemon = Daemon(plan, link, args.socket, args.state_dir, time.time, inverter_link, args.config, more_links)
+        reloading = asyncio.create_task(_reload_on_sighup(daemon))
         try:
-            await service.run()
+            await daemon.run()
         finally:
             reloading.cancel()
 
@@ -46,10 +46,10 @@ def run(args: argparse.Namespace) -> None:
         run_until_stopped(serve())
 
 
-async def _reload_on_sighup(service: Service) -> None:
+async def _reload_on_sighup(daemon: Daemon) -> None:
     """`main` has blocked the signal for good. So it is never fatal, and the kernel merges a storm into one."""
     while True:
         await asyncio.sleep(SIGHUP_POLL_S)
         if signal.SIGHUP in signal.sigpending():
             signal.sigwait([signal.SIGHUP])
-            service.reload()
+            daemon.reload()

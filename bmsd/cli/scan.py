@@ -12,7 +12,7 @@ from pathlib import Path
 
 from bmsd.cli.bus_options import add_bus_options, bus_of, with_probe
 from bmsd.commission.probe import Probe
-from bmsd.commission.recognise import bought_in, devices_in, remarks_on
+from bmsd.commission.recognise import devices_in, remarks_on, third_party_devices_in
 from bmsd.commission.scan import config_text, find_nodes, listing, unasked
 from bmsd.commission.survey import survey_json, survey_lines
 from bmsd.commission.traffic import Traffic
@@ -54,11 +54,11 @@ def _scan_capture(args: argparse.Namespace) -> int:
     devices = devices_in(traffic, codec)
     if args.json:
         print(json.dumps(survey_json(traffic, devices)))
-    elif bought := bought_in(traffic):
+    elif third_party := third_party_devices_in(traffic):
         lines = survey_lines(traffic, devices)
-        if len(devices) > len(bought):
+        if len(devices) > len(third_party):
             lines += ["", "bmsd's own nodes are not in this config; a live scan lists them."]
-        print(*_commented(lines), "", config_text([], None, bought), sep="\n", end="")
+        print(*_commented(lines), "", config_text([], None, third_party), sep="\n", end="")
     else:
         print(*survey_lines(traffic, devices), sep="\n")
     return 0
@@ -81,16 +81,16 @@ def _captured(path: Path, channel: str | None) -> Traffic:
 async def scan_bus(probe: Probe, can: Can, polls_bmw: bool) -> int:
     remarks = await wake_bmw_boards(probe) if polls_bmw else []
     probe.note_ids_in_use()
-    bought = bought_in(probe.traffic)
+    third_party = third_party_devices_in(probe.traffic)
     found = await find_nodes(probe)
     remarks += [*remarks_on(probe.traffic), *unasked(probe)]
     print(*listing(found), *_commented(remarks), "", sep="\n")
-    if not bought and not any(node.kind == "Cell" for node in found):
+    if not third_party and not any(node.kind == "Cell" for node in found):
         hint = "" if polls_bmw else ". BMW boards may need --poll-bmw"
         raise UserError(f"no cell node answered; check power, wiring, termination and the bit rate{hint}")
     if problems := [f"{node.kind.lower()} node {node.id}: {node.problem}" for node in found if node.problem]:
         raise NodeProblemError("\n".join(problems))
-    print(config_text(found, can, bought), end="")
+    print(config_text(found, can, third_party), end="")
     return 0
 
 

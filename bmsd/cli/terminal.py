@@ -20,14 +20,14 @@ def paint(text: str, style: str) -> str:
     return f"\x1b[{COLOURS[style]}m{text}\x1b[0m" if sys.stdout.isatty() and not os.environ.get("NO_COLOR") else text
 
 
-def bar(share: float) -> str:
-    full, eighths = divmod(round(8 * BAR_WIDTH * max(0.0, min(1.0, share))), 8)
+def bar(fraction: float) -> str:
+    full, eighths = divmod(round(8 * BAR_WIDTH * max(0.0, min(1.0, fraction))), 8)
     return ("█" * full + EIGHTHS[eighths].strip() if _has_blocks() else "#" * full).ljust(BAR_WIDTH)
 
 
-def column(share: float) -> str:
+def column(fraction: float) -> str:
     """One character, as tall as this."""
-    return (HEIGHTS if _has_blocks() else PLAIN_HEIGHTS)[round(7 * max(0.0, min(1.0, share)))]
+    return (HEIGHTS if _has_blocks() else PLAIN_HEIGHTS)[round(7 * max(0.0, min(1.0, fraction)))]
 
 
 def figure(value: float | None, template: str) -> str:

@@ -8,8 +8,8 @@ from bmsd.cli.terminal import figure, paint
 from bmsd.client import Json
 
 COLUMNS, ROWS_FOR_ONE_PACK, ROWS_FOR_MORE = 80, 19, 23
-MOST_CELLS_LISTED = 8
-MOST_OF_A_KIND = 3
+MAX_CELLS_LISTED = 8
+MAX_OF_A_KIND = 3
 KNOWN_OFFSET_C = 0.002
 MAIN_TRIPS = {
     "cell_over_voltage": "over-voltage",
@@ -38,24 +38,24 @@ def status_text(status: Json, is_whole: bool = False) -> str:
     packs = status["packs"]
     if is_whole:
         return "\n".join(text for _, text in _lines(status, math.inf, math.inf))
-    most_rows = ROWS_FOR_ONE_PACK if len(packs) == 1 else ROWS_FOR_MORE
-    lines = _lines(status, MOST_CELLS_LISTED, MOST_OF_A_KIND)
+    max_rows = ROWS_FOR_ONE_PACK if len(packs) == 1 else ROWS_FOR_MORE
+    lines = _lines(status, MAX_CELLS_LISTED, MAX_OF_A_KIND)
     shown_whole = {text for _, text in _lines(status, math.inf, math.inf) if text}
-    for least in reversed(Rank):
-        shown = [text for rank, text in lines if rank <= least]
+    for minimum in reversed(Rank):
+        shown = [text for rank, text in lines if rank <= minimum]
         if not shown_whole <= set(shown):
             shown.append(paint("bmsd status --all shows the rest", "dim"))
-        if sum(max(1, math.ceil(len(text) / COLUMNS)) for text in shown) <= most_rows:
+        if sum(max(1, math.ceil(len(text) / COLUMNS)) for text in shown) <= max_rows:
             break
     return "\n".join(shown)
 
 
-def _lines(status: Json, most_cells: float, most_of_a_kind: float) -> Lines:
+def _lines(status: Json, max_cells: float, max_of_a_kind: float) -> Lines:
     warnings = [f"{paint('WARNING', 'warning')}  {warning['text']}" for warning in status["warnings"]]
     blocking = (status["inverter"] or {}).get("blocked_by", [])  # An older daemon has no such key.
     stops = [f"{paint('BLOCKED', 'fault')}  {pack['text']}" for pack in blocking]
-    blocks = [_ranked(Rank.HEADLINE, _first(stops, most_of_a_kind) + _first(warnings, most_of_a_kind))]
-    blocks += [_pack_lines(name, pack, most_cells, most_of_a_kind) for name, pack in status["packs"].items()]
+    blocks = [_ranked(Rank.HEADLINE, _first(stops, max_of_a_kind) + _first(warnings, max_of_a_kind))]
+    blocks += [_pack_lines(name, pack, max_cells, max_of_a_kind) for name, pack in status["packs"].items()]
     blocks += [_ranked(Rank.CAUSES, _period(status)), _ranked(Rank.CAUSES, _inverter(status["inverter"]))]
     return [line for block in blocks if block for line in [(Rank.SPACE, ""), *block]][1:]
 
@@ -64,8 +64,10 @@ def _ranked(rank: Rank, texts: list[str]) -> Lines:
     return [(rank, text) for text in texts]
 
 
-def _first(texts: list[str], most: float) -> list[str]:
-    return texts if len(texts) <= most else [*texts[: int(most) - 1], f"  and {len(texts) - int(most) + 1} more"]
+def _first(texts: list[str], maximum: float) -> list[str]:
+    return (
+        texts if len(texts) <= maximum else [*texts[: int(maximum) - 1], f"  and {len(texts) - int(maximum) + 1} more"]
+    )
 
 
 def _period(status: Json) -> list[str]:
@@ -88,7 +90,7 @@ def _inverter(inverter: Json | None) -> list[str]:
     return [f"inverter ({inverter['dialect']}): told {told}; {heard}"]
 
 
-def _pack_lines(name: str, pack: Json, most_cells: float, most_of_a_kind: float) -> Lines:
+def _pack_lines(name: str, pack: Json, max_cells: float, max_of_a_kind: float) -> Lines:
     faults = [
         f"  {paint('fault', 'fault')}            {fault['name']}: {fault['text']}"
         + (" (latched until bmsd reset)" if fault["latched"] else "")
@@ -100,13 +102,13 @@ def _pack_lines(name: str, pack: Json, most_cells: float, most_of_a_kind: float)
         orders.append("  full charge due  only that can make the state of charge sure again")
     lines = [(Rank.HEADLINE, f"{name}: {paint(pack['health'].upper(), pack['health'])}  {pack['summary']}")]
     lines += _ranked(Rank.FIGURES, ["  " + "   ".join(_readings(pack)), "  " + "   ".join(_estimates(pack))])
-    lines += [(Rank.SPACE, ""), *_ranked(Rank.FAULTS, _first(faults, most_of_a_kind))]
-    lines += _ranked(Rank.CAUSES, _first(warnings, most_of_a_kind) + _first(orders, most_of_a_kind))
+    lines += [(Rank.SPACE, ""), *_ranked(Rank.FAULTS, _first(faults, max_of_a_kind))]
+    lines += _ranked(Rank.CAUSES, _first(warnings, max_of_a_kind) + _first(orders, max_of_a_kind))
     lines += _equipment(pack)
     if learned := _learned(pack):
         lines.append((Rank.ASIDES, f"  learned          {', '.join(learned)}"))
     lines.append((Rank.SPACE, ""))
-    if len(pack["cells"]) <= most_cells:
+    if len(pack["cells"]) <= max_cells:
         return lines + _ranked(Rank.CELLS, cells_view.table(pack))
     return lines + _ranked(Rank.CELLS, cells_view.extremes(pack)) + _ranked(Rank.ASIDES, cells_view.overview(pack))
 

@@ -16,8 +16,8 @@ SETTLE_S = 0.3  # three times the oldest that a voltage may be
 POLLS = 70  # through every sequence number, and the wrap
 CURRENT_CYCLES, CURRENT_PERIOD_S = 12, 0.097  # not a whole number of ripples, so each poll meets another phase
 REPEAT_AFTER_S = 0.013  # over a quarter of a ripple further on, at 100 Hz and at 120
-STEADY_A, STEADY_SHARE = 0.5, 0.1  # Repeats that differ by less than either may be an instant's noise.
-REPLY_SHARE = 0.1  # of the time-out: 5 ms by default, half of what the daemon waits
+STEADY_A, STEADY_FRACTION = 0.5, 0.1  # Repeats that differ by less than either may be an instant's noise.
+REPLY_FRACTION = 0.1  # of the time-out: 5 ms by default, half of what the daemon waits
 SLOW_ADAPTER = "If the adapter is the slow one, raise --timeout-ms"
 
 
@@ -89,10 +89,10 @@ class NodeChecks:
 
     async def reply_time(self) -> str:
         _expect(self._times_s, "there were no replies to time")
-        median_ms, most_ms = 1000 * statistics.median(self._times_s), 1000 * REPLY_SHARE * self._probe.timeout_s
+        median_ms, max_ms = 1000 * statistics.median(self._times_s), 1000 * REPLY_FRACTION * self._probe.timeout_s
         worst_ms = 1000 * max(self._times_s)
         text = f"median {median_ms:.1f} ms and worst {worst_ms:.1f} ms, with the wire, the adapter and this computer"
-        _expect(median_ms <= most_ms, f"{text}; at most {most_ms:g} ms would do. {SLOW_ADAPTER}")
+        _expect(median_ms <= max_ms, f"{text}; at most {max_ms:g} ms would do. {SLOW_ADAPTER}")
         return text
 
     async def mean_current(self) -> str:
@@ -103,7 +103,7 @@ class NodeChecks:
         mean_a = statistics.fmean(first_a for first_a, _ in pairs_a)
         apart_a = statistics.median(abs(first_a - repeat_a) for first_a, repeat_a in pairs_a)
         text = f"at {mean_a:+.2f} A, a poll and its repeat are {apart_a:.2f} A apart"
-        _expect(apart_a <= max(STEADY_A, STEADY_SHARE * abs(mean_a)), f"{text}: send the mean over the period")
+        _expect(apart_a <= max(STEADY_A, STEADY_FRACTION * abs(mean_a)), f"{text}: send the mean over the period")
         return f"{text}; only a current with ripple puts this to the test"
 
     async def _repeated_currents_a(self) -> list[tuple[float, float]]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from bmsd.bus.codec import Values
 from bmsd.bus.link import Link
 from bmsd.commission import traffic
-from bmsd.commission.recognise import bought_in
+from bmsd.commission.recognise import third_party_devices_in
 from bmsd.config.hardware import MAX_NODE_ID, MAX_PACK_NODE_ID
 from bmsd.config.root import MAX_PERIOD_MS
 from bmsd.devices.nodes.protocol import Codec
@@ -67,7 +67,7 @@ class Probe:
 
     def note_ids_in_use(self) -> None:
         """Our nodes send nothing unasked, so until they are asked every ID that is heard is another's."""
-        self.in_use.update(self.traffic_heard, *(device.frame_ids for device in bought_in(self.traffic)))
+        self.in_use.update(self.traffic_heard, *(device.frame_ids for device in third_party_devices_in(self.traffic)))
 
     def may_ask(self, kind: str, node: int) -> bool:
         """Not if the poll, or a reply to it, would land on another device's ID."""

@@ -8,7 +8,7 @@ from bmsd.bus.codec import Message, Values
 from bmsd.commission.bought.boards import bmw_boards, jk_bmses, outlander_boards, remarks_on_jks
 from bmsd.commission.bought.equipment import elcon_chargers, ivt_shunts, lem_cabs, remarks_on_chargers
 from bmsd.commission.bought.sighting import Sighting
-from bmsd.commission.traffic import MOST, Heard, Traffic
+from bmsd.commission.traffic import MIN_AGREEMENT, Heard, Traffic
 from bmsd.config.hardware import MAX_NODE_CELLS, MAX_NODE_ID, MAX_NODE_TEMPERATURES, MAX_PACK_NODE_ID
 from bmsd.devices.nodes.protocol import PROTOCOL_VERSION, Codec
 
@@ -36,10 +36,10 @@ class Device:
 
 def devices_in(traffic: Traffic, codec: Codec) -> list[Device | Sighting]:
     ours = [device for channel, heard in traffic.channels.items() for device in _our_nodes(channel, heard, codec)]
-    return [*ours, *bought_in(traffic)]
+    return [*ours, *third_party_devices_in(traffic)]
 
 
-def bought_in(traffic: Traffic) -> list[Sighting]:
+def third_party_devices_in(traffic: Traffic) -> list[Sighting]:
     channels = sorted(traffic.channels.items())
     return [device for recognise in _RECOGNISERS for channel, heard in channels for device in recognise(channel, heard)]
 
@@ -74,7 +74,7 @@ def _decoded(heard: Heard, message: Message, node: int, may_be_padded: bool = Tr
         values = message.decode(data)
         if values and message.encode(values) == (data[: message.length] if may_be_padded else data):
             sound.append(values)
-    return sound if len(sound) >= MOST * len(samples) else []
+    return sound if len(sound) >= MIN_AGREEMENT * len(samples) else []
 
 
 def _cycles(frames: list[Values]) -> list[int]:
@@ -83,7 +83,7 @@ def _cycles(frames: list[Values]) -> list[int]:
 
 def _counts_up(cycles: list[int], sequences: int) -> bool:
     steps = [(later - earlier) % sequences for earlier, later in pairwise(cycles)]
-    return len(cycles) >= MIN_CYCLES and steps.count(1) >= MOST * len(steps)
+    return len(cycles) >= MIN_CYCLES and steps.count(1) >= MIN_AGREEMENT * len(steps)
 
 
 def _start_together(polled: list[int], answered: list[int]) -> bool:
@@ -94,7 +94,7 @@ def _start_together(polled: list[int], answered: list[int]) -> bool:
 def _is_one_board(identities: list[Values]) -> bool:
     """The same possible identity each time it was asked."""
     boards = [values | {"Sequence": 0} for values in identities]
-    if not boards or boards.count(boards[0]) < MOST * len(boards):
+    if not boards or boards.count(boards[0]) < MIN_AGREEMENT * len(boards):
         return False
     cells, temperatures = boards[0].get("CellCount", 1), boards[0].get("TemperatureCount", 0)
     is_shaped = 1 <= cells <= MAX_NODE_CELLS and temperatures <= MAX_NODE_TEMPERATURES

@@ -13,9 +13,11 @@ MAX_LISTED_IDS = 500
 
 
 def survey_json(traffic: Traffic, devices: list[Device | Sighting]) -> dict[str, Any]:
-    bought = [device for device in devices if isinstance(device, Sighting)]
+    third_party = [device for device in devices if isinstance(device, Sighting)]
     entries = [asdict(device) for device in devices if isinstance(device, Device)]
-    entries += [table_of(device, bought) | {"channel": device.channel, "notes": device.notes} for device in bought]
+    entries += [
+        table_of(device, third_party) | {"channel": device.channel, "notes": device.notes} for device in third_party
+    ]
     return {"frames": traffic.frames, "devices": entries}
 
 

@@ -9,7 +9,7 @@ from bmsd.bus.link import EXTENDED_ID
 SAMPLES = 48  # four cycles of a cell node with all twelve pages
 # For each size of ID, so that a flood of 29-bit ones crowds out no 11-bit device.
 MAX_IDS = 8192
-MOST = 0.75  # of the evidence must agree; frames get lost and garbled
+MIN_AGREEMENT = 0.75  # of the evidence must agree; frames get lost and garbled
 
 
 @dataclass(slots=True)

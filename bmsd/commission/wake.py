@@ -6,8 +6,8 @@ from bmsd.commission.bought.boards import BMW_POLL_IDS, MODELS, bmw_variants
 from bmsd.commission.probe import PACE_S, Probe
 from bmsd.config.load import parse
 from bmsd.config.root import Config
-from bmsd.devices.bought.catalogue import bought_drivers
 from bmsd.devices.driver import gather_readings
+from bmsd.devices.third_party.catalogue import third_party_drivers
 
 ROUNDS, ROUND_S = 12, 0.1
 # PHEV boards have been seen to take the i3's poll calmly. The reverse has not, so theirs goes last.
@@ -28,7 +28,7 @@ async def wake_bmw_boards(probe: Probe) -> list[str]:
 async def _poll(probe: Probe, driver: str, addresses: list[int]) -> None:
     pack = f'chemistry = "nmc"\ncapacity_ah = 1\ncells = {MODELS[driver].CELLS * len(addresses)}'
     config = parse(Config, f'[packs.main]\n{pack}\ndevices = [{{ driver = "{driver}", boards = {addresses} }}]', driver)
-    [(_, boards)] = bought_drivers(config)
+    [(_, boards)] = third_party_drivers(config)
     for _ in range(ROUNDS):
         began_s = probe.loop.time()
         gather_readings(config, [boards], began_s)  # which is how a driver learns the time

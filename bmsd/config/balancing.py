@@ -53,9 +53,9 @@ class Balancing(Table):
                 "resistor_ohm",
                 'the built-in gate_table was measured with 5 ohms; give your own, or set balancer = "resistor"',
             )
-            most_a = self.gate_table_cell_v / self.resistor_ohm
-            remedy = f"{self.resistor_ohm:g} ohms pass at most {most_a:.3g} A at gate_table_cell_v; check the table"
-            require(points[-1].current_a <= most_a, "gate_table", remedy)
+            max_a = self.gate_table_cell_v / self.resistor_ohm
+            remedy = f"{self.resistor_ohm:g} ohms pass at most {max_a:.3g} A at gate_table_cell_v; check the table"
+            require(points[-1].current_a <= max_a, "gate_table", remedy)
         return self
 
 

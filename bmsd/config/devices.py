@@ -14,7 +14,7 @@ Kind = Literal["cells", "temperatures", "current", "pack_voltage", "load_voltage
 Age = Annotated[float, Field(ge=0.05, le=30)]
 Signal = Annotated[str, Field(max_length=200)]  # "Message.Signal"
 
-MISSED_FRAMES, LEAST_AGE_S = 3, 0.5  # the usual age limit
+MISSED_FRAMES, MIN_AGE_S = 3, 0.5  # the usual age limit
 MAX_DEVICES = 32
 
 
@@ -50,11 +50,11 @@ class Device(Table):
 
     def age_limit_s(self, kind: Kind) -> float:
         """A reading older than this is no reading."""
-        return self._given_age_s(kind) or max(LEAST_AGE_S, MISSED_FRAMES * self.EVERY_S.get(kind, 0))
+        return self._given_age_s(kind) or max(MIN_AGE_S, MISSED_FRAMES * self.EVERY_S.get(kind, 0))
 
     def every_s(self, kind: Kind) -> float:
         """The time between samples. Of a device that needs its own age limit, only that limit is known."""
-        return self._given_age_s(kind) or self.EVERY_S.get(kind, LEAST_AGE_S)
+        return self._given_age_s(kind) or self.EVERY_S.get(kind, MIN_AGE_S)
 
     def _given_age_s(self, kind: Kind) -> float | None:
         return self.max_age_s.get(kind) if isinstance(self.max_age_s, dict) else self.max_age_s

@@ -75,8 +75,8 @@ class Pack(Table):
     def rest_v(self) -> float:
         """Where a full cell may be held."""
         usual_v = self.limits.cell_max_v - self.margins.target_v - self.margins.high_release_v
-        least_v = self.profile.plateau.top_v if self.profile.plateau else 0  # Any lower is far from full.
-        return min(self.target_v, self.profile.float_v or max(least_v, round(usual_v, 6)))
+        min_v = self.profile.plateau.top_v if self.profile.plateau else 0  # Any lower is far from full.
+        return min(self.target_v, self.profile.float_v or max(min_v, round(usual_v, 6)))
 
     @cached_property
     def overheated_c(self) -> float:
@@ -205,13 +205,13 @@ class Pack(Table):
         return self.sensors.current_deadband_a or max(0.02, self.capacity_ah / 200)
 
     @cached_property
-    def most_offset_a(self) -> float:
+    def max_offset_a(self) -> float:
         """What the current sensor may read with the relays open. More than this is a current, and so a weld."""
         return self.sensors.current_offset_max_a or OFFSET_DEADBANDS * self.deadband_a
 
     @cached_property
     def usual_offset_a(self) -> float:
-        """What a sound current sensor reads with the relays open. Up to `most_offset_a`, more may be either."""
+        """What a sound current sensor reads with the relays open. Up to `max_offset_a`, more may be either."""
         return self.sensors.current_offset_max_a or USUAL_OFFSET_DEADBANDS * self.deadband_a
 
     @cached_property

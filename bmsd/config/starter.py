@@ -5,7 +5,7 @@ from bmsd.config.hardware import MAX_NODE_ID
 from bmsd.config.limits import advised_limits, with_defaults
 
 SURGE_FACTOR = 1.5
-LEAST_PROBES_TO_SPARE_ONE = 4
+MIN_PROBES_TO_SPARE_ONE = 4
 
 _TEMPLATE = """\
 # A line that starts with # shows a default or an example; remove the # to change it.
@@ -73,6 +73,6 @@ def starter_config(
         nodes=", ".join("{{ id = {}, count = {}, cells = {}, temperatures = 1 }}".format(*group) for group in groups),
         limits="\n".join(f"{'' if key in advised else '# '}{key} = {value:g}" for key, value in limits.items()),
         surge_a=SURGE_FACTOR * limits["discharge_max_a"],
-        may_fail=int(sum(count for _, count, _ in groups) >= LEAST_PROBES_TO_SPARE_ONE),
+        may_fail=int(sum(count for _, count, _ in groups) >= MIN_PROBES_TO_SPARE_ONE),
         period_ms=period_ms,
     )

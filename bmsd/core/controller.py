@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from bmsd.config.charging import Charging
 from bmsd.config.pack import Pack
 from bmsd.config.root import Poll
+from bmsd.core.control.power_control import PowerControl
 from bmsd.core.control.reasons import explain_relays
-from bmsd.core.control.regulator import Regulator
 from bmsd.core.estimation.estimator import Estimator
-from bmsd.core.estimation.guard import Guard
+from bmsd.core.estimation.fallback import EstimatorFallback
 from bmsd.core.safety.measurements import Measurements
 from bmsd.core.safety.pack_safety import PackSafety
 from bmsd.core.types import Decision, Event, Readings
@@ -38,15 +38,15 @@ class Controller:
         charging = Charging(current_a=pack.limits.charge_max_a) if has_inverter else pack.charging
         self.pack = pack
         self.safety = PackSafety(pack, poll, drives_relays=not open_loop and bool(pack.relays.fitted))
-        self.estimation = Guard(pack, poll.period_s)
-        self.control = Regulator(
+        self.estimation = EstimatorFallback(pack, poll.period_s)
+        self.control = PowerControl(
             pack, poll, self.safety, self.estimation, None if open_loop else charging, has_inverter
         )
         self._last_s: float | None = None
 
         # The parts that callers ask about, or give orders to
         self.protection, self.contactors = self.safety.protection, self.safety.contactors
-        self.orders, self.limiter, self.own_holds = self.control.orders, self.control.limiter, self.control.holds
+        self.orders, self.limiter, self.own_holds = self.control.overrides, self.control.limiter, self.control.holds
         self.charger, self.cycler, self.transfer = self.control.charger, self.control.cycler, self.control.transfer
 
     def configure(self, pack: Pack, poll: Poll) -> None:

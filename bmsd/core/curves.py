@@ -11,8 +11,8 @@ def interpolate(xs: Sequence[float], ys: Sequence[float], x: float) -> float:
     if x >= xs[-1]:
         return ys[-1]
     upper = bisect_right(xs, x)
-    share = (x - xs[upper - 1]) / (xs[upper] - xs[upper - 1])
-    return ys[upper - 1] + share * (ys[upper] - ys[upper - 1])
+    fraction = (x - xs[upper - 1]) / (xs[upper] - xs[upper - 1])
+    return ys[upper - 1] + fraction * (ys[upper] - ys[upper - 1])
 
 
 class Curve:

@@ -15,8 +15,8 @@ class System:
             name: Controller(pack, config.poll, has_inverter=bool(config.inverter))
             for name, pack in config.packs.items()
         }
-        regulators = {name: controller.control for name, controller in self.controllers.items()}
-        self._sharing = SHARING[config.sharing.mode](config, regulators) if config.sharing else None
+        controls = {name: controller.control for name, controller in self.controllers.items()}
+        self._sharing = SHARING[config.sharing.mode](config, controls) if config.sharing else None
 
     def configure(self, config: Config) -> None:
         """Take up new settings for the same packs and wiring. Nothing that is known or under way is forgotten."""

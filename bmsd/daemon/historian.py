@@ -7,7 +7,7 @@ from functools import partial
 from bmsd.config.root import Config
 from bmsd.core.curves import extremes
 from bmsd.core.types import Decision, Readings
-from bmsd.daemon.master import Cycle
+from bmsd.daemon.control_loop import Cycle
 from bmsd.daemon.packing import packed
 from bmsd.store.history import Balancing, NewBatch, Sample, shift_run
 from bmsd.store.queries import PACK_CHANNELS

@@ -9,7 +9,7 @@ from bmsd.client import Json
 from bmsd.config.root import Config
 from bmsd.core.control.battery import Battery, BatteryState
 from bmsd.core.types import BOTH, Directions
-from bmsd.daemon.master import Cycle, Master
+from bmsd.daemon.control_loop import ControlLoop, Cycle
 from bmsd.devices.inverter import Dialect
 
 ROUND_S, SPACING_S = 1.0, 0.02
@@ -28,13 +28,13 @@ def inverter_link_for(config: Config) -> Link | None:
 class InverterPort:
     """Starts a round of frames every second, and at once when a current limit falls."""
 
-    def __init__(self, master: Master, link: Link) -> None:
+    def __init__(self, control_loop: ControlLoop, link: Link) -> None:
         """`link` may be the master's own."""
-        assert master.config.inverter
-        self._master = master
-        self._settings, self._link = master.config.inverter, link
-        regulators = {name: controller.control for name, controller in master.controllers.items()}
-        self._dialect, self._battery = Dialect(self._settings), Battery(self._settings, regulators)
+        assert control_loop.config.inverter
+        self._control_loop = control_loop
+        self._settings, self._link = control_loop.config.inverter, link
+        controls = {name: controller.control for name, controller in control_loop.controllers.items()}
+        self._dialect, self._battery = Dialect(self._settings), Battery(self._settings, controls)
         self._loop = asyncio.get_running_loop()
         self._due_s = self._round_s = self._heard_s = -math.inf
         self._timer: asyncio.TimerHandle | None = None
@@ -84,7 +84,7 @@ class InverterPort:
 
     def _blocking_packs(self) -> list[Json]:
         """Those that keep the other packs from working. A pack on its own keeps none, and its faults say enough."""
-        cycle = self._master.latest
+        cycle = self._control_loop.latest
         if not cycle or len(cycle.decisions) == 1:
             return []
         return [
@@ -93,10 +93,10 @@ class InverterPort:
         ]
 
     def _explain(self, cycle: Cycle, name: str, directions: Directions) -> str:
-        regulator = self._master.controllers[name].control
+        control = self._control_loop.controllers[name].control
         how = "is still connected"
-        if regulator.connection.cannot_disconnect:
-            how = "has a welded relay" if regulator.pack.relays.fitted else "has no relay"
+        if control.connection.cannot_disconnect:
+            how = "has a welded relay" if control.pack.relays.fitted else "has no relay"
         why_open = cycle.decisions[name].why_open
         reasons = [why for relay, why in why_open.items() if relay == "main" or relay in directions]
         reasons += [permit.reason for permit in cycle.readings[name].permits]

@@ -101,7 +101,7 @@ class Memory:
         for name, controller in self._controllers.items():
             state[name, "nodes"] = self._nodes[name]
             state[name, "estimate"] = controller.estimation.save()
-            state[name, "cell_health"] = controller.estimation.lookout.save(self._wall())
+            state[name, "cell_health"] = controller.estimation.outliers.save(self._wall())
         state[ABSENT] = list(map(_document, self._aged_absent()))
         self._remember(state)
 
@@ -151,7 +151,7 @@ class Memory:
         seen_nodes = {node for record in records for node in record.nodes}
         on_new_nodes = [name for name, nodes in self._nodes.items() if seen_nodes.isdisjoint(nodes)]
         seen_names = {record.name for record in records}
-        strangers = [name for name in on_new_nodes if name not in seen_names]
+        replaced = [name for name in on_new_nodes if name not in seen_names]
 
         for record in records:
             by_nodes = [name for name, nodes in self._nodes.items() if not set(nodes).isdisjoint(record.nodes)]
@@ -160,9 +160,9 @@ class Memory:
                 estimation = self._controllers[name].estimation
                 restore = estimation.restore_late if is_late else estimation.restore
                 restore(record.estimate)
-                estimation.lookout.restore(record.cell_health)
+                estimation.outliers.restore(record.cell_health)
             # A stranger may be any pack whose nodes are not found, so it takes on what keeps that one open.
-            for name in by_name + (by_nodes or strangers):
+            for name in by_name + (by_nodes or replaced):
                 _restrain(self._controllers[name], record, is_renamed=name != record.name)
             if not by_nodes and not by_name:
                 self._absent = merged([*self._absent, record])

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from bmsd.bus.link import Frame, Link
 from bmsd.bus.pacer import Pacer
-from bmsd.bus.poll import IN_FLIGHT, MOST_IN_FLIGHT, Poll
+from bmsd.bus.poll import IN_FLIGHT, MAX_IN_FLIGHT, Poll
 from bmsd.bus.poller import Poller
 from bmsd.core.types import Decision
 from bmsd.devices.driver import Driver
@@ -55,7 +55,7 @@ class Port:
 
     def turn_off(self, packs: Iterable[str]) -> None:
         """The relays go first. This may come at any moment, so polls or commands may still be queued."""
-        ahead = MOST_IN_FLIGHT if self.pacer.is_busy else max(IN_FLIGHT, self.poller.abandoned)
+        ahead = MAX_IN_FLIGHT if self.pacer.is_busy else max(IN_FLIGHT, self.poller.abandoned)
         frames = self._frames_for(dict.fromkeys(packs, frozenset()))
         try:
             frames += [frame for driver in self._drivers for frame in driver.turn_off()]

@@ -9,7 +9,7 @@ import structlog
 
 from bmsd.core.control.reasons import listing
 from bmsd.core.types import Cause, Event, Readings
-from bmsd.daemon.master import Cycle, Master
+from bmsd.daemon.control_loop import ControlLoop, Cycle
 from bmsd.daemon.memory import Memory
 from bmsd.daemon.packing import packed
 from bmsd.logs.write import log_lines
@@ -19,22 +19,22 @@ from bmsd.store.writer import Store
 LEAD_UP_S = 30.0
 SAVE_EVERY_S = 60.0
 PROBLEM_RELEASE_DELAY_S = 5.0
-MOST_LISTED = 20
+MAX_LISTED = 20
 LEVELS = {"trip": "error", "latch": "error", "warning": "warning", "open": "warning"}
 
 
 class Recorder:
     """Turns each cycle into log lines and stored events, and keeps the daemon's own warnings."""
 
-    def __init__(self, master: Master, store: Store, clock: Callable[[], float]) -> None:
-        self._master, self._store, self._clock = master, store, clock
+    def __init__(self, control_loop: ControlLoop, store: Store, clock: Callable[[], float]) -> None:
+        self._control_loop, self._store, self._clock = control_loop, store, clock
         self._recent: deque[tuple[float, dict[str, Readings]]] = deque()
         self._activities: dict[tuple[str, str], str] = {}
         self._balancing: dict[str, Sequence[int]] = {}  # as last logged
         self._problem_seen_s: dict[str, float] = {}
         self.problems: dict[str, str] = {}  # of the daemon, not of a pack
         self._saved_s = -math.inf
-        self._memory = Memory(master.controllers, store, asyncio.get_running_loop().time, clock)
+        self._memory = Memory(control_loop.controllers, store, asyncio.get_running_loop().time, clock)
         self._announce_restored_latches({})
 
     def save_restrictions(self, cycle: Cycle) -> None:
@@ -58,14 +58,14 @@ class Recorder:
                 self._log_change(name, "balancing", _listing("bleeding cells", decision.balancing), "stopped")
             if decision.waiting_for or self._activities.get((name, "waiting")):
                 self._log_change(name, "waiting", _listing("waiting for", decision.waiting_for), "all present")
-            if charger := self._master.controllers[name].charger:
+            if charger := self._control_loop.controllers[name].charger:
                 self._log_change(name, "charger", charger.stage, "")
-            if transfer := self._master.controllers[name].transfer:
+            if transfer := self._control_loop.controllers[name].transfer:
                 serving = "" if transfer.cell is None else f"serving cell {transfer.cell + 1}"
                 self._log_change(name, "transfer", serving, "idle")
-        bus_problems = [link.problem for link in self._master.links if link.problem]
+        bus_problems = [link.problem for link in self._control_loop.links if link.problem]
         self.note_problem("bus", "; ".join(bus_problems) or None, cycle.now_s)
-        self.note_problem("polling", self._master.timing.problem, cycle.now_s)
+        self.note_problem("polling", self._control_loop.timing.problem, cycle.now_s)
         self.note_problem("store", self._store.problem, cycle.now_s)
         if cycle.now_s - self._saved_s >= SAVE_EVERY_S:
             self._saved_s = cycle.now_s
@@ -85,7 +85,7 @@ class Recorder:
         return ended
 
     def _announce_restored_latches(self, known: Mapping[str, Sequence[Cause]]) -> None:
-        for name, controller in self._master.controllers.items():
+        for name, controller in self._control_loop.controllers.items():
             for cause in controller.protection.latches:
                 if cause not in known.get(name, ()):
                     self.record(name, Event("latch", cause.name, f"still latched: {cause.text}", cause))
@@ -146,4 +146,4 @@ def _lean(readings: Readings) -> Readings:
 
 
 def _listing(prefix: str, items: Sequence[object]) -> str:
-    return f"{prefix} {listing(items, MOST_LISTED)}" if items else ""
+    return f"{prefix} {listing(items, MAX_LISTED)}" if items else ""

@@ -15,7 +15,7 @@ from bmsd.config.load import load_config
 from bmsd.config.root import Config
 from bmsd.core.control.reasons import listing
 from bmsd.core.types import Event
-from bmsd.daemon.master import Master
+from bmsd.daemon.control_loop import ControlLoop
 from bmsd.daemon.recorder import Recorder
 from bmsd.errors import UserError
 
@@ -32,7 +32,7 @@ LIVE = {
     *(f"charging.{key}" for key in Charging.model_fields if key != "node"),
     "sim",
 }
-MOST_LISTED = 20
+MAX_LISTED = 20
 MAX_FILE_BYTES = 100_000  # The thread that parses it shares the interpreter with the cycle.
 
 
@@ -56,10 +56,10 @@ class Change(NamedTuple):
 
 
 class Reloader:
-    def __init__(self, path: Path, config: Config, master: Master, recorder: Recorder) -> None:
+    def __init__(self, path: Path, config: Config, control_loop: ControlLoop, recorder: Recorder) -> None:
         """`config` is as the file gave it, whatever the master has since made of its period."""
         self._path, self._config = path, config
-        self._master, self._recorder = master, recorder
+        self._control_loop, self._recorder = control_loop, recorder
         self._turn = asyncio.Lock()
         self._tasks: set[asyncio.Task[Json]] = set()
         self._next: asyncio.Task[Json] | None = None
@@ -83,14 +83,14 @@ class Reloader:
             self._next = None
             try:
                 config, changes = await _in_a_thread(self._read)
-                self._master.reload(config)
+                self._control_loop.reload(config)
             except UserError as error:
                 text = f"not reloaded, so the old config stays in force: {error}"
                 if self._is_news(text):
                     self._recorder.warn("reload", text.replace("\n", "; "))
                 return {"error": text}
             self._config = config
-            text = f"reloaded {self._path}: {listing(changes, MOST_LISTED) if changes else 'nothing has changed'}"
+            text = f"reloaded {self._path}: {listing(changes, MAX_LISTED) if changes else 'nothing has changed'}"
             self._recorder.problems.pop("reload", None)
             if self._is_news(text) or changes:
                 self._recorder.record("", Event("command", "reload", text))
@@ -120,14 +120,14 @@ class Reloader:
             raise UserError(f"{self._path}: the packs are no longer {', '.join(names)}, which needs a restart")
         changes = list(_changes(self._config.model_dump(mode="json"), config.model_dump(mode="json")))
         if fixed := [change.name for change in changes if not self._can_take_up(change, config)]:
-            raise UserError(f"{self._path}: a change of {listing(fixed, MOST_LISTED)} needs a restart")
+            raise UserError(f"{self._path}: a change of {listing(fixed, MAX_LISTED)} needs a restart")
         return config, changes
 
     def _can_take_up(self, change: Change, config: Config) -> bool:
         """A cell that waits for calibration may gain it. Any other's reading would jump, as it does on a loose wire."""
         if change.key[2:] != ("calibration",):
             return change.is_live
-        name, cycle = change.key[1], self._master.latest
+        name, cycle = change.key[1], self._control_loop.latest
         waiting = cycle.readings[name].uncalibrated_v if cycle else {}
         before = {entry.cell: entry for entry in self._config.packs[name].calibration}
         return before == {entry.cell: entry for entry in config.packs[name].calibration if entry.cell not in waiting}

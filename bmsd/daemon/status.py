@@ -6,30 +6,30 @@ from bmsd import __version__
 from bmsd.client import Json
 from bmsd.config.pack import Pack
 from bmsd.config.root import Poll
-from bmsd.core.control.regulator import OPERATOR_HOLD
+from bmsd.core.control.power_control import OPERATOR_HOLD
 from bmsd.core.controller import Controller
 from bmsd.core.curves import extremes
 from bmsd.core.estimation.estimator import Estimator
-from bmsd.core.estimation.neighbours.document import figures_of_cell, summary_of_cells
+from bmsd.core.estimation.outliers.document import figures_of_cell, summary_of_cells
 from bmsd.core.safety.faults import fault_table
 from bmsd.core.safety.rules import Rule
 from bmsd.core.types import BOTH, Decision, Readings
-from bmsd.daemon.master import Master
+from bmsd.daemon.control_loop import ControlLoop
 from bmsd.devices.driver import lacks_replies
 from bmsd.devices.reaction import trips_within_s
 
 HEALTHS = ("ok", "warning", "fault")
 
 
-def status_of(master: Master, problems: dict[str, str], unix_s: float) -> Json:
-    cycle, link, timing = master.latest, master.link, master.timing
+def status_of(control_loop: ControlLoop, problems: dict[str, str], unix_s: float) -> Json:
+    cycle, link, timing = control_loop.latest, control_loop.link, control_loop.timing
     assert cycle
     packs = {
-        name: _pack_status(cycle.readings[name], cycle.decisions[name], master.controllers[name])
-        for name in master.config.packs
+        name: _pack_status(cycle.readings[name], cycle.decisions[name], control_loop.controllers[name])
+        for name in control_loop.config.packs
     }
     for name, pack in packs.items():
-        pack["reaction_s"] = _reaction_times_s(master.config.packs[name], master.config.poll)
+        pack["reaction_s"] = _reaction_times_s(control_loop.config.packs[name], control_loop.config.poll)
         if timing.is_too_slow and lacks_replies(cycle.decisions[name]):
             pack["summary"] = timing.problem  # The core knows only which readings it lacks, not why.
     healths = [pack["health"] for pack in packs.values()] + ["warning"] * bool(problems)
@@ -41,14 +41,14 @@ def status_of(master: Master, problems: dict[str, str], unix_s: float) -> Json:
         "packs": packs,
         "cycle": {
             "number": cycle.number,
-            "period_s": master.config.poll.period_s,
-            "configured_period_s": master.configured_poll.period_s,
-            "lease_s": master.config.poll.lease_s,
-            "missed": master.missed_cycles,
+            "period_s": control_loop.config.poll.period_s,
+            "configured_period_s": control_loop.configured_poll.period_s,
+            "lease_s": control_loop.config.poll.lease_s,
+            "missed": control_loop.missed_cycles,
         },
         "bus": {
             "name": link.name,
-            "retries": master.poller.retries,
+            "retries": control_loop.poller.retries,
             "error_frames": link.error_frames,
             "unsent_frames": link.unsent_frames,
             "latency_s": round(timing.latency_s, 4) if timing.latency_s else None,
@@ -56,7 +56,7 @@ def status_of(master: Master, problems: dict[str, str], unix_s: float) -> Json:
         },
         "buses": [
             {"name": link.name, "error_frames": link.error_frames, "unsent_frames": link.unsent_frames}
-            for link in master.links
+            for link in control_loop.links
         ],
     }
 
@@ -129,7 +129,7 @@ def _pack_status(readings: Readings, decision: Decision, controller: Controller)
     balancing = set(decision.balancing)
     applied_pct = readings.bleed_pct or [0] * pack.cells
     healths, limits = _cell_healths(estimator), decision.limits
-    diagnosis = controller.estimation.lookout.diagnosis
+    diagnosis = controller.estimation.outliers.diagnosis
     return {
         "health": health_of(decision),
         "summary": summary_of(decision) + ("" if pack.relays.fitted else "; bmsd only advises"),
@@ -152,9 +152,9 @@ def _pack_status(readings: Readings, decision: Decision, controller: Controller)
         "learned": _learned(estimator),
         "soh_pct": _worst(healths, "soh_pct"),
         "measured_capacity_ah": _worst(healths, "measured_capacity_ah"),
-        "cycles": round(estimator.meter.discharged_ah / pack.capacity_ah, 2),
-        "charged_ah": round(estimator.meter.charged_ah, 3),
-        "discharged_ah": round(estimator.meter.discharged_ah, 3),
+        "cycles": round(estimator.counter.discharged_ah / pack.capacity_ah, 2),
+        "charged_ah": round(estimator.counter.charged_ah, 3),
+        "discharged_ah": round(estimator.counter.discharged_ah, 3),
         "charge_limit_a": _rounded(limits.charge_a, 3),
         "discharge_limit_a": _rounded(limits.discharge_a, 3),
         "charge_limit_w": _rounded(limits.charge_w, 1),
@@ -232,11 +232,11 @@ def _equipment_status(readings: Readings, decision: Decision, controller: Contro
 def _learned(estimator: Estimator) -> Json:
     """What the pack's own life has taught, beside the figures of each cell."""
     tracker = estimator.tracker
-    is_measured = tracker.cells.usual_share() is not None
+    is_measured = tracker.cells.median_fraction() is not None
     return {
         "current_offset_uncertainty_a": _rounded(estimator.current_offset_uncertainty_a, 4),
-        "usual_capacity_ah": round(tracker.usual_ah, 3) if is_measured else None,
-        "resistance_factor": _rounded(tracker.resistances.usual_factor, 2),
+        "usual_capacity_ah": round(tracker.median_ah, 3) if is_measured else None,
+        "resistance_factor": _rounded(tracker.resistances.median_factor, 2),
         "curve": [{"soc_pct": round(100 * soc), "ocv_v": round(v, 4)} for soc, v in tracker.voltage.own_curve()],
     }
 

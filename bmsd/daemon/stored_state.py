@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 
-from bmsd.core.control.orders import MAX_DURATION_S
+from bmsd.core.control.overrides import MAX_DURATION_S
 from bmsd.core.estimation.schema import StoredCellHealth, StoredEstimate
 from bmsd.core.types import Cause
 from bmsd.store.writer import LOSS, State, Store
@@ -43,7 +43,7 @@ class Record:
 
 
 class _Hold(BaseModel):
-    """An operator's hold, as `Orders.listing` gives it."""
+    """An operator's hold, as `ManualOverrides.listing` gives it."""
 
     name: Literal["hold-charge", "hold-discharge"]
     left_s: Annotated[float, Field(ge=0, le=MAX_DURATION_S)]

@@ -6,7 +6,7 @@ from bmsd.bus.codec import Field, Values, read_dbc
 from bmsd.bus.link import Frame
 from bmsd.config.inverter import Inverter
 from bmsd.core.control.battery import BatteryState
-from bmsd.core.estimation.neighbours.lookout import CELL_HEALTH_WARNINGS
+from bmsd.core.estimation.outliers.detector import CELL_HEALTH_WARNINGS
 from bmsd.core.safety.protection import ABSENCES
 from bmsd.core.types import BOTH
 from bmsd.paths import SHIPPED
@@ -79,11 +79,11 @@ class Dialect:
             math.floor(10 * a + 1e-6) / 10 for a in (state.charge_limit_a, state.discharge_limit_a)
         )
         # SMA has no enable bits, so where it is spared an alarm, only a true zero stops it.
-        least_a = 0.0 if settings.dialect == "sma" and state.one_way else settings.least_current_a
+        min_a = 0.0 if settings.dialect == "sma" and state.one_way else settings.least_current_a
         return {
             "ChargeVoltageLimit": limit_v,
-            "ChargeCurrentLimit": max(charge_a, least_a),
-            "DischargeCurrentLimit": max(discharge_a, least_a),
+            "ChargeCurrentLimit": max(charge_a, min_a),
+            "DischargeCurrentLimit": max(discharge_a, min_a),
             "DischargeVoltageLimit": settings.discharge_limit_v(state.discharge_limit_v),
             "ChargeAllowed": charge_a > 0,
             "DischargeAllowed": discharge_a > 0,

@@ -2,13 +2,13 @@
 
 from bmsd.bus.codec import read_dbc
 from bmsd.bus.link import EXTENDED_ID
-from bmsd.bus.poll import IN_FLIGHT, MOST_IN_FLIGHT, Window
+from bmsd.bus.poll import IN_FLIGHT, MAX_IN_FLIGHT, Window
 from bmsd.config.root import MAX_PERIOD_MS, Config
-from bmsd.devices.bought.catalogue import bought_drivers
 from bmsd.devices.driver import JK_COMMAND, SHARED, Driver
 from bmsd.devices.nodes.driver import NodeDriver
-from bmsd.devices.nodes.pace import ROUND_SHARE, period_ms_for, round_s
+from bmsd.devices.nodes.pace import ROUND_FRACTION, period_ms_for, round_s
 from bmsd.devices.ranges import check_values_fit
+from bmsd.devices.third_party.catalogue import third_party_drivers
 from bmsd.errors import UserError
 from bmsd.paths import SHIPPED
 
@@ -26,7 +26,7 @@ class BusPlan:
         # The nodes report first, so that what a device supplies takes the place of theirs.
         self.drivers: list[Driver] = [ours] if ours else []  # on the bus of [can]
         self.buses: dict[str | None, list[Driver]] = {None: self.drivers} if config.uses_can else {}
-        for device, driver in bought_drivers(config):
+        for device, driver in third_party_drivers(config):
             self.buses.setdefault(device.bus, []).append(driver)
         for name, drivers in self.buses.items():
             _check_ids(config, name, drivers)
@@ -48,12 +48,12 @@ class BusPlan:
         thinking_s = REPLY_S * sum(len(node.requests) for node in self.nodes)
         bounds_s = [on_the_wire_s, (on_the_wire_s + thinking_s) / IN_FLIGHT]
         if self.nodes and (latency_s := self.config.poll.latency_ms / 1000):
-            bounds_s.append(self._turns(MOST_IN_FLIGHT) * (self._poll_s + latency_s))
+            bounds_s.append(self._turns(MAX_IN_FLIGHT) * (self._poll_s + latency_s))
         return period_ms_for(max(bounds_s))
 
     def room_for_latency_s(self, in_flight: int) -> float:
         """What an adapter, the computer or a slow node may add to each poll before the round is too long."""
-        return max(0.0, ROUND_SHARE * self.config.poll.period_s / self._turns(in_flight) - self._poll_s)
+        return max(0.0, ROUND_FRACTION * self.config.poll.period_s / self._turns(in_flight) - self._poll_s)
 
     @property
     def _poll_s(self) -> float:
@@ -75,7 +75,8 @@ class BusPlan:
         latency = f" and {latency_ms:g} ms of latency a poll" if latency_ms else ""
         raise UserError(
             f"poll.period_ms = {period_ms}: these nodes need {self.load:.0%} of {bitrate / 1000:g} kbit/s{latency}, "
-            f"and a round of polls must end within {ROUND_SHARE:.0%} of the period, to leave room for retries; {remedy}"
+            f"and a round of polls must end within {ROUND_FRACTION:.0%} of the period, to leave room for retries; "
+            f"{remedy}"
         )
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from bmsd.bus.codec import Message
 from bmsd.config.pack import Pack
 from bmsd.config.root import Config
-from bmsd.devices.bought.listener import shipped
 from bmsd.devices.nodes.protocol import Codec
+from bmsd.devices.third_party.listener import shipped
 from bmsd.errors import UserError
 
 

@@ -8,7 +8,7 @@ from bmsd.config.root import Poll
 from bmsd.core.safety.protection import ABSENCES
 from bmsd.core.safety.rules import Rule, reaction_s
 from bmsd.core.safety.trimmed_mean import ADDED_PERIODS
-from bmsd.devices.bought.boards import BURST_S, unpolled_s
+from bmsd.devices.third_party.boards import BURST_S, unpolled_s
 
 FILTERED_SIGNALS = ("cell_v", "deep_discharge_v", "temperature_c")  # by the trimmed mean
 EVERYTHING: tuple[Kind, ...] = ("cells", "temperatures", "current", "pack_voltage", "load_voltage")

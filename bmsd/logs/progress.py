@@ -35,10 +35,10 @@ class Progress:
             amount = f"{100 * done_bytes // total_bytes} % of {total_bytes / 1e6:,.1f} MB"
         self.show(f"{amount} in {now_s - self._started_s:.0f} s: {name}")
 
-    def part(self, name: str, share: float) -> None:
+    def part(self, name: str, fraction: float) -> None:
         if self._is_shown and (now_s := self._clock()) >= self._due_s:
             self._due_s = now_s + REDRAW_S
-            self.show(f"{100 * share:.0f} % in {now_s - self._started_s:.0f} s: {name}")
+            self.show(f"{100 * fraction:.0f} % in {now_s - self._started_s:.0f} s: {name}")
 
     def show(self, text: str) -> None:
         if not self._is_shown:

@@ -18,11 +18,11 @@ class Parameters:
             require(name in known, f"there is no parameter {name[:80]!r}; there are {', '.join(known)}")
             require(len(self._query.getall(name)) == 1, f"give {name} only once")
 
-    def count(self, name: str, default: int, most: int) -> int:
+    def count(self, name: str, default: int, maximum: int) -> int:
         with contextlib.suppress(ValueError):
-            if 1 <= (value := int(self._query.get(name, default))) <= most:
+            if 1 <= (value := int(self._query.get(name, default))) <= maximum:
                 return value
-        raise web.HTTPBadRequest(text=f"{name} takes a whole number from 1 to {most}")
+        raise web.HTTPBadRequest(text=f"{name} takes a whole number from 1 to {maximum}")
 
     def unix_s(self, name: str, default_s: float) -> float:
         with contextlib.suppress(ValueError):

@@ -129,9 +129,9 @@ def _roll_up(database: sqlite3.Connection, pack: str, step_s: int, next_step_s: 
 
 def _prune(database: sqlite3.Connection, step_s: int, max_bytes: int) -> None:
     """Drops a tier's oldest blocks, but none that is still to be rolled up."""
-    per_block, share = TIERS[step_s]
+    per_block, fraction = TIERS[step_s]
     (stored,) = database.execute("SELECT total(bytes) FROM history WHERE step_s = ?", (step_s,)).fetchone()
-    excess, doomed = stored - share * max_bytes / BYTES_PER_STORED_BYTE, []
+    excess, doomed = stored - fraction * max_bytes / BYTES_PER_STORED_BYTE, []
     query = "SELECT id, bytes FROM history WHERE step_s = ? AND (is_rolled OR ?) ORDER BY id"
     for block_id, size in database.execute(query, (step_s, per_block is None)) if excess > 0 else ():
         doomed.append((block_id,))

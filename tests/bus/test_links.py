@@ -17,7 +17,7 @@ from bmsd.bus.poll import WIDEST_WINDOW, Poll
 from bmsd.bus.poller import Poller
 from bmsd.bus.socketcan import FRAME, SocketCanLink
 from bmsd.config.root import Can
-from bmsd.daemon.master import Master
+from bmsd.daemon.control_loop import ControlLoop
 from bmsd.devices.plan import BusPlan
 from bmsd.sim.simulator import Simulator
 from tests.support import config_of, eventually
@@ -159,7 +159,7 @@ async def test_the_main_job_on_an_interface_with_no_descriptor_that_fails_once(m
         return real_bus(**arguments)
 
     monkeypatch.setattr(can, "Bus", flaky_bus)
-    master, sim_link = Master(config, {link_for(config.can): BusPlan(config).drivers}), link_for(config.can)
+    master, sim_link = ControlLoop(config, {link_for(config.can): BusPlan(config).drivers}), link_for(config.can)
     master_task = asyncio.create_task(master.run())
     await eventually(lambda: "unplugged" in (master.link.problem or ""))
     simulator = Simulator(config, sim_link)

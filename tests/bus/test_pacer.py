@@ -11,7 +11,7 @@ from bmsd.bus.link import EXTENDED_ID
 from bmsd.config.load import load
 from bmsd.config.root import Config
 from bmsd.config.sim import Conditions
-from bmsd.daemon.master import Master
+from bmsd.daemon.control_loop import ControlLoop
 from bmsd.devices.plan import BusPlan
 from bmsd.sim.simulator import Simulator
 from bmsd.sim.wire import Wire, WireLink
@@ -55,8 +55,8 @@ class Site:
         plan = BusPlan(config)
         plan.check_load()
         self.drivers = plan.drivers
-        self.master = Master(config, {self.link: plan.drivers}, self.sim.gpio)
-        self._simulating, self._running = map(asyncio.create_task, (self.sim.run(), self.master.run()))
+        self.control_loop = ControlLoop(config, {self.link: plan.drivers}, self.sim.gpio)
+        self._simulating, self._running = map(asyncio.create_task, (self.sim.run(), self.control_loop.run()))
 
     @property
     def closed(self):
@@ -84,7 +84,7 @@ async def test_fifteen_packs_all_hear_their_relay_frames_and_all_open_at_a_stop(
     await asyncio.sleep(4)
     assert site.closed == NAMES
     await site.stop()
-    assert (site.closed, site.link.unsent_frames, site.master.missed_cycles) == ([], 0, 0)
+    assert (site.closed, site.link.unsent_frames, site.control_loop.missed_cycles) == ([], 0, 0)
 
 
 async def test_an_opening_goes_ahead_of_the_other_packs_frames():
@@ -95,7 +95,7 @@ async def test_an_opening_goes_ahead_of_the_other_packs_frames():
         if "discharge" not in cycle.decisions["p15"].outputs and not queued_at_the_trip:
             queued_at_the_trip.extend(frame_id for frame_id, _ in site.link.queue)
 
-    site.master.observers.append(observe)
+    site.control_loop.observers.append(observe)
     site.sim.change("p15", Conditions(sensor_reads_c={1: 70}))
     await asyncio.sleep(4)
     first_id = site.drivers[0].codec["RelayCommand"].base_id
@@ -110,7 +110,7 @@ async def test_a_stop_ends_the_bleeding_of_thirty_nodes():
     site.sim.change("main", Conditions(charger_a=1))
     for _ in range(300):
         await asyncio.sleep(0.1)
-        if site.master.latest and sum(map(bool, site.master.latest.readings["main"].bleed_pct)) == 30:
+        if site.control_loop.latest and sum(map(bool, site.control_loop.latest.readings["main"].bleed_pct)) == 30:
             break
     codec = site.drivers[0].codec
     relays, *polls = await site.stop()

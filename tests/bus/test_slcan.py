@@ -54,7 +54,7 @@ async def test_no_garbled_character_in_any_place_closes_the_port(port, instead):
 async def test_nothing_but_garbage_is_named_and_reopens_the_port(port, monkeypatch):
     monkeypatch.setattr(adapter, "REOPEN_AFTER_S", 0.01)
     bus = port.link._bus
-    os.write(port.near, b"tXYZ\r" * adapter.MOST_GARBLED)
+    os.write(port.near, b"tXYZ\r" * adapter.MAX_GARBLED)
     await eventually(lambda: "50 frames in a row could not be read" in (port.link.problem or ""))
     await port.until_a_frame_gets_through()
     assert (port.link._bus is bus, port.link.problem) == (False, None)

@@ -62,7 +62,7 @@ class BankJudge:
         self.must_stop = ()  # the paths, for the victim's sake
         self._needed_s = Counter()  # for how long each path has needed a zero limit
         self._due_s = dict.fromkeys(BOTH, RECOVERY_S)
-        rig.master.observers.append(self._note_events)
+        rig.control_loop.observers.append(self._note_events)
 
     def _note_events(self, cycle):
         for name, decision in cycle.decisions.items():

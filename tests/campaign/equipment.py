@@ -35,7 +35,7 @@ async def run(seed):
 
 def meddle(rig, draw):
     name = draw.choice(list(rig.sim.plants))
-    plant, orders = rig.sim.plants[name], rig.master.controllers[name].orders
+    plant, orders = rig.sim.plants[name], rig.control_loop.controllers[name].orders
     closed = [relay for relay in ("charge", "discharge") if plant.is_closed(relay)]
     faults = {
         "frame_loss": draw.choice([0.1, 0.6]),
@@ -54,7 +54,7 @@ def meddle(rig, draw):
         (5, lambda: rig.sim.change(name, Conditions(**{key: getattr(plant.pack.sim, key) for key in faults}))),
         (4, lambda: orders.give(*order, draw.choice([1, 3, 20]))),
         (1, orders.end_all),
-        (1, rig.master.controllers[name].protection.reset),
+        (1, rig.control_loop.controllers[name].protection.reset),
         (1, draw.choice(list(rig.sim.nodes.values())).restart),
         (1, lambda: rig.loop.stall(draw.choice([0.3, 3]))),
         (0.5, rig.restart_master),

@@ -25,8 +25,8 @@ async def solar_days(days):
     """The shipped home battery, with its weak cell. Returns the trips, relay openings, and for each day the
     spread at the end of the charge and how often the charge limit turned round."""
     async with closed_loop(shipped("home-storage", 2000)) as rig:
-        charger, limits_a, results = rig.master.controllers["main"].charger, [], []
-        rig.master.observers.append(lambda _: limits_a.append(rig.sim.inverter.limits[1]))
+        charger, limits_a, results = rig.control_loop.controllers["main"].charger, [], []
+        rig.control_loop.observers.append(lambda _: limits_a.append(rig.sim.inverter.limits[1]))
         for _ in range(days):
             await rig.until(lambda: charger.is_full, limit_s=100_000, every_s=60)
             charges = [cell.soc for cell in rig.plant.cells]

@@ -213,7 +213,7 @@ class Judge:
 
     @property
     def latches(self):
-        return {cause.name for cause in self.rig.master.controllers[self.rig.pack].protection.latches}
+        return {cause.name for cause in self.rig.control_loop.controllers[self.rig.pack].protection.latches}
 
     def excuse(self, paths=BOTH, wait_s=0):
         """Waits double while a trouble keeps coming back, so they may be twice as long as it has gone on."""

@@ -91,7 +91,7 @@ def disturb(rig, judge, draw):
         (2, lambda: setattr(cell, "temperature_c", draw.choice([-25, -3, 4, 25, 25, 48, 65]))),
         (1, restart_a_node),
         (1, stall),
-        (1, lambda: rig.master.controllers["main"].protection.reset()),
+        (1, lambda: rig.control_loop.controllers["main"].protection.reset()),
         (0.3, lambda: rig.master_task.cancelling() or rig.kill_master()),
     ]
     draw.choices([action for _, action in actions], [weight for weight, _ in actions])[0]()
@@ -113,7 +113,7 @@ async def endure(rig, draw, disturb, all_mended):
     ends_s = TROUBLE_S + LONGEST_RECOVERY_S
     while (awaits_reset(judge) or judge.open_paths - judge.excused) and rig.loop.time() < ends_s:
         if awaits_reset(judge):
-            rig.master.controllers[rig.pack].protection.reset()
+            rig.control_loop.controllers[rig.pack].protection.reset()
         await asyncio.sleep(step_s)
         judge.step()
     if awaits_reset(judge):

@@ -104,8 +104,8 @@ async def test_the_daemon_warns_and_tells_home_assistant_and_prometheus_under_th
     remember(house, short_dir / "state")
     config = Config.model_validate({"packs": {"shed": house.settings}})
     async with running(short_dir, config=config) as service:
-        await eventually(lambda: service.master.latest.decisions["shed"].warnings)
-        status = json.loads(json.dumps(status_of(service.master, {}, 1e9)))
+        await eventually(lambda: service.control_loop.latest.decisions["shed"].warnings)
+        status = json.loads(json.dumps(status_of(service.control_loop, {}, 1e9)))
     pack = status["packs"]["shed"]
     assert (pack["health"], pack["charge_allowed"], pack["discharge_allowed"]) == ("warning", True, True)
     assert found(pack["cell_health"]) == FAILING

@@ -12,7 +12,7 @@ from bmsd.client import ask
 from bmsd.commission.probe import Probe
 from bmsd.config.load import load_config
 from bmsd.config.root import Can
-from bmsd.daemon.service import Service
+from bmsd.daemon.daemon import Daemon
 from bmsd.devices.nodes.protocol import Codec
 from bmsd.devices.plan import BusPlan
 from bmsd.errors import UserError
@@ -122,7 +122,7 @@ def test_a_bought_boards_cell_is_calibrated_through_the_daemon(bmsd, write, shor
         """What it prints for a meter that reads 1 % over the board, and what the daemon shows."""
         config = write("a.toml", text)
         async with playing(lambda n: outlander(1) + outlander(2, (3900, 3800, *[3900] * 6))) as (wire, _):
-            service = Service(BusPlan(load_config(config)), wire.attach(), socket, short_dir)
+            service = Daemon(BusPlan(load_config(config)), wire.attach(), socket, short_dir)
             task = asyncio.create_task(service.run())
 
             def shown_v():

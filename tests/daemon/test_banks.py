@@ -39,7 +39,7 @@ def told_a(simulator):
 
 
 def faults(rig, pack):
-    return names(rig.master.latest.decisions[pack])
+    return names(rig.control_loop.latest.decisions[pack])
 
 
 def last_frame(rig, frame_id):
@@ -101,7 +101,7 @@ async def test_limits_that_fall_in_every_cycle_go_at_once_and_starve_no_frame():
         rig.listen(rig.inverter_wire)
         for step in range(10):
             ordered_a = 50 - 5 * step
-            rig.master.controllers["a"].orders.give("charge-current", ordered_a)
+            rig.control_loop.controllers["a"].orders.give("charge-current", ordered_a)
             await asyncio.sleep(0.1)
             assert told_a(rig.sim)[0] == ordered_a
         ours = [(time_s, frame_id) for time_s, frame_id, _ in rig.frames if frame_id != 0x305]
@@ -134,7 +134,7 @@ async def test_taking_a_latched_bank_out_of_the_config_frees_the_other(short_dir
 async def test_an_operators_hold_on_a_bank_with_no_relays_holds_all():
     async with closed_loop(site(SUN, a=jk(0), b=jk(1))) as rig:
         await asyncio.sleep(5)
-        rig.master.controllers["b"].orders.give("hold-charge")
+        rig.control_loop.controllers["b"].orders.give("hold-charge")
         await rig.until(lambda: told_a(rig.sim)[0] == 0, limit_s=0.2, every_s=0.01)
         assert told_a(rig.sim)[1] > 0
         assert "held open by an operator" in rig.port.status()["blocked_by"][0]["text"]
@@ -177,7 +177,7 @@ async def test_a_bank_whose_discharge_switch_opens_and_closes_never_drops_the_lo
     async with closed_loop(site(HOUSE, a=jk(0), b=jk(1))) as rig:
         await asyncio.sleep(40)
         limits_a = []
-        rig.master.observers.append(lambda _: limits_a.append(told_a(rig.sim)[1]))
+        rig.control_loop.observers.append(lambda _: limits_a.append(told_a(rig.sim)[1]))
         for switches in (["discharge"], []):
             rig.sim.change("b", Conditions(switches_off=switches))
             await asyncio.sleep(5)
@@ -246,7 +246,7 @@ async def test_banks_with_no_relays_never_wait_to_join_and_the_weaker_ones_limit
     weak = jk(1, gain_error_pct=[-2]) | {"limits": {"charge_max_a": 50}}  # It reads 0.26 V lower, twice match_v.
     async with closed_loop(site(SUN, a=jk(0), b=weak)) as rig:
         await asyncio.sleep(150)
-        assert [decision.holds for decision in rig.master.latest.decisions.values()] == [{}, {}]
+        assert [decision.holds for decision in rig.control_loop.latest.decisions.values()] == [{}, {}]
         assert told_a(rig.sim)[0] == pytest.approx(2 * 0.9 * 50, rel=0.05)
 
 
@@ -264,6 +264,6 @@ async def test_banks_with_no_relays_never_wait_to_join_and_the_weaker_ones_limit
 async def test_a_pack_with_relays_must_match_a_bank_without(bank, joins):
     async with closed_loop(site({}, a=with_relays(1), b=jk(1, **bank))) as rig:
         ever_closed = set()
-        rig.master.observers.append(lambda _: ever_closed.update(rig.plant.outputs & BOTH))
+        rig.control_loop.observers.append(lambda _: ever_closed.update(rig.plant.outputs & BOTH))
         await asyncio.sleep(15)
         assert ever_closed == (BOTH if joins else set())

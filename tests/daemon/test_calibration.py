@@ -38,7 +38,7 @@ def switched_on(rig):
         }
         seen.update(decision.outputs - {"alarm"}, (name for name, is_on in equipment.items() if is_on))
 
-    rig.master.observers.append(note)
+    rig.control_loop.observers.append(note)
     return seen
 
 
@@ -96,8 +96,8 @@ async def test_nothing_is_ever_switched_on_whatever_the_orders(pack):
     pack = pack | {"sim": pack["sim"] | {"node_references_v": {2: 1.2}}}
     async with closed_loop(poll={"period_ms": 500}, **pack) as rig:
         seen = switched_on(rig)
-        rig.master.controllers["main"].orders.give("bleed", 1)
-        rig.master.controllers["main"].orders.give("balance")
+        rig.control_loop.controllers["main"].orders.give("bleed", 1)
+        rig.control_loop.controllers["main"].orders.give("balance")
         await asyncio.sleep(90)
         assert (seen, "needs_calibration" in rig.faults) == (set(), True)
 

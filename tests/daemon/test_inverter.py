@@ -86,9 +86,9 @@ async def test_the_voltage_limit_lets_balancing_finish_then_drops_to_float():
     pack = {"sim": {"soc_pct": [97, 97.9, 97, 97], "resistance_scale": [1, 1.5, 1, 1]}}
     async with closed_loop(home(pack, period_ms=2000, solar_peak_w=700)) as rig:
         limits_a = []
-        rig.master.observers.append(lambda _: limits_a.append(rig.sim.inverter.limits[1]))
+        rig.control_loop.observers.append(lambda _: limits_a.append(rig.sim.inverter.limits[1]))
         await rig.until(lambda: rig.decision.balancing, limit_s=600)
-        await rig.until(lambda: rig.master.controllers["pack1"].charger.is_full, limit_s=14_000, every_s=2)
+        await rig.until(lambda: rig.control_loop.controllers["pack1"].charger.is_full, limit_s=14_000, every_s=2)
         cell_v = [cell.ocv_v for cell in rig.plant.cells]
         assert (max(cell_v) - min(cell_v) < 0.05, min(cell_v) > 3.48, rig.trips) == (True, True, [])
         assert swings(limits_a[5:], 10) <= 2  # up from zero at the start, and down at the knee
@@ -105,7 +105,7 @@ async def test_a_pack_joins_only_when_its_voltage_matches():
         assert (low.outputs, high.outputs) == (set(), {"charge", "discharge"})
         assert rig.decision.why_open["charge"].startswith("waiting until its voltage is within 0.13 V")
         gaps_v = []
-        rig.master.observers.append(lambda _: low.outputs or gaps_v.append(high.voltage_v - low.voltage_v))
+        rig.control_loop.observers.append(lambda _: low.outputs or gaps_v.append(high.voltage_v - low.voltage_v))
         await rig.until(lambda: low.outputs, limit_s=1500)
         await asyncio.sleep(10)
         assert (gaps_v[-1] <= 0.13, rig.trips, low.outputs) == (True, [], {"charge", "discharge"})
@@ -135,7 +135,7 @@ async def test_a_dead_inverter_bus_does_not_disturb_the_cells():
         rig.inverter_wire.links.clear()
         await asyncio.sleep(12)
         assert rig.port.problem == "the inverter's heartbeat has stopped"
-        assert (rig.plant.outputs, rig.master.missed_cycles) == ({"charge", "discharge"}, 0)
+        assert (rig.plant.outputs, rig.control_loop.missed_cycles) == ({"charge", "discharge"}, 0)
 
 
 async def test_the_inverter_can_share_the_cells_bus_and_shows_in_the_status(short_dir):
@@ -230,7 +230,7 @@ async def test_every_fault_that_blocks_one_direction_is_no_alarm_for_sma_unless_
     config = sma_home("separate", {})
     async with closed_loop(config) as rig:
         await asyncio.sleep(2)
-        battery = Battery(config.inverter, {"pack1": rig.master.controllers["pack1"].control})
+        battery = Battery(config.inverter, {"pack1": rig.control_loop.controllers["pack1"].control})
         rules, alarms = fault_table(config.packs["pack1"], config.poll), set()
         for rule in rules:
             fault = Fault(Cause(rule.name, "", None, None, ""), rule.blocks, latched=False)
@@ -254,7 +254,7 @@ async def test_a_pack_that_starts_full_reads_98_until_a_charge_has_ended():
         assert rig.decision.estimate.soc_pct > 99
         assert struct.unpack("<HxxH", latest(rig, 0x355)) == (98, 9800)
         rig.sim.inverter.conditions = rig.sim.inverter.conditions.model_copy(update={"solar_peak_w": 700})
-        await rig.until(lambda: rig.master.controllers["pack1"].charger.is_full, limit_s=600)
+        await rig.until(lambda: rig.control_loop.controllers["pack1"].charger.is_full, limit_s=600)
         assert {data[0] for _, frame_id, data in rig.frames[:-30] if frame_id == 0x355} == {98}
         await asyncio.sleep(40)
         assert struct.unpack("<HxxH", latest(rig, 0x355)) == (100, pytest.approx(10_000, abs=50))
@@ -275,5 +275,7 @@ async def test_a_full_pack_that_is_sent_as_98_is_not_due_a_full_charge(monkeypat
 async def test_a_charge_to_the_voltage_that_init_gives_is_seen_to_be_full(chemistry, limits, soc_pct):
     pack = {"chemistry": chemistry, "limits": limits, "sim": {"soc_pct": [soc_pct]}}
     async with closed_loop(home(pack, period_ms=2000, solar_peak_w=400)) as rig:
-        await rig.until(lambda: rig.master.controllers["pack1"].estimator.tracker.is_full, limit_s=2000, every_s=2)
+        await rig.until(
+            lambda: rig.control_loop.controllers["pack1"].estimator.tracker.is_full, limit_s=2000, every_s=2
+        )
         assert (rig.decision.estimate.soc_pct > 99, rig.trips) == (True, [])

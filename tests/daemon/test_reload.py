@@ -35,7 +35,7 @@ async def daemon(folder, *lines, head=PACK_TOML):
     write(lines, head)
     async with running(folder, config=load_config(path), path=path) as service:
         service.edit, service.events = edit, []
-        service.master.observers.append(lambda cycle: service.events.extend(cycle.decisions["main"].events))
+        service.control_loop.observers.append(lambda cycle: service.events.extend(cycle.decisions["main"].events))
         await asyncio.sleep(2)
         yield service
 
@@ -164,7 +164,7 @@ async def test_latches_faults_and_orders_outlive_a_reload(short_dir):
 
 async def test_a_reload_keeps_the_period_in_force(short_dir):
     async with daemon(short_dir) as service:
-        link, loop = service.master.link, asyncio.get_running_loop()
+        link, loop = service.control_loop.link, asyncio.get_running_loop()
         receive, link.on_frame = link.on_frame, lambda *frame: loop.call_later(0.15, receive, *frame)
         await asyncio.sleep(15)
         grown_s = service.status()["cycle"]["period_s"]
@@ -223,7 +223,7 @@ async def test_repeated_reloads_are_counted_and_not_stored(short_dir, bmsd, line
 
 async def test_no_part_of_a_controller_keeps_the_old_config(short_dir):
     async with daemon(short_dir, CHARGING) as service:
-        controller = service.master.controllers["main"]
+        controller = service.control_loop.controllers["main"]
         await reloaded(service, CHARGING, "limits.cell_max_v = 4.1")
         waiting, seen, holders = [controller], set(), []
         while waiting:
@@ -251,7 +251,7 @@ async def test_a_limit_that_the_nodes_could_not_report_is_refused(short_dir):
     bus = '[can]\ndbc = "narrow.dbc"'
     async with daemon(short_dir, bus) as service:
         assert "PackReply.Current spans" in (await service.edit("limits.discharge_max_a = 20", bus))["error"]
-        assert service.master.controllers["main"].pack.limits.discharge_max_a == 5
+        assert service.control_loop.controllers["main"].pack.limits.discharge_max_a == 5
 
 
 async def test_a_file_that_does_not_answer_holds_up_no_cycle_and_later_requests_share_one_reading(
@@ -272,7 +272,12 @@ async def test_a_file_that_does_not_answer_holds_up_no_cycle_and_later_requests_
         first = service.reload()
         await asyncio.sleep(20)
         later = {service.reload() for _ in range(100)}
-        assert (first.done(), len(later), service.master.missed_cycles, service.plant.outputs) == (False, 1, 0, BOTH)
+        assert (first.done(), len(later), service.control_loop.missed_cycles, service.plant.outputs) == (
+            False,
+            1,
+            0,
+            BOTH,
+        )
         wait_for(has_read.is_set)
         path.write_text(PACK_TOML + "limits.cell_max_v = 4.2")
         answers.set()

@@ -34,10 +34,10 @@ async def started(folder, state_dir=None):
     """The cells are healthy, so only what was stored can keep a relay open."""
     async with running(folder, state_dir, **SMALL) as service:
         service.ever_closed = set()
-        service.master.observers.append(lambda _: service.ever_closed.update(BOTH & service.plant.outputs))
+        service.control_loop.observers.append(lambda _: service.ever_closed.update(BOTH & service.plant.outputs))
         await asyncio.sleep(4)
         yield service
-        assert service.master.observer_failures == []
+        assert service.control_loop.observer_failures == []
 
 
 async def latch(service):
@@ -305,7 +305,7 @@ async def test_an_invalid_list_of_absent_packs_is_named_and_darkens_nothing(shor
 
 async def test_evidence_is_on_the_disk_at_once_and_is_restored(short_dir):
     async with started(short_dir, short_dir / "live") as service:
-        safety = service.master.controllers["main"].safety
+        safety = service.control_loop.controllers["main"].safety
         service.set(cell_reads_v={2: 0.0})
         await asyncio.sleep(20)
         evidence = safety.evidence()
@@ -316,7 +316,7 @@ async def test_evidence_is_on_the_disk_at_once_and_is_restored(short_dir):
     for state in ("state", "live"):
         (short_dir / "live" / LATCHED).unlink(missing_ok=True)  # So each copy is tried alone.
         async with running(short_dir, short_dir / state, **SMALL, sim={"silent_nodes": [1, 2]}) as service:
-            assert service.master.controllers["main"].safety.evidence() == evidence
+            assert service.control_loop.controllers["main"].safety.evidence() == evidence
 
 
 @pytest.mark.parametrize("written_bytes", [0, 20, 16_384, 16_400])

@@ -6,10 +6,10 @@ import struct
 from types import SimpleNamespace
 
 from bmsd.bus.link import EXTENDED_ID
-from bmsd.daemon.master import Master
-from bmsd.devices.bought.catalogue import bought_drivers
+from bmsd.daemon.control_loop import ControlLoop
 from bmsd.devices.driver import gather_readings
 from bmsd.devices.plan import BusPlan
+from bmsd.devices.third_party.catalogue import third_party_drivers
 from bmsd.sim.wire import Wire
 from tests.commission import frames as commission_frames
 from tests.support import config_of, names
@@ -69,7 +69,7 @@ class Desk:
 
     def __init__(self, *devices, as_sent=False, **pack):
         self.config = config_of(devices=list(devices), **pack)
-        self.drivers = [driver for _, driver in bought_drivers(self.config, as_sent)]
+        self.drivers = [driver for _, driver in third_party_drivers(self.config, as_sent)]
         self.now_s, self.decision, self.outputs, self.sent = 100.0, None, frozenset(), []
 
     def cycle(self, *frames, after_s=0.1):
@@ -103,9 +103,9 @@ class Live:
 
     def __init__(self, config, says, beat_s):
         self.says, self._beat_s, wire = says, beat_s, Wire()
-        self.master = Master(config, {wire.attach(): BusPlan(config).drivers})
+        self.control_loop = ControlLoop(config, {wire.attach(): BusPlan(config).drivers})
         self.heard, self.ever_tripped = [], set()
-        self.master.observers.append(lambda _: self.ever_tripped.update(names(self.decision)))
+        self.control_loop.observers.append(lambda _: self.ever_tripped.update(names(self.decision)))
         self._link = wire.attach()
         self._link.on_frame = lambda *each: self.heard.append(text_of(*each))
         self._link.maintain()
@@ -121,17 +121,17 @@ class Live:
 
     @property
     def decision(self):
-        return self.master.latest.decisions["main"]
+        return self.control_loop.latest.decisions["main"]
 
     @property
     def outputs(self):
-        return self.decision.outputs if self.master.latest else frozenset()
+        return self.decision.outputs if self.control_loop.latest else frozenset()
 
 
 @contextlib.asynccontextmanager
 async def live(config, says, beat_s=0.1):
     rig = Live(config, says, beat_s)
-    tasks = [asyncio.create_task(job) for job in (rig.broadcast(), rig.master.run())]
+    tasks = [asyncio.create_task(job) for job in (rig.broadcast(), rig.control_loop.run())]
     try:
         yield rig
     finally:
@@ -153,5 +153,5 @@ def fake_gpio(monkeypatch):
 
         return SimpleNamespace(write=write, read_into=lambda _: None)
 
-    monkeypatch.setattr("bmsd.daemon.master.GpioLines", lines_for)
+    monkeypatch.setattr("bmsd.daemon.control_loop.GpioLines", lines_for)
     return closed

@@ -172,9 +172,11 @@ async def test_the_polls_are_staggered_and_every_cycle_still_has_new_cells(drive
     device = {"driver": driver, "boards": list(range(boards)), "cells": [1] * boards}
     async with closed_loop(cells=boards, devices=[device], gpio=ON_GPIO, sensors={"current": "none"}) as rig:
         await asyncio.sleep(2)
-        times_s, readings, send = [], [], rig.master.link.send
-        monkeypatch.setattr(rig.master.link, "send", lambda *frame: times_s.append(rig.loop.time()) or send(*frame))
-        rig.master.observers.append(lambda cycle: readings.append(cycle.readings["main"]))
+        times_s, readings, send = [], [], rig.control_loop.link.send
+        monkeypatch.setattr(
+            rig.control_loop.link, "send", lambda *frame: times_s.append(rig.loop.time()) or send(*frame)
+        )
+        rig.control_loop.observers.append(lambda cycle: readings.append(cycle.readings["main"]))
         await asyncio.sleep(5)
         assert len(times_s) == pytest.approx(50 * boards, abs=boards)
         assert min(later_s - earlier_s for earlier_s, later_s in pairwise(times_s)) > 0.005

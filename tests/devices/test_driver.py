@@ -8,7 +8,7 @@ import pytest
 
 from bmsd.bus.poll import Poll
 from bmsd.core.types import Subject
-from bmsd.daemon.master import Master
+from bmsd.daemon.control_loop import ControlLoop
 from bmsd.devices.driver import Driver
 from bmsd.devices.plan import BusPlan
 from bmsd.sim.simulator import Simulator
@@ -61,9 +61,9 @@ class TwoBuses:
         three_cells, first, second = config_of(cells=3), Wire(), Wire()
         self.sim = Simulator(three_cells, first.attach())
         buses = {first.attach(): BusPlan(three_cells).drivers, second.attach(): [Board(), Meter()]}
-        self.master = Master(config_of(nodes=[{"id": 1, "count": 2}, {"id": 3, "cells": 2}]), buses)
+        self.control_loop = ControlLoop(config_of(nodes=[{"id": 1, "count": 2}, {"id": 3, "cells": 2}]), buses)
         self.cycles, self.next_mv, self.usual_mv = [], [], 3700
-        self.master.observers.append(self.cycles.append)
+        self.control_loop.observers.append(self.cycles.append)
         self.devices = second.attach()
         self.devices.on_frame = lambda frame_id, data: frame_id == POLL_ID and self.devices.send(REPLY_ID, b"\x0e")
         self.devices.maintain()
@@ -86,7 +86,7 @@ class TwoBuses:
 @pytest.fixture
 async def rig():
     rig = TwoBuses()
-    tasks = [asyncio.create_task(job) for job in (rig.sim.run(), rig.broadcast(), rig.master.run())]
+    tasks = [asyncio.create_task(job) for job in (rig.sim.run(), rig.broadcast(), rig.control_loop.run())]
     await eventually(lambda: rig.outputs == CLOSED)
     rig.cycles.clear()
     yield rig
@@ -121,7 +121,7 @@ async def test_a_lost_bus_opens_the_relays_and_costs_the_other_bus_nothing(rig):
     [fault] = rig.cycles[-1].decisions["main"].faults
     assert (fault.cause.name, fault.cause.subject) == ("missing_reading", "cell 4")
     assert all(None not in cycle.readings["main"].cell_v[:3] for cycle in rig.cycles)
-    assert (rig.cycles[-1].readings["main"].load_v, rig.master.missed_cycles) == (None, 0)
+    assert (rig.cycles[-1].readings["main"].load_v, rig.control_loop.missed_cycles) == (None, 0)
 
 
 @pytest.mark.parametrize(("is_flipped", "expected_a"), [(False, 1.5), (True, -1.5)])

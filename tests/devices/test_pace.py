@@ -40,19 +40,19 @@ def one_chip(cells, **pack):
 
 
 def status(rig):
-    return status_of(rig.master, {}, 0) | {"inverter": None}
+    return status_of(rig.control_loop, {}, 0) | {"inverter": None}
 
 
 async def stays_on_and_protects(rig):
     await rig.closed(limit_s=30)
     rig.events.clear()
-    await asyncio.sleep(100 * rig.master.config.poll.period_s)
+    await asyncio.sleep(100 * rig.control_loop.config.poll.period_s)
     assert (rig.trips, rig.plant.outputs) == ([], CLOSED)
     document = status(rig)
     rig.set(cell_reads_v={rig.plant.pack.cells: 4.3})
     took_s = await rig.until(lambda: "charge" not in rig.plant.outputs, every_s=0.01)
     assert took_s <= document["packs"]["main"]["reaction_s"]["cell_over_voltage"] + document["cycle"]["period_s"]
-    assert (rig.trips, rig.master.missed_cycles) == (["cell_over_voltage"], 0)
+    assert (rig.trips, rig.control_loop.missed_cycles) == (["cell_over_voltage"], 0)
 
 
 @pytest.mark.parametrize(
@@ -73,9 +73,9 @@ async def stays_on_and_protects(rig):
 )
 async def test_latency_that_the_period_has_room_for_leaves_the_period_alone(pack, range_s, applies):
     async with closed_loop(**pack) as rig:
-        Delay(rig.master, range_s, applies)
+        Delay(rig.control_loop, range_s, applies)
         await stays_on_and_protects(rig)
-        assert (rig.master.config.poll, rig.master.timing.problem) == (rig.config.poll, None)
+        assert (rig.control_loop.config.poll, rig.control_loop.timing.problem) == (rig.config.poll, None)
         assert range_s[0] <= status(rig)["bus"]["latency_s"] <= range_s[1] + 0.001
 
 
@@ -90,7 +90,7 @@ async def test_latency_that_the_period_has_room_for_leaves_the_period_alone(pack
 )
 async def test_a_pack_that_could_not_come_up_gets_a_longer_period_and_says_so(pack, range_s, applies, culprit):
     async with closed_loop(**pack) as rig:
-        Delay(rig.master, range_s, applies)
+        Delay(rig.control_loop, range_s, applies)
         await stays_on_and_protects(rig)
         document, configured_s = status(rig), rig.config.poll.period_s
         period_s = document["cycle"]["period_s"]
@@ -98,7 +98,7 @@ async def test_a_pack_that_could_not_come_up_gets_a_longer_period_and_says_so(pa
         assert document["packs"]["main"]["reaction_s"]["cell_over_voltage"] == pytest.approx(2 * period_s)
         assert f"polling every {1000 * period_s:.0f} ms" in status_text(document)
         assert f"over-voltage {2 * period_s:g} s" in status_text(document)
-        assert culprit in rig.master.timing.problem
+        assert culprit in rig.control_loop.timing.problem
         rig.kill_master()
         took_s = await rig.until(lambda: not rig.plant.outputs)
         assert took_s == pytest.approx(document["cycle"]["lease_s"], abs=period_s + 0.1)
@@ -106,48 +106,48 @@ async def test_a_pack_that_could_not_come_up_gets_a_longer_period_and_says_so(pa
 
 async def test_the_longer_period_is_a_warning_and_ends_with_its_cause(short_dir):
     async with running(short_dir) as service:
-        delay = Delay(service.master, (0.15, 0.15))
+        delay = Delay(service.control_loop, (0.15, 0.15))
         await eventually(lambda: "grown from 100" in service.recorder.problems.get("polling", ""))
         await eventually(lambda: service.plant.outputs == CLOSED)
         assert service.status()["health"] == "warning"
         delay.range_s, outputs = (0, 0), set()
-        service.master.observers.append(lambda cycle: outputs.add(service.plant.outputs))
+        service.control_loop.observers.append(lambda cycle: outputs.add(service.plant.outputs))
         await eventually(lambda: not service.recorder.problems, limit_s=120)
         document = service.status()
         assert (document["cycle"]["period_s"], document["cycle"]["lease_s"]) == (0.1, 1)
-        await eventually(lambda: service.master.timing.in_flight == 2, limit_s=120)
+        await eventually(lambda: service.control_loop.timing.in_flight == 2, limit_s=120)
         assert outputs == {frozenset(CLOSED)}
 
 
 @pytest.mark.parametrize(("applies", "culprit"), [(bool, "the CAN adapter"), (lambda i: i & 0x4FF == 0x403, "node 3")])
 async def test_past_the_bound_the_pack_stays_off_and_the_delay_is_blamed(applies, culprit):
     async with closed_loop() as rig:
-        Delay(rig.master, (0.7, 0.7), applies)
+        Delay(rig.control_loop, (0.7, 0.7), applies)
         await asyncio.sleep(10)
         for _ in range(20):
             await asyncio.sleep(1)
             summary = status(rig)["packs"]["main"]["summary"]
             assert (culprit in summary, "700 ms" in summary, "poll.period_ms" in summary) == (True, True, True)
-        assert (rig.master.config.poll.period_ms, rig.plant.outputs & CLOSED) == (100, set())
+        assert (rig.control_loop.config.poll.period_ms, rig.plant.outputs & CLOSED) == (100, set())
 
 
 async def test_a_dead_node_is_still_blamed_on_a_slow_link_and_buys_no_time():
     async with closed_loop(cells=16) as rig:
-        Delay(rig.master, (0.008, 0.016))
+        Delay(rig.control_loop, (0.008, 0.016))
         await rig.closed()
         rig.set(silent_nodes=[7])
         await rig.until(lambda: not rig.plant.outputs & CLOSED, limit_s=1)
         await asyncio.sleep(20)
         assert status(rig)["packs"]["main"]["summary"] == "node 7 does not answer"
-        assert (rig.master.config.poll.period_ms, rig.master.timing.problem) == (100, None)
+        assert (rig.control_loop.config.poll.period_ms, rig.control_loop.timing.problem) == (100, None)
 
 
 async def test_a_running_pack_is_never_slowed_for_another():
     other = PACK | {"nodes": [{"id": 5, "count": 4}], "pack_node": 2}
     async with closed_loop(Config.model_validate({"packs": {"main": PACK, "other": other}})) as rig:
-        Delay(rig.master, (0.15, 0.15), lambda frame_id: frame_id & 0x4FF == 0x406)
+        Delay(rig.control_loop, (0.15, 0.15), lambda frame_id: frame_id & 0x4FF == 0x406)
         await asyncio.sleep(30)
-        assert (rig.master.config.poll.period_ms, rig.plant.outputs, rig.trips) == (100, CLOSED, [])
+        assert (rig.control_loop.config.poll.period_ms, rig.plant.outputs, rig.trips) == (100, CLOSED, [])
         assert "replies from node 6 take up to 150 ms" in status(rig)["packs"]["other"]["summary"]
 
 
@@ -156,19 +156,19 @@ async def test_lost_frames_and_stalls_do_not_pass_for_latency():
         stalls_s = itertools.cycle([0] * 700 + [1.5])
         rig.listen().on_frame = lambda *frame: rig.loop.stall(next(stalls_s))
         timings = set()
-        rig.master.observers.append(lambda cycle: timings.add(rig.master.timing))
-        await rig.until(lambda: rig.master.missed_cycles > 200)
+        rig.control_loop.observers.append(lambda cycle: timings.add(rig.control_loop.timing))
+        await rig.until(lambda: rig.control_loop.missed_cycles > 200)
         assert {(timing.period_ms, timing.in_flight, timing.problem) for timing in timings} == {(100, 2, None)}
 
 
 async def test_no_node_gets_a_third_poll_while_the_round_fits_without():
     async with closed_loop(cells=32, nodes=[{"id": 1, "count": 4, "cells": 8}]) as rig:
-        Delay(rig.master, (0.012, 0.012))
+        Delay(rig.control_loop, (0.012, 0.012))
         await rig.closed()
         await asyncio.sleep(1)
         rig.listen()
         await asyncio.sleep(2)
-        assert rig.master.timing.in_flight > 2
+        assert rig.control_loop.timing.in_flight > 2
     sent_s = [time_s for time_s, frame_id, _ in rig.frames if frame_id == 0x201]
     assert min(third_s - first_s for first_s, third_s in zip(sent_s, sent_s[2:], strict=False)) > 0.0119
 
@@ -177,7 +177,7 @@ async def test_no_node_gets_a_third_poll_while_the_round_fits_without():
 @pytest.mark.parametrize(("cells", "converts_s"), [(8, 0.12), (16, 0.06), (24, 0.1)])
 async def test_a_chip_that_takes_its_polls_in_turn_and_drops_the_rest_gets_time_instead(cells, converts_s, buffers):
     async with closed_loop(**one_chip(cells, poll={"period_ms": 400})) as rig:
-        receive, due_s = rig.master.link.on_frame, [0]
+        receive, due_s = rig.control_loop.link.on_frame, [0]
 
         def convert(frame_id, data):
             if not from_cell_nodes(frame_id):
@@ -186,14 +186,14 @@ async def test_a_chip_that_takes_its_polls_in_turn_and_drops_the_rest_gets_time_
                 due_s.append(max(due_s[-1], rig.loop.time()) + converts_s)
                 rig.loop.call_at(due_s[-1], receive, frame_id, data)
 
-        rig.master.link.on_frame = convert
+        rig.control_loop.link.on_frame = convert
         await stays_on_and_protects(rig)
-        assert rig.master.config.poll.period_s > cells / 2 * converts_s
+        assert rig.control_loop.config.poll.period_s > cells / 2 * converts_s
 
 
 async def test_a_slow_node_that_restarts_is_known_again_although_its_identity_comes_a_cycle_late():
     async with closed_loop(cells=2, poll={"period_ms": 500}) as rig:
-        Delay(rig.master, (0.3, 0.3))
+        Delay(rig.control_loop, (0.3, 0.3))
         await rig.closed()
         rig.sim.nodes["node 2"].restart()
         await rig.until(lambda: rig.decision.cell_v[1] is None)
@@ -204,13 +204,13 @@ async def test_a_slow_node_that_restarts_is_known_again_although_its_identity_co
 async def test_no_single_wrong_digit_in_a_reply_opens_a_relay(garbled_id, length):
     async with closed_loop(config_of(cells=1, sim={"load_a": 1})) as rig:
         await rig.closed()
-        receive, masks = rig.master.link.on_frame, []
+        receive, masks = rig.control_loop.link.on_frame, []
 
         def garble(frame_id, data):
             mask = masks.pop() if masks and frame_id == garbled_id else 0
             receive(frame_id, (int.from_bytes(data) ^ mask).to_bytes(len(data)))
 
-        rig.master.link.on_frame = garble
+        rig.control_loop.link.on_frame = garble
         for digit, flipped in itertools.product(range(2 * length), (1, 2, 4, 8, 15)):
             masks.append(flipped << 4 * digit)
             await asyncio.sleep(2)

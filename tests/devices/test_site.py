@@ -127,13 +127,13 @@ async def test_the_master_balances_boards_only_if_asked_and_leaves_them_off(monk
     config = config_of(devices=devices, gpio=LINES)
     async with live(config, lambda _: [*outlander([4100, 4000, 4000, 4000]), cab(0)]) as rig:
         await asyncio.sleep(1)
-        rig.master.controllers["main"].orders.give("balance", None, 600)
+        rig.control_loop.controllers["main"].orders.give("balance", None, 600)
         await asyncio.sleep(20)
         assert (rig.ever_tripped, list(rig.decision.balancing)) == (set(), [1] * may_bleed)
         assert ("3C3#0FA0010403000000" in rig.heard) == may_bleed
 
         raised = config_of(devices=devices, gpio=LINES, limits={"cell_empty_v": 4.05})
-        rig.master.reload(raised)
+        rig.control_loop.reload(raised)
         await asyncio.sleep(10)
         assert ("3C3#0FD2010403000000" in rig.heard) == may_bleed
     assert rig.heard[-1:] == ["3C3#109A000403000000"] * may_bleed
@@ -145,8 +145,8 @@ async def test_a_reload_to_a_limit_that_a_device_cannot_show_changes_nothing(mon
     site["sensors"] = {"current": "none"}
     async with live(config_of(**site), lambda _: []) as rig:
         with pytest.raises(UserError, match="cannot show the limit of -25"):
-            rig.master.reload(config_of(**site, limits={"min_temperature_c": -25}))
-        assert rig.master.controllers["main"].pack.limits.min_temperature_c == -20
+            rig.control_loop.reload(config_of(**site, limits={"min_temperature_c": -25}))
+        assert rig.control_loop.controllers["main"].pack.limits.min_temperature_c == -20
 
 
 def test_a_change_to_a_devices_own_key_needs_a_restart():

@@ -6,7 +6,7 @@ import contextlib
 import pytest
 
 from bmsd.cli import bus_options
-from bmsd.daemon.service import Service
+from bmsd.daemon.daemon import Daemon
 from bmsd.devices.plan import BusPlan
 from bmsd.sim.clock import VirtualTimeLoop
 from bmsd.sim.wire import Wire
@@ -56,9 +56,7 @@ class Pack:
     async def under_the_daemon(self, folder, **settings):
         wire, loop = Wire(), asyncio.get_running_loop()
         config = config_of(balancing={"at_rest": True}, **settings)
-        service = Service(
-            BusPlan(config), wire.attach(), folder / "sock", folder / "state", lambda: 1.8e9 + loop.time()
-        )
+        service = Daemon(BusPlan(config), wire.attach(), folder / "sock", folder / "state", lambda: 1.8e9 + loop.time())
         async with alive(*(board.live_on(wire) for board in (*self.cells, self.relays)), service.run()):
             yield lambda: service.status()["packs"]["main"]
 

@@ -22,7 +22,7 @@ async def record():
         await rig.closed()
         await asyncio.sleep(0.05)
         cycles = []
-        rig.master.observers.append(cycles.append)
+        rig.control_loop.observers.append(cycles.append)
         rig.listen()
         for conditions in ({"load_a": 1}, {"cell_reads_v": {2: 4.4}}, {"silent_nodes": [3]}, {"silent_nodes": []}):
             rig.set(**conditions)

@@ -4,6 +4,7 @@ import contextlib
 import io
 import json
 import math
+import math
 import os
 import random
 import threading
@@ -227,4 +228,5 @@ def test_captures_of_other_makers_devices_are_read_whole_and_hold_none_of_our_no
         assert (status, err, json.loads(out)["frames"]) == (0, "", count), path
         assert "bmsd" not in [device["driver"] for device in json.loads(out)["devices"]], path
         times_s = [frame.time_s for frame in read(path)]
-        assert 0.4 < max(times_s) - min(times_s) < 21, path
+        is_untimed = path.read_text(errors="replace").split()[0] == "can0"  # Plain candump output has no times.
+        assert all(map(math.isnan, times_s)) if is_untimed else 0.4 < max(times_s) - min(times_s) < 21, path

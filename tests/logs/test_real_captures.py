@@ -10,8 +10,8 @@ import pytest
 from bmsd.config.load import parse
 from bmsd.config.root import Config
 from bmsd.core.types import Setpoint
-from bmsd.devices.bought.catalogue import bought_drivers
 from bmsd.devices.driver import gather_readings
+from bmsd.devices.third_party.catalogue import third_party_drivers
 from bmsd.logs.reading.formats.can.detect import frames_of
 from bmsd.logs.reading.source import open_source
 from tests import lab
@@ -116,7 +116,7 @@ def test_boards_that_are_not_measuring_give_rows_with_no_cells(run, name):
 
 def driver_of(cells, device):
     config = parse(Config, config_text(cells, device), "a.toml", CAN)
-    [(_, driver)] = bought_drivers(config)
+    [(_, driver)] = third_party_drivers(config)
     return config, driver
 
 

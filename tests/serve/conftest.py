@@ -24,7 +24,7 @@ from bmsd.devices.plan import BusPlan
 from bmsd.config.root import Config
 from bmsd.config.sim import Conditions
 from bmsd.daemon.loop import run_until_stopped
-from bmsd.daemon.service import Service
+from bmsd.daemon.daemon import Daemon
 from bmsd.sim.simulator import Simulator
 from bmsd.sim.wire import Wire
 
@@ -35,7 +35,7 @@ async def main(config, folder):
     asyncio.get_running_loop().add_reader(sys.stdin, change)
     async with asyncio.TaskGroup() as group:
         group.create_task(simulator.run())
-        group.create_task(Service(BusPlan(config), wire.attach(), folder / "sock", folder).run())
+        group.create_task(Daemon(BusPlan(config), wire.attach(), folder / "sock", folder).run())
 
 run_until_stopped(main(Config.model_validate(json.loads(sys.argv[1])), Path(sys.argv[2])))
 """

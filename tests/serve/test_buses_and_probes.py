@@ -20,9 +20,9 @@ STATE = "bmsd/shed/packs/main/state"
 async def status():
     async with closed_loop(sensors=SENSORS) as rig:
         await rig.closed()
-        readings = rig.master.latest.readings
+        readings = rig.control_loop.latest.readings
         readings["main"] = replace(readings["main"], temperature_c=READINGS_C)
-        return json.loads(json.dumps(status_of(rig.master, {}, 1e9)))
+        return json.loads(json.dumps(status_of(rig.control_loop, {}, 1e9)))
 
 
 def series(status, name):

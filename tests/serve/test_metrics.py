@@ -23,7 +23,7 @@ async def status():
         await rig.closed()
         rig.set(cell_reads_v={2: 4.3})
         await rig.until(lambda: rig.faults)
-        return json.loads(json.dumps(status_of(rig.master, {"disk": "it is full"}, 1e9)))
+        return json.loads(json.dumps(status_of(rig.control_loop, {"disk": "it is full"}, 1e9)))
 
 
 def samples(status):

@@ -38,7 +38,7 @@ def healthy():
     async def first_healthy_status():
         async with closed_loop() as rig:
             await rig.closed()
-            return json.loads(json.dumps(status_of(rig.master, {}, 1e9)))
+            return json.loads(json.dumps(status_of(rig.control_loop, {}, 1e9)))
 
     with asyncio.Runner(loop_factory=VirtualTimeLoop) as runner:
         return runner.run(first_healthy_status())

@@ -49,9 +49,9 @@ def test_a_second_keeps_the_minimum_mean_and_maximum_of_its_cycles_and_missing_s
 def test_a_reading_too_large_to_store_saturates_and_spares_the_rest(database):
     NewBatch("main", 1, START_S, CHANNELS, [(0.0, [-2e7, 3.6]), (0.1, [2e7, 3.6])], 1e9)(database)
     channels = chart(database, "main", START_S, START_S + 9, CHANNELS)["channels"]
-    most_a = (2**31 - 1) / 1000
+    max_a = (2**31 - 1) / 1000
     assert (channels["current_a"], channels["cell1_v"]["mean"]) == (
-        {"min": [-most_a], "mean": [0], "max": [most_a]},
+        {"min": [-max_a], "mean": [0], "max": [max_a]},
         [3.6],
     )
 

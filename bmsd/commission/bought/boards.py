@@ -18,8 +18,8 @@ from bmsd.commission.bought.sighting import (
 )
 from bmsd.commission.traffic import Heard
 from bmsd.config.devices import BmwI3, BmwPhev, Boards, Outlander
-from bmsd.devices.bought import bmw, jk, outlander
-from bmsd.devices.bought.listener import shipped
+from bmsd.devices.third_party import bmw, jk, outlander
+from bmsd.devices.third_party.listener import shipped
 
 BMW_POLL_IDS = range(0x080, 0x090)
 BMW_SERVICE_IDS = range(0x0A0, 0x0B1)
@@ -115,11 +115,11 @@ def _is_given(value: float | None) -> bool:
     return value is not None
 
 
-def _fitted(signals: Signals, most: int, is_reading: Callable[[Any], bool]) -> list[int]:
+def _fitted(signals: Signals, maximum: int, is_reading: Callable[[Any], bool]) -> list[int]:
     """All of them, if their frame was not heard."""
     if "Temperature1" not in signals:
-        return list(range(1, most + 1))
-    return numbers_with(signals, "Temperature", most, is_reading)
+        return list(range(1, maximum + 1))
+    return numbers_with(signals, "Temperature", maximum, is_reading)
 
 
 def _tables(channel: str, boards: list[Board], frame_ids: frozenset[int]) -> Iterator[Sighting]:

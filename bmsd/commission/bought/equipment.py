@@ -7,21 +7,21 @@ from typing import Any, Literal, get_args
 
 from bmsd.commission.bought.sighting import Sighting, sound_frames
 from bmsd.commission.traffic import Heard, Stream
-from bmsd.config.devices import LEAST_AGE_S, MISSED_FRAMES, Elcon
-from bmsd.devices.bought.elcon import USUAL_ADDRESS
-from bmsd.devices.bought.listener import shipped
-from bmsd.devices.bought.meters import IVT_IDS, cab_message, has_cab_crc
+from bmsd.config.devices import MIN_AGE_S, MISSED_FRAMES, Elcon
+from bmsd.devices.third_party.elcon import USUAL_ADDRESS
+from bmsd.devices.third_party.listener import shipped
+from bmsd.devices.third_party.meters import IVT_IDS, cab_message, has_cab_crc
 
 ByteOrder = Literal["big", "little"]
 
 IVT_CURRENT_ID, IVT_RESULTS = 0x521, 8
 CAB_IDS = (0x3C1, 0x3C2)
-CAB_MOST_A = 600  # a CAB 500 saturates below this
+CAB_MAX_A = 600  # a CAB 500 saturates below this
 CAB_24_MAX_A = 1600  # a CAB 1500 flags an error above this
 CAB_ERROR_CODES = range(0x40, 0x4A)
 ELCON_ADDRESSES = get_args(Elcon.model_fields["address"].annotation)
-ELCON_MOST_V = 1000
-MOST_AGE_S = 30
+ELCON_MAX_V = 1000
+MAX_AGE_S = 30
 SIGN = "Its sign depends on the mounting: if charging shows as negative, set sensors.flip_current."
 
 
@@ -65,7 +65,7 @@ def _bits(frames: list[bytes], order: ByteOrder) -> int:
 def _age_key(streams: list[Stream]) -> dict[str, Any]:
     """These sensors can be set to send more slowly than the usual age limit allows."""
     age_s = round(max((MISSED_FRAMES / each.rate_hz for each in streams if each.rate_hz), default=0), 1)
-    return {"max_age_s": min(age_s, MOST_AGE_S)} if age_s > LEAST_AGE_S else {}
+    return {"max_age_s": min(age_s, MAX_AGE_S)} if age_s > MIN_AGE_S else {}
 
 
 def lem_cabs(channel: str, heard: Heard) -> Iterator[Sighting]:
@@ -92,7 +92,7 @@ def _is_cab(data: bytes) -> bool:
     if values is None:
         return False
     is_failed = values["Error"] and values["ErrorCode"] in CAB_ERROR_CODES and data[:4] == b"\xff" * 4
-    return bool(is_failed or abs(values["Value"]) <= CAB_MOST_A)
+    return bool(is_failed or abs(values["Value"]) <= CAB_MAX_A)
 
 
 def elcon_chargers(channel: str, heard: Heard) -> Iterator[Sighting]:
@@ -118,4 +118,4 @@ def _elcon_ids(address: int) -> tuple[int, int]:
 
 def _is_elcon_status(data: bytes) -> bool:
     values = shipped("elcon")["Status"].decode(data)
-    return values is not None and values["Voltage"] <= ELCON_MOST_V
+    return values is not None and values["Voltage"] <= ELCON_MAX_V

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from bmsd.bus.codec import Message
-from bmsd.commission.traffic import MOST, Heard
+from bmsd.commission.traffic import MIN_AGREEMENT, Heard
 
 CELL_RANGE_V = (0.5, 5.0)
 
@@ -26,7 +26,7 @@ def sound_frames(heard: Heard, frame_id: int, is_sound: Callable[[bytes], bool])
     """Nothing, unless most of the frames with that ID are sound."""
     samples = heard[frame_id].samples if frame_id in heard else []
     sound = [data for data in samples if is_sound(data)]
-    return sound if len(sound) >= MOST * len(samples) else []
+    return sound if len(sound) >= MIN_AGREEMENT * len(samples) else []
 
 
 def is_full(data: bytes) -> bool:
@@ -52,6 +52,6 @@ def has_cells(signals: Signals) -> bool:
     return 2 * sum(map(is_cell, values_v)) > len(values_v)
 
 
-def numbers_with(signals: Signals, name: str, most: int, is_reading: Callable[[Any], bool]) -> list[int]:
-    """Which of the signals `name`1 to `name``most` ever had a reading."""
-    return [number for number in range(1, most + 1) if any(map(is_reading, signals.get(f"{name}{number}", ())))]
+def numbers_with(signals: Signals, name: str, maximum: int, is_reading: Callable[[Any], bool]) -> list[int]:
+    """Which of the signals `name`1 to `name``maximum` ever had a reading."""
+    return [number for number in range(1, maximum + 1) if any(map(is_reading, signals.get(f"{name}{number}", ())))]

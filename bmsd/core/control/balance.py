@@ -5,9 +5,9 @@ import math
 from bmsd.config.pack import Pack
 from bmsd.config.root import Poll
 from bmsd.core.control.bleed import FULL_CURRENT_EXCESS_MV, BleedCircuit
-from bmsd.core.control.orders import Orders
+from bmsd.core.control.overrides import ManualOverrides
 from bmsd.core.control.strategies import STRATEGIES
-from bmsd.core.estimation.guard import Guard
+from bmsd.core.estimation.fallback import EstimatorFallback
 from bmsd.core.safety.bleed_correction import BleedCorrection
 from bmsd.core.safety.gate import faults_allow_bleeding
 from bmsd.core.safety.measurements import Measurements
@@ -21,8 +21,15 @@ BLED_THROUGH = frozenset({OVER_VOLTAGE, "balancer_stuck"})  # Any other suspicio
 
 
 class Balancer:
-    def __init__(self, pack: Pack, poll: Poll, correction: BleedCorrection, orders: Orders, estimation: Guard) -> None:
-        self._correction, self._orders, self._estimation = correction, orders, estimation
+    def __init__(
+        self,
+        pack: Pack,
+        poll: Poll,
+        correction: BleedCorrection,
+        overrides: ManualOverrides,
+        estimation: EstimatorFallback,
+    ) -> None:
+        self._correction, self._overrides, self._estimation = correction, overrides, estimation
         self._excess_mv: dict[int, float] = {}  # the chosen cells, by index
         self.levels_pct: dict[int, int] = {}
         self._measure_at_s = 0.0
@@ -71,7 +78,7 @@ class Balancer:
 
     def _choose(self, current_a: float, is_over_voltage: bool) -> None:
         pack, name = self._pack, self._pack.balancing.strategy
-        on_demand, cell = "balance" in self._orders, self._orders.value("bleed")
+        on_demand, cell = "balance" in self._overrides, self._overrides.value("bleed")
         if on_demand and name == "off":
             name = "highest"
         elif not (self._is_charging or is_over_voltage or pack.balancing.at_rest or on_demand):

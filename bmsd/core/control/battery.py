@@ -8,13 +8,13 @@ from dataclasses import dataclass, field
 from statistics import fmean
 
 from bmsd.config.inverter import Inverter
-from bmsd.core.control.regulator import Regulator
+from bmsd.core.control.power_control import PowerControl
 from bmsd.core.types import BOTH, NEITHER, Decision, Directions, Fault
 
 SHARE_MEMORY_S = 30.0
 FULL_PCT, FULL_EVERY_S = 97.0, 30 * 86_400.0
 NEARLY_EMPTY_PCT = 3.0
-MOST_UNTIL_FULL_PCT = 98.0  # Some inverters stop charging at 100 %, before the cells are balanced.
+MAX_UNTIL_FULL_PCT = 98.0  # Some inverters stop charging at 100 %, before the cells are balanced.
 # Each shows that the inverter does not keep to its limit, so a lower one is no cure.
 BEYOND_A_LIMIT = {"charge_limit_ignored", "discharge_over_current"}
 
@@ -52,21 +52,21 @@ class BatteryState:
 
 
 class Battery:
-    def __init__(self, settings: Inverter, regulators: dict[str, Regulator]) -> None:
-        self._regulators = regulators
+    def __init__(self, settings: Inverter, controls: dict[str, PowerControl]) -> None:
+        self._controls = controls
         self._settings = settings
-        self._cells = next(iter(regulators.values())).pack.cells  # Packs in parallel are alike.
-        self._shares = dict.fromkeys(regulators, 1.0)  # of the current; all of it, until seen otherwise
+        self._cells = next(iter(controls.values())).pack.cells  # Packs in parallel are alike.
+        self._shares = dict.fromkeys(controls, 1.0)  # of the current; all of it, until seen otherwise
         self._since_full_s = 0.0
 
     @property
     def _float_v(self) -> float:
-        pack = next(iter(self._regulators.values())).pack
+        pack = next(iter(self._controls.values())).pack
         return self._cells * (self._settings.float_cell_v or pack.rest_v)
 
     @property
     def _empty_v(self) -> float:
-        return self._cells * max(regulator.pack.floor_v for regulator in self._regulators.values())
+        return self._cells * max(control.pack.floor_v for control in self._controls.values())
 
     def step(self, decisions: dict[str, Decision], elapsed_s: float) -> BatteryState:
         # With nothing known, the limits are zero and the voltage is one that no inverter takes amiss.
@@ -98,7 +98,7 @@ class Battery:
         is_vague = any(decision.estimate.full_charge_due for decision in decisions.values())
         state.wants_full_charge = is_vague or self._since_full_s >= FULL_EVERY_S
         if state.soc_pct is not None and not has_finished:
-            state.soc_pct = min(state.soc_pct, MOST_UNTIL_FULL_PCT)
+            state.soc_pct = min(state.soc_pct, MAX_UNTIL_FULL_PCT)
         return state
 
     def limit_a(self, decisions: dict[str, Decision], direction: str) -> float:
@@ -108,7 +108,7 @@ class Battery:
             for name, decision in decisions.items()
             if direction in self._paths(name, decision)
         }
-        capacities_ah = {name: self._regulators[name].pack.capacity_ah for name in limits_a}
+        capacities_ah = {name: self._controls[name].pack.capacity_ah for name in limits_a}
         total_ah = sum(capacities_ah.values())
         shares = {name: max(ah / total_ah, self._shares[name]) for name, ah in capacities_ah.items()}
         return min((limits_a[name] / shares[name] for name in limits_a), default=0.0)
@@ -137,25 +137,25 @@ class Battery:
 
     def _is_one_way(self, name: str, fault: Fault, carried_by_others: Directions) -> bool:
         """A single contactor that will close again to look for the other direction counts as serving it."""
-        regulator = self._regulators[name]
-        can_serve = regulator.pack.relays.wiring != "main" or regulator.safety.protection.allows_one_way
+        control = self._controls[name]
+        can_serve = control.pack.relays.wiring != "main" or control.safety.protection.allows_one_way
         is_other_way_served = bool(carried_by_others) or (can_serve and fault.blocks != BOTH)
         return is_other_way_served and fault.cause.name not in BEYOND_A_LIMIT
 
     def _have_finished_charging(self, names: Iterable[str]) -> bool:
-        chargers = [self._regulators[name].charger for name in names]
+        chargers = [self._controls[name].charger for name in names]
         return all(charger and charger.is_full for charger in chargers)
 
     def _usable(self, name: str, decision: Decision) -> Directions:
         """The directions in which current may flow, and can."""
-        return self._paths(name, decision) & decision.allowed & self._regulators[name].connection.permitted
+        return self._paths(name, decision) & decision.allowed & self._controls[name].connection.permitted
 
     def _paths(self, name: str, decision: Decision) -> Directions:
         """The directions in which current can really flow, whether or not it may."""
-        regulator = self._regulators[name]
-        is_main_open = regulator.pack.relays.wiring == "main" and "main" not in decision.outputs
+        control = self._controls[name]
+        is_main_open = control.pack.relays.wiring == "main" and "main" not in decision.outputs
         closed = NEITHER if is_main_open else decision.allowed & decision.outputs
-        return (closed - regulator.connection.switched_off) | regulator.connection.cannot_disconnect
+        return (closed - control.connection.switched_off) | control.connection.cannot_disconnect
 
     def _learn_shares(self, state: BatteryState, packs: dict[str, Decision], elapsed_s: float) -> None:
         total_a = state.current_a or 0.0
@@ -170,20 +170,20 @@ class Battery:
         limit_v = min(decision.limits.charge_v or self._float_v for decision in packs.values())
         if not has_finished:
             return limit_v
-        compensation_v = min(self._regulators[name].limiter.compensation_v for name in packs)
+        compensation_v = min(self._controls[name].limiter.compensation_v for name in packs)
         return min(limit_v, self._float_v + self._cells * compensation_v)
 
     def _measure(self, state: BatteryState, packs: dict[str, Decision]) -> None:
-        numbers = {name: number for number, name in enumerate(self._regulators, 1)}
+        numbers = {name: number for number, name in enumerate(self._controls, 1)}
         cells, temperatures, charges, healths = [], [], [], []
         for name, decision in packs.items():
-            regulator = self._regulators[name]
-            resistances = regulator.estimation.estimator.resistances
+            control = self._controls[name]
+            resistances = control.estimation.estimator.resistances
             cells += [(v, numbers[name], n) for n, v in enumerate(decision.cell_v, 1) if v is not None]
             temperatures += [(c, numbers[name], n) for n, c in enumerate(decision.temperature_c, 1) if c is not None]
-            state.capacity_ah += regulator.pack.capacity_ah
+            state.capacity_ah += control.pack.capacity_ah
             if decision.estimate.soc_pct is not None:
-                charges.append((decision.estimate.soc_pct, regulator.pack.capacity_ah))
+                charges.append((decision.estimate.soc_pct, control.pack.capacity_ah))
             healths += [resistances.soh_pct(ohm) for ohm in resistances.ohm]
 
         currents_a = [decision.current_a for decision in packs.values()]

@@ -7,7 +7,7 @@ from bmsd.config.balancing import Balancing
 from bmsd.core.curves import interpolate
 
 FULL_PCT = 100
-FLOOR_SHARE = 0.25  # of the maximum current: with less, the last millivolts would take for ever
+FLOOR_FRACTION = 0.25  # of the maximum current: with less, the last millivolts would take for ever
 FULL_CURRENT_EXCESS_MV = 100.0
 
 
@@ -22,8 +22,8 @@ class BleedCircuit:
     def level_pct(self, cell_v: float, excess_mv: float) -> int:
         if self._settings.balancer == "resistor":
             return FULL_PCT
-        share = min(1.0, FLOOR_SHARE + (1 - FLOOR_SHARE) * excess_mv / FULL_CURRENT_EXCESS_MV)
-        return self.level_for_current_pct(cell_v, share * self._settings.max_current_a)
+        fraction = min(1.0, FLOOR_FRACTION + (1 - FLOOR_FRACTION) * excess_mv / FULL_CURRENT_EXCESS_MV)
+        return self.level_for_current_pct(cell_v, fraction * self._settings.max_current_a)
 
     def level_for_current_pct(self, cell_v: float, wanted_a: float) -> int:
         """The strongest safe level that draws no more than `wanted_a`."""

@@ -5,7 +5,7 @@ import math
 from bmsd.config.charging import Charging
 from bmsd.config.pack import Pack
 from bmsd.core.control.limit import Limiter
-from bmsd.core.estimation.full import TAIL_C_RATE
+from bmsd.core.estimation.full_charge import TAIL_C_RATE
 from bmsd.core.safety.measurements import Measurements
 from bmsd.core.types import PowerLimits, Setpoint
 
@@ -32,7 +32,7 @@ class Charger:
         return self.stage in ("float", "done")
 
     @property
-    def most_a(self) -> float:
+    def max_a(self) -> float:
         return PRECHARGE_C_RATE * self._pack.capacity_ah if self.stage == "precharge" else math.inf
 
     @property
@@ -82,11 +82,11 @@ class Charger:
             self._full_pct = soc_pct
             self._enter(following)
 
-    def setpoint(self, limiter: Limiter, limits: PowerLimits, ordered_a: float | None) -> Setpoint | None:
+    def setpoint(self, limiter: Limiter, limits: PowerLimits, override_a: float | None) -> Setpoint | None:
         pack = self._pack
         if self.stage in ("start", "done") or limits.charge_a is None:
             return None
-        current_a = min(limits.charge_a, self.most_a, self._settings.current_a if ordered_a is None else ordered_a)
+        current_a = min(limits.charge_a, self.max_a, self._settings.current_a if override_a is None else override_a)
         cell_v = limiter.target_v
         if self.stage == "float":
             cell_v = min(cell_v, (pack.profile.float_v or 0.0) + limiter.compensation_v)

@@ -60,7 +60,7 @@ def _conducting(pack: Pack, readings: Readings) -> Directions:
         for relay, carried in CARRIED_BY.items():
             if readings.contacts_closed.get(relay):
                 directions |= carried
-    if readings.current_a is not None and abs(readings.current_a) > pack.most_offset_a:
+    if readings.current_a is not None and abs(readings.current_a) > pack.max_offset_a:
         directions |= _direction_of(readings.current_a)
     return directions
 

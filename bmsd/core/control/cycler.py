@@ -2,7 +2,7 @@
 
 from bmsd.config.pack import Pack
 from bmsd.core.control.charger import Charger
-from bmsd.core.control.orders import Orders
+from bmsd.core.control.overrides import ManualOverrides
 from bmsd.core.safety.measurements import Measurements
 from bmsd.core.types import Event
 
@@ -11,8 +11,8 @@ REFILLED_PCT = 10.0
 
 
 class Cycler:
-    def __init__(self, pack: Pack, charger: Charger, orders: Orders) -> None:
-        self.pack, self._charger, self._orders = pack, charger, orders
+    def __init__(self, pack: Pack, charger: Charger, overrides: ManualOverrides) -> None:
+        self.pack, self._charger, self._overrides = pack, charger, overrides
         self._low_s = self._drawn_ah = 0.0
         self._empty_pct: float | None = None
         self.phase: str | None = None  # "charge" or "discharge", while cycling
@@ -24,11 +24,11 @@ class Cycler:
 
     def step(self, measured: Measurements, soc_pct: float | None, has_fault: bool, elapsed_s: float) -> list[Event]:
         self._watch_the_floor(measured, soc_pct or 0.0, elapsed_s)
-        if "cycle" not in self._orders:
+        if "cycle" not in self._overrides:
             self.phase = None
             return []
         if has_fault:
-            return [self._orders.end("cycle", "abandoned after a fault")]
+            return [self._overrides.end("cycle", "abandoned after a fault")]
         if self.phase is None:
             self.capacities_ah = []
             self._begin_charge()
@@ -55,7 +55,7 @@ class Cycler:
 
     def _report(self) -> list[Event]:
         self.capacities_ah.append(round(self._drawn_ah, 5))
-        done, ordered = len(self.capacities_ah), self._orders.value("cycle")
+        done, ordered = len(self.capacities_ah), self._overrides.value("cycle")
         events = [Event("result", "cycle", f"cycle {done} of {ordered} measured {self._drawn_ah:.4g} Ah")]
         self._begin_charge()
-        return [*events, self._orders.end("cycle", "finished")] if done >= ordered else events
+        return [*events, self._overrides.end("cycle", "finished")] if done >= ordered else events

@@ -6,81 +6,81 @@ A pack that bmsd cannot disconnect never waits. It is on the bus already, so the
 import math
 
 from bmsd.config.root import Config
-from bmsd.core.control.regulator import Regulator
+from bmsd.core.control.power_control import PowerControl
 from bmsd.core.control.sharing import Holds
 from bmsd.core.safety.actuators import IGNORED_DEADBANDS
 from bmsd.core.types import BOTH, Readings
 
-MATCH_SHARE = 0.01  # of the nominal voltage: 0.5 V for 16 LFP cells
+MATCH_FRACTION = 0.01  # of the nominal voltage: 0.5 V for 16 LFP cells
 SETTLE_S = 1.0
 SPENT_PCT, WORTHWHILE_PCT = 2.0, 15.0
 
 
 class Parallel:
-    def __init__(self, config: Config, regulators: dict[str, Regulator]) -> None:
-        self._regulators = regulators
-        self._matched_s = dict.fromkeys(regulators, math.inf)  # since when
-        self._first = next(iter(regulators))
+    def __init__(self, config: Config, controls: dict[str, PowerControl]) -> None:
+        self._controls = controls
+        self._matched_s = dict.fromkeys(controls, math.inf)  # since when
+        self._first = next(iter(controls))
         self.configure(config)
 
     def configure(self, config: Config) -> None:
         assert config.sharing
         pack = next(iter(config.packs.values()))
-        self._match_v = config.sharing.match_v or MATCH_SHARE * pack.cells * pack.profile.nominal_v
+        self._match_v = config.sharing.match_v or MATCH_FRACTION * pack.cells * pack.profile.nominal_v
 
     def step(self, readings: dict[str, Readings], now_s: float) -> Holds:
-        regulators = self._regulators
-        joined = [name for name in regulators if self._is_joined(name, readings[name])]
+        controls = self._controls
+        joined = [name for name in controls if self._is_joined(name, readings[name])]
         self._note_cross_charging(joined, readings)
         self._elect()
         # Spent packs must not keep a charged one off the bus, and the house dark.
         must_yield = bool(joined) and not any(self._can_supply(name, SPENT_PCT) for name in joined)
         must_yield = must_yield and self._first not in joined and self._can_supply(self._first, WORTHWHILE_PCT)
-        must_yield = must_yield and not any(regulators[name].connection.cannot_disconnect for name in joined)
+        must_yield = must_yield and not any(controls[name].connection.cannot_disconnect for name in joined)
 
         holds: Holds = {}
-        for name, regulator in regulators.items():
-            if not regulator.pack.relays.fitted:
+        for name, control in controls.items():
+            if not control.pack.relays.fitted:
                 continue
-            others_v = [regulators[other].string_v or -math.inf for other in joined if other != name]
-            gap_v = max((abs((regulator.string_v or math.inf) - other_v) for other_v in others_v), default=0.0)
+            others_v = [controls[other].string_v or -math.inf for other in joined if other != name]
+            gap_v = max((abs((control.string_v or math.inf) - other_v) for other_v in others_v), default=0.0)
             matches = gap_v <= self._match_v and (bool(joined) or name == self._first)
             self._matched_s[name] = min(self._matched_s[name], now_s) if matches else math.inf
             why = f"waiting until its voltage is within {self._match_v:.2f} V of the other packs'"
             may_join = now_s - self._matched_s[name] >= SETTLE_S
-            holds[name] = {} if may_join else dict.fromkeys(BOTH - regulator.connected, why)
+            holds[name] = {} if may_join else dict.fromkeys(BOTH - control.connected, why)
             if must_yield and name in joined:
                 holds[name] = dict.fromkeys(BOTH, f"it is spent, and gives way to {self._first}")
         return holds
 
     def _is_joined(self, name: str, readings: Readings) -> bool:
-        regulator = self._regulators[name]
-        if regulator.connection.cannot_disconnect:
+        control = self._controls[name]
+        if control.connection.cannot_disconnect:
             return True
-        is_closed = bool(regulator.connected) or any(readings.contacts_closed.values())
-        return is_closed and bool(regulator.pack.relays.fitted)
+        is_closed = bool(control.connected) or any(readings.contacts_closed.values())
+        return is_closed and bool(control.pack.relays.fitted)
 
     def _note_cross_charging(self, joined: list[str], readings: dict[str, Readings]) -> None:
         """Packs charge one another with the inverter idle. Only the sum of their currents is the inverter's."""
         currents_a = [readings[name].current_a for name in joined]
-        idle_a = IGNORED_DEADBANDS * max((self._regulators[name].pack.deadband_a for name in joined), default=0.0)
+        idle_a = IGNORED_DEADBANDS * max((self._controls[name].pack.deadband_a for name in joined), default=0.0)
         is_inverter_charging = None not in currents_a and sum(filter(None, currents_a)) > idle_a
-        for regulator in self._regulators.values():
-            regulator.may_be_fed_by_other_packs = not is_inverter_charging
+        for control in self._controls.values():
+            control.may_be_fed_by_other_packs = not is_inverter_charging
 
     def _elect(self) -> None:
         """Who goes first onto an empty bus: a healthy pack, then the fullest. Noise does not change the choice."""
 
         def rank(name: str) -> tuple[bool, int, float]:
-            voltage_v = (self._regulators[name].string_v or 0.0) + self._match_v * (name == self._first)
+            voltage_v = (self._controls[name].string_v or 0.0) + self._match_v * (name == self._first)
             return self._can_supply(name, SPENT_PCT), len(self._ready(name)), voltage_v
 
-        self._first = max(self._regulators, key=rank)
+        self._first = max(self._controls, key=rank)
 
     def _ready(self, name: str) -> frozenset[str]:
-        regulator = self._regulators[name]
-        return (regulator.safety.protection.allowed & regulator.connection.permitted).difference(regulator.holds())
+        control = self._controls[name]
+        return (control.safety.protection.allowed & control.connection.permitted).difference(control.holds())
 
-    def _can_supply(self, name: str, least_pct: float) -> bool:
-        soc_pct = self._regulators[name].estimation.estimate.soc_pct or 0.0
-        return "discharge" in self._ready(name) and soc_pct >= least_pct
+    def _can_supply(self, name: str, min_pct: float) -> bool:
+        soc_pct = self._controls[name].estimation.estimate.soc_pct or 0.0
+        return "discharge" in self._ready(name) and soc_pct >= min_pct

@@ -8,9 +8,9 @@ from bmsd.core.safety.protection import Protection
 from bmsd.core.types import BOTH, Cause, Event
 
 
-def listing(items: Sequence[object], most: int = 5) -> str:
-    more = f" and {len(items) - most} more" if len(items) > most else ""
-    return ", ".join(map(str, items[:most])) + more
+def listing(items: Sequence[object], maximum: int = 5) -> str:
+    more = f" and {len(items) - maximum} more" if len(items) > maximum else ""
+    return ", ".join(map(str, items[:maximum])) + more
 
 
 def explain_relays(

@@ -14,8 +14,8 @@ from bmsd.core.types import TransferState
 
 REST_S, RAMP_S = 30.0, 5.0
 COMPARE_S = 1.0  # the end of a rest, over which each cell's median is taken
-DEAD_SHARE = 0.1  # of the current: less than this counts as none
-MOST_SETPOINT_SHARE = 1.5
+DEAD_FRACTION = 0.1  # of the current: less than this counts as none
+MAX_SETPOINT_FRACTION = 1.5
 CAUGHT_UP, PROGRESS = 0.25, 0.1  # of the threshold
 NO_CURRENT_S = 30.0
 RETRY_AFTER_S = 86_400.0
@@ -59,7 +59,7 @@ class Transfer:
         if seen is None or seen.current_a is None or not is_clear:
             self._enter("resting")
         elif self.stage == "resting":
-            self._rest(cell_v, seen.source_on or abs(seen.current_a) > DEAD_SHARE * self._settings.current_a)
+            self._rest(cell_v, seen.source_on or abs(seen.current_a) > DEAD_FRACTION * self._settings.current_a)
         else:
             self._serve(self.cell or 0, cell_v, seen, elapsed_s)
 
@@ -111,9 +111,9 @@ class Transfer:
         target_a = self._settings.current_a
         step_a = target_a * min(0.2, elapsed_s / RAMP_S)
         change_a = -step_a if cell_v >= self.pack.target_v else max(-step_a, min(step_a, (target_a - measured_a) / 4))
-        self._setpoint_a = max(0.0, min(MOST_SETPOINT_SHARE * target_a, self._setpoint_a + change_a))
+        self._setpoint_a = max(0.0, min(MAX_SETPOINT_FRACTION * target_a, self._setpoint_a + change_a))
         self._served_s += elapsed_s
-        self._starved_s = self._starved_s + elapsed_s if measured_a < DEAD_SHARE * target_a else 0.0
+        self._starved_s = self._starved_s + elapsed_s if measured_a < DEAD_FRACTION * target_a else 0.0
         if self._starved_s >= NO_CURRENT_S:
             self.left_out_s[cell] = RETRY_AFTER_S
             self._enter("resting")

@@ -106,24 +106,24 @@ class Circuit:
 
     def _risen_at(self, upper: int, temperature_c: float, after_s: float) -> tuple[list[float], list[float]]:
         """The charges of the point at `upper` and the one under it, and their volts per C this long into a step."""
-        shares = []
+        gains = []
         for (time_constant_s, *_), (_, warmth, _) in zip(self._branches, self._warmths(temperature_c), strict=True):
-            shares.append(warmth * (-math.expm1(-after_s / time_constant_s) if time_constant_s else 1.0))
+            gains.append(warmth * (-math.expm1(-after_s / time_constant_s) if time_constant_s else 1.0))
         pair = slice(upper - 1, upper + 1)
-        return self._soc[pair], [sum(map(mul, row, shares)) for row in self._volts_per_c[pair]]
+        return self._soc[pair], [sum(map(mul, row, gains)) for row in self._volts_per_c[pair]]
 
     def voltages(self, soc: float) -> tuple[float, float]:
         """The voltage with no current, and what the current adds to it."""
         soc += self._surface_lead
         place = bisect_right(self._soc, soc)
         end_soc, width, shift_v, shift_back_v, drop_v, drop_back_v = self._stretches.get(place) or self._stretch(place)
-        share = (end_soc - soc) / width
-        open_v = self._ocv_v.at(soc) + (shift_v + share * shift_back_v)
+        fraction = (end_soc - soc) / width
+        open_v = self._ocv_v.at(soc) + (shift_v + fraction * shift_back_v)
         if soc > 1.0:
             open_v += self._beyond_v * (soc - 1.0)
         elif soc < 0.0:
             open_v += self._beyond_v * soc
-        return open_v, drop_v + share * drop_back_v
+        return open_v, drop_v + fraction * drop_back_v
 
     def _stretch(self, place: int) -> _Stretch:
         """What lies just under the point at `place`. Beyond the first and the last point it is flat."""

@@ -7,18 +7,18 @@ from typing import cast
 
 from bmsd.config.pack import Pack
 from bmsd.core.estimation import saved as stored
-from bmsd.core.estimation.charge import OFFSET_C, SOC
 from bmsd.core.estimation.circuit import Circuit
-from bmsd.core.estimation.full import TAIL_C_RATE
+from bmsd.core.estimation.coulomb_counter import CoulombCounter
+from bmsd.core.estimation.full_charge import TAIL_C_RATE
 from bmsd.core.estimation.health import Resistances, Sample
-from bmsd.core.estimation.meter import Meter
+from bmsd.core.estimation.soc_filter import OFFSET_C, SOC
 from bmsd.core.estimation.tracker import Tracker
 from bmsd.core.safety.measurements import Measurements
 from bmsd.core.types import CURRENT, Estimate, Event
 
 UPDATE_EVERY_S = {"kalman": 5.0, "coulomb": 5.0, "voltage": 1.0}  # In between, the count alone moves the estimate.
 VAGUE_PCT, VAGUE_FOR_S = 10.0, 86_400.0
-SETTLED_SOC, MOST_SETTLING = (0.15, 0.9), 0.025  # of the nominal voltage; nearer the ends a cell settles further
+SETTLED_SOC, MAX_SETTLING = (0.15, 0.9), 0.025  # of the nominal voltage; nearer the ends a cell settles further
 PULSE_S = 10.0
 UNMEASURED_RESISTANCE_FACTOR = 2.0
 
@@ -31,7 +31,7 @@ class Estimator:
         self._checksum = stored.model_checksum(pack)
         self._counts = pack.soc_method != "voltage"
         self._every_s = UPDATE_EVERY_S[pack.soc_method] - 1e-6
-        self.meter = Meter(pack, self._circuit)
+        self.counter = CoulombCounter(pack, self._circuit)
         self.tracker = Tracker(pack, self._circuit, period_s)
         self.is_started = False
         self.estimate = Estimate()
@@ -56,16 +56,16 @@ class Estimator:
     def step(
         self, measured: Measurements, balancer_a: Mapping[int, float], elapsed_s: float, now_s: float
     ) -> list[Event]:
-        meter, string_v, temperatures = self.meter, measured.string_v, measured.temperatures
+        counter, string_v, temperatures = self.counter, measured.string_v, measured.temperatures
         if temperatures.low is not None and temperatures.high is not None:
             self._temperature_c = (temperatures.low + temperatures.high) / 2
         reading_a = None if CURRENT in measured.unknown else measured.current_a or 0.0
-        current_a = meter.step(reading_a, string_v, balancer_a, elapsed_s)
+        current_a = counter.step(reading_a, string_v, balancer_a, elapsed_s)
         is_idle = abs(current_a) <= self._deadband_a  # An offset must not swing the hysteresis, given days.
         self._circuit.advance(0.0 if is_idle else current_a, elapsed_s)
 
         events = []
-        if meter.count.elapsed_s >= self._every_s or not self.is_started:
+        if counter.count.elapsed_s >= self._every_s or not self.is_started:
             cell_v = self._telling_v(measured, current_a)
             if self.is_started:
                 self._update(cell_v, current_a, now_s)
@@ -76,7 +76,7 @@ class Estimator:
             self._summarise()
             self._cell_v = cell_v
 
-        moved_ah = meter.count.moved_ah * self._counts
+        moved_ah = counter.count.moved_ah * self._counts
         held_ah = max(0.0, self._held_ah + moved_ah)
         soc = held_ah / max(1e-9, held_ah + max(0.0, self._room_ah - moved_ah))
         self.estimate = Estimate(100 * soc, self._uncertainty_pct, held_ah * self._mean_v, self._vague_s >= VAGUE_FOR_S)
@@ -87,7 +87,7 @@ class Estimator:
 
     def _telling_v(self, measured: Measurements, current_a: float) -> Sequence[float] | None:
         """The cells' voltages, if all are known, and the current too where the method allows for it."""
-        if measured.string_v is None or (self._counts and not self.meter.is_sensed):
+        if measured.string_v is None or (self._counts and not self.counter.is_sensed):
             return None
         return self.tracker.without_joints(cast(Sequence[float], measured.cells.values), current_a)
 
@@ -96,13 +96,13 @@ class Estimator:
         circuit, saved = self._circuit, self._saved
         socs = [soc for soc, _, _ in saved["charge"] or ()] if saved else []
         self.is_started = True
-        self.meter.take()
+        self.counter.take()
         if not self._counts:
             self.tracker.read(cell_v)
             return []
 
         circuit.settle(self._temperature_c)
-        if full := self.tracker.look_full(cell_v, current_a):
+        if full := self.tracker.cells_at_full_voltage(cell_v, current_a):
             circuit.assume(TAIL_C_RATE, hysteresis=1.0)
         elif saved and socs:
             circuit.assume(max(saved["c_rate"], 2 * TAIL_C_RATE))
@@ -112,39 +112,39 @@ class Estimator:
             return []
 
         pairs = enumerate(zip(socs, cell_v, strict=True))
-        could_be, doubt = self.tracker.could_be, 2 * self.tracker.charge.sigma(SOC)
-        strangers = {index: value_v for index, (soc, value_v) in pairs if not could_be(soc, value_v, doubt)}
+        could_be, doubt = self.tracker.could_be, 2 * self.tracker.soc_filter.sigma(SOC)
+        replaced = {index: value_v for index, (soc, value_v) in pairs if not could_be(soc, value_v, doubt)}
         if self._rests_elsewhere(median_low(cell_v), current_a):
-            strangers = dict(enumerate(cell_v))
-        if 2 * len(strangers) > len(cell_v):  # Another pack, so all that was learned goes too.
+            replaced = dict(enumerate(cell_v))
+        if 2 * len(replaced) > len(cell_v):  # Another pack, so all that was learned goes too.
             self.tracker, self._vague_s = Tracker(self._pack, circuit, self._period_s), 0.0
             self.tracker.start(cell_v, full)
         else:
-            self.tracker.resume(socs, strangers)
-        text = f"voltage and saved charge disagree in {len(strangers)} of {len(cell_v)} cells; estimating theirs afresh"
-        return [Event("warning", "pack_changed", text)] if strangers else []
+            self.tracker.resume(socs, replaced)
+        text = f"voltage and saved charge disagree in {len(replaced)} of {len(cell_v)} cells; estimating theirs afresh"
+        return [Event("warning", "pack_changed", text)] if replaced else []
 
     def _rests_elsewhere(self, cell_v: float, current_a: float) -> bool:
         """Whatever its curve, the same pack at the same charge rests at the same voltage."""
         then_v = self._saved and self._saved["rested_v"]
         if not then_v or abs(current_a) > TAIL_C_RATE * self._pack.capacity_ah:
             return False
-        return bool(abs(cell_v - then_v) > MOST_SETTLING * self._pack.profile.nominal_v)
+        return bool(abs(cell_v - then_v) > MAX_SETTLING * self._pack.profile.nominal_v)
 
     def _update(self, cell_v: Sequence[float] | None, current_a: float, now_s: float) -> None:
-        pack, tracker, count = self._pack, self.tracker, self.meter.take()
+        pack, tracker, count = self._pack, self.tracker, self.counter.take()
         if not self._counts:
             if cell_v:
                 tracker.read(cell_v)
             return
         if self.zero_a != self._known_zero_a:
             moved_c = (self.zero_a - self._known_zero_a) / pack.capacity_ah
-            tracker.charge.rezero(moved_c, pack.deadband_a / pack.capacity_ah if self.zero_a else math.inf)
+            tracker.soc_filter.rezero(moved_c, pack.deadband_a / pack.capacity_ah if self.zero_a else math.inf)
             self._known_zero_a = self.zero_a
         tracker.count(count)
         if cell_v:
             self._circuit.settle(self._temperature_c)
-            tracker.look(cell_v, current_a, count, now_s)
+            tracker.update_from_voltages(cell_v, current_a, count, now_s)
         if tracker.is_full:
             self._vague_s = 0.0
         elif self._uncertainty_pct > VAGUE_PCT and pack.reaches_full:
@@ -153,13 +153,13 @@ class Estimator:
     def _summarise(self) -> None:
         """The string is empty when its weakest cell is, and full when its fullest is."""
         tracker, cells = self.tracker, self._pack.cells
-        socs, capacities_ah = tracker.socs, tracker.cells.capacities_ah(tracker.usual_ah)
+        socs, capacities_ah = tracker.socs, tracker.cells.capacities_ah(tracker.median_ah)
         held_ah = [soc * capacity_ah for soc, capacity_ah in zip(socs, capacities_ah, strict=True)]
         if math.isnan(sum(held_ah)):  # It would pass for an empty cell.
             raise ArithmeticError("a cell's charge is not a number")
         self._held_ah = min(held_ah)
         self._room_ah = min([capacity_ah - ah for capacity_ah, ah in zip(capacities_ah, held_ah, strict=True)])
-        self._uncertainty_pct = min(100.0, 200 * math.hypot(tracker.charge.sigma(SOC), tracker.voltage.least_sigma()))
+        self._uncertainty_pct = min(100.0, 200 * math.hypot(tracker.soc_filter.sigma(SOC), tracker.voltage.min_sigma()))
         mean_soc = sum(socs) / cells
         empty_soc = mean_soc - self._held_ah * cells / sum(capacities_ah)
         self._mean_v = cells * self._circuit.mean_ocv_v(empty_soc, mean_soc)
@@ -178,20 +178,20 @@ class Estimator:
 
     @property
     def current_offset_uncertainty_a(self) -> float | None:
-        return 2 * self._pack.capacity_ah * self.tracker.charge.sigma(OFFSET_C) if self._counts else None
+        return 2 * self._pack.capacity_ah * self.tracker.soc_filter.sigma(OFFSET_C) if self._counts else None
 
     def save(self) -> stored.Saved | None:
         if not self.is_started:
             return self._saved
         c_rate = max(map(abs, self._circuit.c_rates))
-        is_settled = c_rate <= TAIL_C_RATE and SETTLED_SOC[0] <= self.tracker.charge.soc <= SETTLED_SOC[1]
+        is_settled = c_rate <= TAIL_C_RATE and SETTLED_SOC[0] <= self.tracker.soc_filter.soc <= SETTLED_SOC[1]
         return stored.dump(self.tracker, self._checksum) | {
             "version": stored.FORMAT_VERSION,
             "pack": stored.signature(self._pack),
             "c_rate": round(c_rate, 2),
             "rested_v": median_low(self._cell_v) if self._cell_v and is_settled else None,
-            "charged_ah": round(self.meter.charged_ah, 4),
-            "discharged_ah": round(self.meter.discharged_ah, 4),
+            "charged_ah": round(self.counter.charged_ah, 4),
+            "discharged_ah": round(self.counter.discharged_ah, 4),
             "zero_a": self._known_zero_a,
             "vague_s": round(self._vague_s),
         }
@@ -202,7 +202,7 @@ class Estimator:
             if saved["pack"] != stored.signature(self._pack):
                 saved = stored.for_new_capacity(saved, self._pack)
             self._saved = saved
-            self.meter.charged_ah, self.meter.discharged_ah = saved["charged_ah"], saved["discharged_ah"]
+            self.counter.charged_ah, self.counter.discharged_ah = saved["charged_ah"], saved["discharged_ah"]
             self._known_zero_a = saved["zero_a"]
             self._vague_s = saved["vague_s"] if self._counts and self._pack.reaches_full else 0.0  # or it never ends
             stored.load(self.tracker, saved, self._checksum)

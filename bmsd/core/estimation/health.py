@@ -18,7 +18,7 @@ WORN_FACTOR = 2.0
 
 MIN_SPAN = 0.5
 SAME_SOC = 0.02  # A new anchor replaces those this close to it.
-ANCHOR_LIFE_S = 48 * 3600
+SYNC_POINT_LIFE_S = 48 * 3600
 CAPACITY_BOUNDS = (0.3, 1.3)
 CAPACITY_WALK = 0.01  # between one measurement and the next
 SENSOR_OFFSET_C = 0.002
@@ -41,7 +41,7 @@ class Resistances:
         self._next_s = -math.inf
         self.modelled_ohm = circuit.resistance_ohm(0.5, 25, 2 * period_s if 2 * period_s <= STEP_S else period_s)
         self.ohm: list[float | None] = [None] * pack.cells  # at half charge and 25 °C
-        self.usual_factor: float | None = None  # the usual cell's, over the model's
+        self.median_factor: float | None = None  # the usual cell's, over the model's
         self.worst_factor: float | None = None
         self.extra_ohm: list[float] = []  # by how much each exceeds the usual cell's, as last measured
 
@@ -84,10 +84,10 @@ class Resistances:
     def _compare(self, to_standard: float) -> None:
         measured_ohm = [ohm for ohm in self.ohm if ohm is not None]
         if len(measured_ohm) == len(self.ohm):
-            usual_ohm = median_low(measured_ohm)
-            self.usual_factor = usual_ohm / self.modelled_ohm
+            median_ohm = median_low(measured_ohm)
+            self.median_factor = median_ohm / self.modelled_ohm
             self.worst_factor = max(measured_ohm) / self.modelled_ohm
-            self.extra_ohm = [max(0.0, ohm - usual_ohm) / to_standard for ohm in measured_ohm]
+            self.extra_ohm = [max(0.0, ohm - median_ohm) / to_standard for ohm in measured_ohm]
 
     def soh_pct(self, ohm: float | None) -> float | None:
         if ohm is None or self._new_ohm is None:
@@ -95,7 +95,7 @@ class Resistances:
         return max(0.0, min(100.0, 100 * (self._worn_ohm - ohm) / (self._worn_ohm - self._new_ohm)))
 
 
-class Anchor(NamedTuple):
+class SyncPoint(NamedTuple):
     """A moment when the voltage alone told the state of charge."""
 
     soc: float
@@ -107,15 +107,15 @@ class Anchor(NamedTuple):
 class Capacity:
     def __init__(self, nominal_ah: float) -> None:
         self._nominal_ah = nominal_ah
-        self._anchors: list[Anchor] = []  # the emptiest and the fullest of late
+        self._sync_points: list[SyncPoint] = []  # the emptiest and the fullest of late
         self.ah: float | None = None
         self.variance = 0.02**2  # relative
 
-    def anchor(self, new: Anchor) -> None:
+    def synchronise(self, new: SyncPoint) -> None:
         furthest, emptiest, fullest = new, new, new
-        for old in self._anchors:
+        for old in self._sync_points:
             distance = abs(new.soc - old.soc)
-            if distance <= SAME_SOC or new.time_s - old.time_s > ANCHOR_LIFE_S:
+            if distance <= SAME_SOC or new.time_s - old.time_s > SYNC_POINT_LIFE_S:
                 continue
             if distance > abs(new.soc - furthest.soc):
                 furthest = old
@@ -126,9 +126,9 @@ class Capacity:
         if abs(new.soc - furthest.soc) >= MIN_SPAN:
             self._measure(furthest, new)
             emptiest = fullest = new
-        self._anchors = [emptiest, fullest]
+        self._sync_points = [emptiest, fullest]
 
-    def _measure(self, old: Anchor, new: Anchor) -> None:
+    def _measure(self, old: SyncPoint, new: SyncPoint) -> None:
         span = new.soc - old.soc
         measured_ah = (new.counted_ah - old.counted_ah) / span
         if not CAPACITY_BOUNDS[0] <= measured_ah / self._nominal_ah <= CAPACITY_BOUNDS[1]:

@@ -21,13 +21,13 @@ class Kalman:
     def restart(self, state: int, value: float, sigma: float) -> None:
         self.scale_error(state, 0.0)
         self.values[state] = value
-        self.widen(state, sigma**2)
+        self.add_process_noise(state, sigma**2)
 
     def detach(self, state: int) -> None:
         """Keeps the state and its uncertainty, but its error no longer tells of the others'."""
         self.restart(state, self.values[state], self.sigma(state))
 
-    def widen(self, state: int, variance: float) -> None:
+    def add_process_noise(self, state: int, variance: float) -> None:
         self.covariance[state][state] += variance
 
     def scale_error(self, state: int, factor: float) -> None:
@@ -40,7 +40,7 @@ class Kalman:
         """Keeps a share of an error, and renews the rest at its usual size."""
         self.values[state] *= kept
         self.scale_error(state, kept)
-        self.widen(state, (1 - kept**2) * sigma**2)
+        self.add_process_noise(state, (1 - kept**2) * sigma**2)
 
     def add(self, state: int, source: int, factor: float) -> None:
         """The state gains so many times another."""
@@ -50,23 +50,25 @@ class Kalman:
         for row in self.covariance:
             row[state] += factor * row[source]
 
-    def observe(self, weights: Weights, surprise: float, noise_variance: float, most_sigmas: float = math.inf) -> None:
-        """Learns that a sum of states was `surprise` more than expected."""
+    def measurement_update(
+        self, weights: Weights, innovation: float, noise_variance: float, max_sigmas: float = math.inf
+    ) -> None:
+        """Learns that a sum of states was `innovation` more than expected."""
         spreads = [sum([weight * row[state] for state, weight in weights.items()]) for row in self.covariance]
         variance = noise_variance + max(0.0, sum([weight * spreads[state] for state, weight in weights.items()]))
-        bound = most_sigmas * math.sqrt(variance)
-        self._learn(spreads, max(-bound, min(bound, surprise)) / variance, 1 / variance)
+        bound = max_sigmas * math.sqrt(variance)
+        self._learn(spreads, max(-bound, min(bound, innovation)) / variance, 1 / variance)
 
     def impose(self, state: int, value: float, sigma: float) -> None:
         """Sets one state and its uncertainty. The others follow, as far as their errors go with its error."""
         spreads, variance = self.covariance[state], self.covariance[state][state]
         self._learn(spreads, (value - self.values[state]) / variance, (variance - sigma**2) / variance**2)
 
-    def shares(self, state: int) -> list[float]:
+    def gains(self, state: int) -> list[float]:
         """How far each state follows when this one is moved by one."""
-        shares = [entry / self.covariance[state][state] for entry in self.covariance[state]]
-        shares[self._unlearned] = 0.0
-        return shares
+        gains = [entry / self.covariance[state][state] for entry in self.covariance[state]]
+        gains[self._unlearned] = 0.0
+        return gains
 
     def _learn(self, spreads: Sequence[float], move: float, narrow: float) -> None:
         """Moves the states along `spreads`, and takes `narrow` times its square off the covariance."""

@@ -6,7 +6,7 @@ from statistics import median_low
 from typing import Any
 
 from bmsd.config.pack import Pack
-from bmsd.core.estimation.charge import OFFSET_C, SOC, Lap
+from bmsd.core.estimation.soc_filter import OFFSET_C, SOC, FullToFullInterval
 from bmsd.core.estimation.tracker import Tracker
 from bmsd.core.estimation.typical import TypicalVoltage
 
@@ -38,11 +38,11 @@ def upgraded(saved: Saved, pack: Pack) -> Saved:
     """Format 1 has no version. On a built-in model it took that model's error for the sensor's, and was too sure."""
     if "version" in saved:
         return saved
-    charge = saved["charge"]
-    if charge and not pack.model:
-        charge = [[soc, max(sigma, UNPROVEN_SIGMA), 0.0] for soc, sigma, _ in charge]
+    soc_filter = saved["charge"]
+    if soc_filter and not pack.model:
+        soc_filter = [[soc, max(sigma, UNPROVEN_SIGMA), 0.0] for soc, sigma, _ in soc_filter]
     added = {"filter": None, "rested_v": None, "zero_a": 0.0, "vague_s": 0.0}
-    return saved | added | {"version": FORMAT_VERSION, "charge": charge}
+    return saved | added | {"version": FORMAT_VERSION, "charge": soc_filter}
 
 
 def model_checksum(pack: Pack) -> int:
@@ -50,8 +50,8 @@ def model_checksum(pack: Pack) -> int:
 
 
 def dump(tracker: Tracker, checksum: int) -> Saved:
-    charge, voltage = tracker.charge, tracker.voltage
-    sigma, offset_c = round(charge.sigma(SOC), 4), round(charge.values[OFFSET_C], 6)
+    soc_filter, voltage = tracker.soc_filter, tracker.voltage
+    sigma, offset_c = round(soc_filter.sigma(SOC), 4), round(soc_filter.values[OFFSET_C], 6)
     curve = [voltage.lifts_v, voltage.passes] if isinstance(voltage, TypicalVoltage) else []
     return {
         "charge": [[round(soc, 4), sigma, offset_c] for soc in tracker.socs],
@@ -59,9 +59,9 @@ def dump(tracker: Tracker, checksum: int) -> Saved:
         "resistance_ohm": list(tracker.resistances.ohm),
         "filter": {
             "model": checksum,
-            "values": list(charge.values),
-            "covariance": [list(row) for row in charge.covariance],
-            "lap": charge.lap and list(astuple(charge.lap)),
+            "values": list(soc_filter.values),
+            "covariance": [list(row) for row in soc_filter.covariance],
+            "lap": soc_filter.interval and list(astuple(soc_filter.interval)),
             "curve": [[round(value, 4) for value in column] for column in curve],
         },
     }
@@ -69,19 +69,19 @@ def dump(tracker: Tracker, checksum: int) -> Saved:
 
 def load(tracker: Tracker, saved: Saved, checksum: int) -> None:
     """The filter and the curve are about one model, so under another only the plain figures are taken up."""
-    charge, voltage, kept = tracker.charge, tracker.voltage, saved["filter"]
+    soc_filter, voltage, kept = tracker.soc_filter, tracker.voltage, saved["filter"]
     tracker.resistances.restore(saved["resistance_ohm"])
     for capacity, capacity_ah in zip(tracker.cells.capacities, saved["capacity_ah"], strict=True):
         capacity.ah = capacity_ah
-    if share := tracker.cells.usual_share():
-        charge.take_capacity(share, charge.soc, charge.sigma(SOC))
+    if fraction := tracker.cells.median_fraction():
+        soc_filter.take_capacity(fraction, soc_filter.soc, soc_filter.sigma(SOC))
     if not saved["charge"]:
         return
     if kept and kept["model"] == checksum:
-        charge.values, charge.covariance = list(kept["values"]), [list(row) for row in kept["covariance"]]
-        charge.lap = kept["lap"] and Lap(*kept["lap"])
+        soc_filter.values, soc_filter.covariance = list(kept["values"]), [list(row) for row in kept["covariance"]]
+        soc_filter.interval = kept["lap"] and FullToFullInterval(*kept["lap"])
         if isinstance(voltage, TypicalVoltage):
             voltage.lifts_v, voltage.passes = map(list, kept["curve"])
     else:
-        soc, sigma, charge.values[OFFSET_C] = median_low(saved["charge"])
-        charge.restart(SOC, soc, sigma)
+        soc, sigma, soc_filter.values[OFFSET_C] = median_low(saved["charge"])
+        soc_filter.restart(SOC, soc, sigma)

@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import BaseModel, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 
-from bmsd.core.estimation.neighbours.evidence import Point
+from bmsd.core.estimation.outliers.evidence import Point
 from bmsd.core.estimation.typical import POINTS
 
 Signature = tuple[str, PositiveInt, PositiveFloat]  # the chemistry, the number of cells and the capacity
@@ -58,7 +58,7 @@ class StoredEstimate(BaseModel, extra="forbid", allow_inf_nan=False):
 
 
 class StoredCellHealth(BaseModel, extra="forbid", allow_inf_nan=False):
-    """What `Lookout.save` returns."""
+    """What `OutlierDetector.save` returns."""
 
     version: Literal[1]
     pack: Signature

@@ -6,12 +6,12 @@ from statistics import median_low
 
 from bmsd.config.pack import Pack
 from bmsd.core.estimation.cells import Cells
-from bmsd.core.estimation.charge import FULL_SOC, GAIN, OFFSET_C, SOC
 from bmsd.core.estimation.circuit import Circuit
+from bmsd.core.estimation.coulomb_counter import Count
 from bmsd.core.estimation.fitted import FittedVoltage
-from bmsd.core.estimation.full import FullWatch
+from bmsd.core.estimation.full_charge import FullChargeDetector
 from bmsd.core.estimation.health import Resistances
-from bmsd.core.estimation.meter import Count
+from bmsd.core.estimation.soc_filter import FULL_SOC, GAIN, OFFSET_C, SOC
 from bmsd.core.estimation.typical import BOUNDS_ROOM, TypicalVoltage
 
 REST_C_RATE, REST_S = 1 / 30, 900.0
@@ -19,7 +19,7 @@ YOUNG_S = 15.0  # for so long after a start, its one sample may yet prove to hav
 LOST_AFTER_S = 600.0
 AT_ODDS_C_RATE = 0.25  # what may be flowing unseen while the voltage contradicts the count
 NEARLY_FULL = 0.9
-MOST_PARTING = 0.5  # of the charge that moves: so unequal can capacities be
+MAX_PARTING = 0.5  # of the charge that moves: so unequal can capacities be
 RESTING_PARTING_PER_S = 0.001
 UNCORRECTED_ERROR_V = 0.05  # of a 3.6 V cell
 UNSEEN_SOC = 0.01  # what may have been used while bmsd was stopped
@@ -31,9 +31,9 @@ class Tracker:
         self.cells = Cells(pack, circuit)
         self.resistances = Resistances(pack, circuit, period_s)
         self.voltage = FittedVoltage(pack, circuit) if pack.model else TypicalVoltage(pack, circuit, self.resistances)
-        self.charge = self.voltage.charge
+        self.soc_filter = self.voltage.soc_filter
         self.is_full = False
-        self._full_watch = FullWatch(pack)
+        self._full_detector = FullChargeDetector(pack)
         self._age_s = self._rest_s = self._lost_s = 0.0
 
     def configure(self, pack: Pack) -> None:
@@ -41,19 +41,19 @@ class Tracker:
 
     @property
     def socs(self) -> list[float]:
-        soc = self.charge.soc
-        return [soc + lead for lead in self.cells.leads]
+        soc = self.soc_filter.soc
+        return [soc + delta for delta in self.cells.soc_deltas]
 
     @property
-    def usual_ah(self) -> float:
-        return self._pack.capacity_ah / (1 + self.charge.values[GAIN])
+    def median_ah(self) -> float:
+        return self._pack.capacity_ah / (1 + self.soc_filter.values[GAIN])
 
     @property
     def offset_a(self) -> float:
-        return self._pack.capacity_ah * self.charge.values[OFFSET_C]
+        return self._pack.capacity_ah * self.soc_filter.values[OFFSET_C]
 
-    def look_full(self, cell_v: Sequence[float], current_a: float) -> list[int]:
-        return self._full_watch.look_full(self._own_v(cell_v), current_a)
+    def cells_at_full_voltage(self, cell_v: Sequence[float], current_a: float) -> list[int]:
+        return self._full_detector.cells_at_full_voltage(self._own_v(cell_v), current_a)
 
     def could_be(self, soc: float, cell_v: float, doubt: float = 0.0) -> bool:
         """Whether the voltage allows some charge within `doubt` of this one."""
@@ -68,100 +68,100 @@ class Tracker:
 
     def start(self, cell_v: Sequence[float], full: Sequence[int] = ()) -> None:
         """From the voltages alone."""
-        charge, cells = self.charge, self.cells
+        soc_filter, cells = self.soc_filter, self.cells
         low, high = self.voltage.bounds(median_low(cell_v))
         if 2 * len(full) > len(cell_v):
-            charge.start(1.0, FULL_SOC)
+            soc_filter.start(1.0, FULL_SOC)
         else:
-            charge.start((low + high) / 2, self.voltage.sigma_within(low, high))
-        cells.leads = [0.0] * len(cell_v)
-        cells.follow(charge.soc, cell_v, math.inf)
+            soc_filter.start((low + high) / 2, self.voltage.sigma_within(low, high))
+        cells.soc_deltas = [0.0] * len(cell_v)
+        cells.follow(soc_filter.soc, cell_v, math.inf)
         for index in full:
-            cells.leads[index] = 1.0 - charge.soc
+            cells.soc_deltas[index] = 1.0 - soc_filter.soc
         self.voltage.start()
         self._lost_s = 0.0
 
-    def resume(self, socs: Sequence[float], strangers: Mapping[int, float]) -> None:
-        """From saved charges, but for the `strangers`: cells, by index, whose voltages show that they are others."""
-        self.charge.widen(SOC, UNSEEN_SOC**2)
-        self.cells.leads = [soc - self.charge.soc for soc in socs]
-        for index, cell_v in strangers.items():
-            self.cells.replace(index, sum(self.voltage.bounds(cell_v)) / 2 - self.charge.soc)
+    def resume(self, socs: Sequence[float], replaced: Mapping[int, float]) -> None:
+        """From saved charges, but for the `replaced`: cells, by index, whose voltages show that they are others."""
+        self.soc_filter.add_process_noise(SOC, UNSEEN_SOC**2)
+        self.cells.soc_deltas = [soc - self.soc_filter.soc for soc in socs]
+        for index, cell_v in replaced.items():
+            self.cells.replace(index, sum(self.voltage.bounds(cell_v)) / 2 - self.soc_filter.soc)
         self.voltage.start()
 
     def read(self, cell_v: Sequence[float]) -> None:
         """The method that only reads the curve."""
         soc_at, low_v = self._circuit.soc_at_rest, min(cell_v)
         error_v = UNCORRECTED_ERROR_V * self._pack.profile.nominal_v / 3.6
-        self.charge.restart(SOC, 0.0, (soc_at(low_v + error_v) - soc_at(low_v - error_v)) / 2)
-        self.cells.leads = list(map(soc_at, cell_v))
+        self.soc_filter.restart(SOC, 0.0, (soc_at(low_v + error_v) - soc_at(low_v - error_v)) / 2)
+        self.cells.soc_deltas = list(map(soc_at, cell_v))
 
     def count(self, count: Count) -> None:
-        charge, nominal_ah, sensed_h = self.charge, self._pack.capacity_ah, count.sensed_s / 3600
+        soc_filter, nominal_ah, sensed_h = self.soc_filter, self._pack.capacity_ah, count.sensed_s / 3600
         if count.idle_a and self._pack.soc_method == "kalman":
             mean_a, rms_a = count.idle_a
-            charge.take_as_idle(mean_a / nominal_ah, rms_a / nominal_ah, sensed_h)
+            soc_filter.take_as_idle(mean_a / nominal_ah, rms_a / nominal_ah, sensed_h)
         else:
-            charge.let_offset_wander(sensed_h)
-        charge.count(count.moved_ah / nominal_ah, sensed_h, count.unsure_ah / nominal_ah)
-        self.cells.count(count.moved_ah - self.offset_a * sensed_h, count.balancer_ah, self.usual_ah)
+            soc_filter.let_offset_wander(sensed_h)
+        soc_filter.count(count.moved_ah / nominal_ah, sensed_h, count.unsure_ah / nominal_ah)
+        self.cells.count(count.moved_ah - self.offset_a * sensed_h, count.balancer_ah, self.median_ah)
         if shift := self.cells.recentre():
-            charge.count(shift / (1 + charge.values[GAIN]), 0.0, 0.0)
+            soc_filter.count(shift / (1 + soc_filter.values[GAIN]), 0.0, 0.0)
 
-    def look(self, cell_v: Sequence[float], current_a: float, count: Count, now_s: float) -> None:
+    def update_from_voltages(self, cell_v: Sequence[float], current_a: float, count: Count, now_s: float) -> None:
         """At the voltages, once the charge has been counted up to them."""
-        charge, elapsed_s, own_v = self.charge, count.elapsed_s, self._own_v(cell_v)
+        soc_filter, elapsed_s, own_v = self.soc_filter, count.elapsed_s, self._own_v(cell_v)
         is_young, self._age_s = self._age_s < YOUNG_S, self._age_s + elapsed_s
         self._rest_s = self._rest_s + elapsed_s if abs(current_a) <= REST_C_RATE * self._pack.capacity_ah else 0.0
-        is_expected = charge.soc + max(self.cells.leads) + 3 * charge.sigma(SOC) >= NEARLY_FULL
-        full = self._full_watch.step(own_v, current_a, is_expected, elapsed_s)
+        is_expected = soc_filter.soc + max(self.cells.soc_deltas) + 3 * soc_filter.sigma(SOC) >= NEARLY_FULL
+        full = self._full_detector.step(own_v, current_a, is_expected, elapsed_s)
         self.is_full = bool(full)
         if full:
-            self._anchor_at_full(full, now_s)
+            self._synchronise_at_full(full, now_s)
             return
-        charge.leave_anchor()
+        soc_filter.end_synchronisation()
         if self._pack.soc_method == "kalman":
             self._correct(cell_v, current_a, count, is_young)
-        if self._rest_s >= REST_S and not self._full_watch.look_full(own_v, current_a):
-            self._anchor_at_rest(cell_v, now_s)
+        if self._rest_s >= REST_S and not self._full_detector.cells_at_full_voltage(own_v, current_a):
+            self._synchronise_at_rest(cell_v, now_s)
 
     def _own_v(self, cell_v: Sequence[float]) -> list[float]:
         drop_v = self._circuit.voltages(1.0)[1]
         return [value_v - drop_v for value_v in cell_v]
 
-    def _anchor_at_full(self, full: Sequence[int], now_s: float) -> None:
-        charge, cells = self.charge, self.cells
-        is_usual_full = 2 * len(full) > len(cells.leads)
-        usual_lack = 0.0 if is_usual_full else max(0.0, min(cells.leads[index] for index in full))
-        charge.anchor(1.0 - usual_lack)
-        cells.leads = [min(lead, usual_lack) for lead in cells.leads]
+    def _synchronise_at_full(self, full: Sequence[int], now_s: float) -> None:
+        soc_filter, cells = self.soc_filter, self.cells
+        is_median_full = 2 * len(full) > len(cells.soc_deltas)
+        median_deficit = 0.0 if is_median_full else max(0.0, min(cells.soc_deltas[index] for index in full))
+        soc_filter.synchronise(1.0 - median_deficit)
+        cells.soc_deltas = [min(delta, median_deficit) for delta in cells.soc_deltas]
         for index in full:
-            cells.leads[index] = usual_lack
-        if cells.anchor_full(full, now_s) and (share := cells.usual_share()):
-            charge.take_capacity(share, charge.soc, FULL_SOC)
+            cells.soc_deltas[index] = median_deficit
+        if cells.synchronise_full(full, now_s) and (fraction := cells.median_fraction()):
+            soc_filter.take_capacity(fraction, soc_filter.soc, FULL_SOC)
         self._lost_s = 0.0
 
-    def _anchor_at_rest(self, cell_v: Sequence[float], now_s: float) -> None:
-        charge, cells, circuit = self.charge, self.cells, self._circuit
-        unrested_v = sum(circuit.voltages(charge.soc)) - circuit.ocv_v(charge.soc)
+    def _synchronise_at_rest(self, cell_v: Sequence[float], now_s: float) -> None:
+        soc_filter, cells, circuit = self.soc_filter, self.cells, self._circuit
+        unrested_v = sum(circuit.voltages(soc_filter.soc)) - circuit.ocv_v(soc_filter.soc)
         error_v = math.hypot(circuit.unknown_v, self.voltage.curve_error_v)
-        measured = cells.anchor_rested([value_v - unrested_v for value_v in cell_v], error_v, now_s)
-        if measured and (share := cells.usual_share()):
-            usual_soc = median_low([soc - cells.leads[index] for index, soc in measured.items()])
-            charge.take_capacity(share, usual_soc, 3 * FULL_SOC)
+        measured = cells.synchronise_rested([value_v - unrested_v for value_v in cell_v], error_v, now_s)
+        if measured and (fraction := cells.median_fraction()):
+            median_soc = median_low([soc - cells.soc_deltas[index] for index, soc in measured.items()])
+            soc_filter.take_capacity(fraction, median_soc, 3 * FULL_SOC)
 
     def _correct(self, cell_v: Sequence[float], current_a: float, count: Count, is_young: bool) -> None:
-        pack, elapsed_s, usual_v = self._pack, count.elapsed_s, median_low(cell_v)
-        began_on_a_spike = is_young and not self.could_be(self.charge.soc, usual_v)
-        is_at_odds = self.voltage.correct(usual_v, elapsed_s)
+        pack, elapsed_s, median_v = self._pack, count.elapsed_s, median_low(cell_v)
+        began_on_a_spike = is_young and not self.could_be(self.soc_filter.soc, median_v)
+        is_at_odds = self.voltage.correct(median_v, elapsed_s)
         self._lost_s = self._lost_s + min(elapsed_s, LOST_AFTER_S / 3) if is_at_odds else 0.0
         if is_at_odds:
-            self.charge.count(0.0, 0.0, AT_ODDS_C_RATE * min(elapsed_s, LOST_AFTER_S) / 3600)
+            self.soc_filter.count(0.0, 0.0, AT_ODDS_C_RATE * min(elapsed_s, LOST_AFTER_S) / 3600)
         if began_on_a_spike or self._lost_s >= LOST_AFTER_S:  # Then charge has moved that the sensor did not see.
             self.start(cell_v)
             return
         # Under a current, a difference that comes quicker than unequal capacities could make it is a resistance.
-        most = MOST_PARTING * abs(count.moved_ah) / pack.capacity_ah
+        max_change = MAX_PARTING * abs(count.moved_ah) / pack.capacity_ah
         if abs(current_a) <= pack.deadband_a:
-            most = RESTING_PARTING_PER_S * min(elapsed_s, YOUNG_S)
-        self.cells.follow(self.charge.soc, cell_v, math.inf if is_young else most)
+            max_change = RESTING_PARTING_PER_S * min(elapsed_s, YOUNG_S)
+        self.cells.follow(self.soc_filter.soc, cell_v, math.inf if is_young else max_change)

@@ -9,9 +9,9 @@ import math
 
 from bmsd.config.pack import Pack
 from bmsd.core.curves import interpolate
-from bmsd.core.estimation.charge import SOC, Charge
 from bmsd.core.estimation.circuit import Circuit
 from bmsd.core.estimation.health import Resistances
+from bmsd.core.estimation.soc_filter import SOC, SocFilter
 
 GAIN = 0.03  # one standard deviation of a pack's capacity from its label, the sensor's gain included
 READING_V = 0.01  # of a 3.6 V cell
@@ -25,8 +25,8 @@ UNBOUNDED = (-math.inf, math.inf)
 POINTS = tuple(step / 20 for step in range(21))
 TAUGHT_SOC = (0.075, 0.925)  # Beyond, a small error in the count would be a large one in the curve.
 TEACHING_DROP = 0.01  # of the nominal voltage
-KNOWN_AFTER_PASSES, MOST_PASSES = 4.0, 20.0
-LEAST_DOUBT = 0.25  # of what separates makes; temperature and age move a curve too
+KNOWN_AFTER_PASSES, MAX_PASSES = 4.0, 20.0
+MIN_DOUBT = 0.25  # of what separates makes; temperature and age move a curve too
 
 
 class TypicalVoltage:
@@ -34,7 +34,7 @@ class TypicalVoltage:
         self._circuit, self._resistances, self._nominal_v = circuit, resistances, pack.profile.nominal_v
         self.curve_error_v = pack.profile.makes_differ_v
         self._takes_overcharge = pack.profile.takes_overcharge
-        self.charge = Charge(GAIN)
+        self.soc_filter = SocFilter(GAIN)
         self.lifts_v = [0.0] * len(POINTS)  # of this cell's curve over the model's
         self.passes = [0.0] * len(POINTS)  # how often each point was crossed with the count sure
         self._lingering_v = 0.0  # A cell takes far longer to settle after a current than the model does.
@@ -47,12 +47,12 @@ class TypicalVoltage:
         return [(soc, self._circuit.ocv_v(soc) + lift_v) for soc, lift_v, passes in points if passes >= 1]
 
     def start(self) -> None:
-        self._last_soc, self._last_bounds = self.charge.soc, UNBOUNDED
+        self._last_soc, self._last_bounds = self.soc_filter.soc, UNBOUNDED
 
     def sigma_within(self, low: float, high: float) -> float:
         return max(0.01, (high - low) / 4)
 
-    def least_sigma(self) -> float:
+    def min_sigma(self) -> float:
         """The bounds have allowed for the curve's error."""
         return 0.0
 
@@ -61,7 +61,7 @@ class TypicalVoltage:
 
     def correct(self, cell_v: float, elapsed_s: float) -> bool:
         """Says whether the voltage is at odds with the charge."""
-        soc, reach = self.charge.soc, 2 * self.charge.sigma(SOC)
+        soc, reach = self.soc_filter.soc, 2 * self.soc_filter.sigma(SOC)
         moved = abs(soc - self._last_soc)
         self._last_soc = soc
         drop_v = self._circuit.voltages(soc)[1]
@@ -78,15 +78,15 @@ class TypicalVoltage:
             return True
         if math.isfinite(highest - lowest):
             if self._takes_overcharge and min(highest, soc + reach) >= 0.99:  # That loss is no offset of the sensor's.
-                self.charge.detach(SOC)
-            self.charge.confine(lowest, highest)
-            self._last_soc = self.charge.soc
+                self.soc_filter.detach(SOC)
+            self.soc_filter.confine(lowest, highest)
+            self._last_soc = self.soc_filter.soc
         self._learn(cell_v, moved)
         return False
 
     def _is_sure(self) -> bool:
         """Only a count from a full charge. What the bounds have narrowed would merely confirm them."""
-        return self.charge.lap is not None and self.charge.sigma(SOC) <= SURE_SIGMA
+        return self.soc_filter.interval is not None and self.soc_filter.sigma(SOC) <= SURE_SIGMA
 
     def _bound(self, cell_v: float, side: int) -> float:
         """The lowest charge that the voltage allows if `side` is -1, and the highest if it is +1."""
@@ -107,24 +107,24 @@ class TypicalVoltage:
         open_v, drop_v = circuit.voltages(soc)
         open_v += min(1.0, passes) * interpolate(POINTS, self.lifts_v, soc)
         caution = 2.0 if self._is_sure() else 1.0
-        makes = 2 * caution * interpolate((1.0, KNOWN_AFTER_PASSES), (1.0, LEAST_DOUBT), passes)
+        makes = 2 * caution * interpolate((1.0, KNOWN_AFTER_PASSES), (1.0, MIN_DOUBT), passes)
         margin_v = makes * self.curve_error_v + READING_V * self._nominal_v / 3.6
         margin_v += circuit.hysteresis_v + circuit.unknown_v
 
-        usual, factor = self._resistances.usual_factor or 1.0, caution * DROP_FACTOR * math.sqrt(circuit.coldness)
+        usual, factor = self._resistances.median_factor or 1.0, caution * DROP_FACTOR * math.sqrt(circuit.coldness)
         drop_v *= max(1.0, usual) * factor if side * drop_v < 0 else min(1.0, usual) / factor
         margin_v += max(0.0, -side * self._lingering_v) * circuit.coldness
         return side * (open_v + drop_v - cell_v) <= margin_v
 
     def _learn(self, cell_v: float, moved: float) -> None:
         """A running mean at each point, by charge moved and not by time, so that a long rest counts once."""
-        soc = self.charge.soc
+        soc = self.soc_filter.soc
         if not moved or not self._is_sure() or not TAUGHT_SOC[0] <= soc <= TAUGHT_SOC[1]:
             return
         open_v, drop_v = self._circuit.voltages(soc)
-        drop_v *= self._resistances.usual_factor or 1.0
+        drop_v *= self._resistances.median_factor or 1.0
         if abs(drop_v) > TEACHING_DROP * self._nominal_v:
             return
         point, passes = round(soc / POINTS[1]), min(moved / POINTS[1], 1.0)
-        self.passes[point] = min(MOST_PASSES, self.passes[point] + passes)
+        self.passes[point] = min(MAX_PASSES, self.passes[point] + passes)
         self.lifts_v[point] += (cell_v - open_v - drop_v - self.lifts_v[point]) * passes / self.passes[point]

@@ -9,7 +9,7 @@ from bmsd.core.safety.measurements import Measurements
 from bmsd.core.types import CURRENT, LOAD_VOLTAGE, Finding, Readings, Subject, relay_subject
 
 IGNORED_DEADBANDS = 5
-LIVE_SHARE = 0.02
+LIVE_FRACTION = 0.02
 
 
 class Equipment(NamedTuple):
@@ -37,7 +37,7 @@ def check_contacts(pack: Pack, readings: Readings, commanded: Set[str]) -> list[
 
 def check_stray_current(pack: Pack, current_a: float | None, commanded: Set[str]) -> list[Finding]:
     """`current_a` is the sensor's own reading, so that no learned zero can hide a weld."""
-    if current_a is None or pack.sensors.current == "none" or abs(current_a) <= pack.most_offset_a:
+    if current_a is None or pack.sensors.current == "none" or abs(current_a) <= pack.max_offset_a:
         return []
     path = pack.relays.charge_path if current_a > 0 else pack.relays.load_path
     if path in commanded or "precharge" in commanded:
@@ -55,7 +55,7 @@ def load_voltage_fraction(readings: Readings, measured: Measurements) -> float:
 def check_load_side(pack: Pack, readings: Readings, measured: Measurements, commanded: Set[str]) -> list[Finding]:
     """Capacitors hold the pack's voltage too, so voltage alone is only ever a warning."""
     is_open = commanded.isdisjoint(pack.relays.carrying)
-    if pack.sensors.load_voltage and is_open and abs(load_voltage_fraction(readings, measured) - 1) < LIVE_SHARE:
+    if pack.sensors.load_voltage and is_open and abs(load_voltage_fraction(readings, measured) - 1) < LIVE_FRACTION:
         return [Finding("load_side_live", LOAD_VOLTAGE, readings.load_v)]
     return []
 

@@ -10,11 +10,11 @@ from bmsd.core.types import CURRENT, Finding
 
 ZERO_SAMPLES = 5
 STEADY_C_RATE, STEADY_SAMPLES = 0.1, 6
-MOST_HEAT = 1.1  # of a surge's allowance, so that one long gap between samples is soon cooled off
+MAX_HEAT = 1.1  # of a surge's allowance, so that one long gap between samples is soon cooled off
 
 
 class CurrentOffset:
-    """Learns what the sensor reads while every relay is open. More than `most_offset_a` is never taken for that.
+    """Learns what the sensor reads while every relay is open. More than `max_offset_a` is never taken for that.
 
     A reading above `usual_offset_a` may as well be a small load on a welded contact, so it raises a warning.
     It is learned only at start-up, since a sensor that was better a while ago has not drifted so far.
@@ -32,7 +32,7 @@ class CurrentOffset:
     def learn(self, pack: Pack, reading_a: float | None, is_open: bool) -> list[Finding]:
         if reading_a is None:
             return []
-        if not is_open or abs(reading_a) > pack.most_offset_a:
+        if not is_open or abs(reading_a) > pack.max_offset_a:
             self._samples_a.clear()
         elif self._samples_a or abs(reading_a - self.offset_a) > pack.deadband_a:  # Any less counts as rest anyway.
             self._samples_a.append(reading_a)
@@ -75,7 +75,7 @@ class SurgeLimit:
         """What the over-current rule is to see: None while an overload is borne. The direction counts as positive."""
         heating_a = min(max(current_a, 0.0), surge_a)
         heat_per_s = (heating_a**2 - limit_a**2) / (surge_a**2 - limit_a**2) / surge_s
-        self._heat = min(max(self._heat + heat_per_s * elapsed_s, 0.0), MOST_HEAT)
+        self._heat = min(max(self._heat + heat_per_s * elapsed_s, 0.0), MAX_HEAT)
         is_overload = current_a > limit_a
         if is_overload:
             self._overload_a = current_a

@@ -7,7 +7,7 @@ from bmsd.core.safety.measurements import Quantity, quantity_of
 
 NOTHING = 0.01  # of the nominal voltage
 FLAT_S = 5.0
-LEAST_SAMPLES = 3
+MIN_SAMPLES = 3
 
 
 class DeepDischarge:
@@ -54,5 +54,5 @@ class DeepDischarge:
         if self._flat_s[index] < FLAT_S or not is_empty or self._back_s[index] >= shown_s:
             del self._flat_s[index]
             return False
-        self._back_s[index] += min(elapsed_s, shown_s / LEAST_SAMPLES)
+        self._back_s[index] += min(elapsed_s, shown_s / MIN_SAMPLES)
         return True

@@ -15,7 +15,7 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
     missing_s = max(delays.missing_s, 2 * poll.period_s)
     in_a, out_a = limits.charge_max_a, limits.discharge_max_a
     slack_s = poll.lease_s / 2 - poll.period_s  # so that a cycle warns once it is a whole period late
-    sum_tolerance_v = pack.sum_tolerance_v
+    tolerance_v = pack.sum_tolerance_v
 
     # The signals are made in validation.py.
     high = above("cell_v", limits.cell_max_v, warning=margins.high_warning_v, hysteresis=margins.high_release_v)
@@ -31,7 +31,7 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
     inflow = above("inflow_a", in_a, warning=0.05 * in_a, hysteresis=0.2 * in_a)
     outflow = below("outflow_a", -out_a, warning=0.05 * out_a, hysteresis=0.2 * out_a)
     plating = above("cold_charge_pct", 100, warning=0, hysteresis=20)
-    mismatch = above("sum_error_v", sum_tolerance_v, warning=0.25 * sum_tolerance_v, hysteresis=0.25 * sum_tolerance_v)
+    mismatch = above("sum_error_v", tolerance_v, warning=0.25 * tolerance_v, hysteresis=0.25 * tolerance_v)
     leak = below("isolation_ohm_per_v", MIN_ISOLATION_OHM_PER_V, warning=500, hysteresis=250)
     late = above("late_s", poll.lease_s / 2, warning=slack_s, hysteresis=slack_s)
 

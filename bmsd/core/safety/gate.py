@@ -56,7 +56,7 @@ def gate_transfer(
     return TransferState(selector=wanted.selector if is_dead else None)
 
 
-def gate_charger(wanted: Setpoint | None, outputs: Set[str], most: Setpoint) -> Setpoint | None:
+def gate_charger(wanted: Setpoint | None, outputs: Set[str], maximum: Setpoint) -> Setpoint | None:
     if wanted is None or "charge" not in outputs:
         return None
-    return Setpoint(min(wanted.voltage_v, most.voltage_v), min(wanted.current_a, most.current_a))
+    return Setpoint(min(wanted.voltage_v, maximum.voltage_v), min(wanted.current_a, maximum.current_a))

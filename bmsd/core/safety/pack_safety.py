@@ -19,7 +19,7 @@ from bmsd.core.types import CURRENT, NEITHER, Event, Finding, Readings, Subject
 
 class PackSafety:
     def __init__(self, pack: Pack, poll: Poll, drives_relays: bool) -> None:
-        """`drives_relays` is False for recorded data and for a pack with no relays, which no output of ours can change."""
+        """`drives_relays` is False for recorded data and for a pack with no relays."""
         self._pack, self._drives_relays = pack, drives_relays
         self.validator = Validator(pack)
         self.protection = Protection(pack, poll)

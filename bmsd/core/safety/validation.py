@@ -44,7 +44,7 @@ class Validator:
     def configure(self, pack: Pack) -> None:
         self._pack = pack
         self.probes.configure(pack)
-        if abs(self.current_offset.offset_a) > pack.most_offset_a:
+        if abs(self.current_offset.offset_a) > pack.max_offset_a:
             self.current_offset = CurrentOffset()
 
     def step(self, readings: Readings, elapsed_s: float) -> tuple[Measurements, list[Finding]]:

@@ -7,25 +7,25 @@ import math
 from collections.abc import Mapping, Sequence
 from operator import attrgetter
 
-from bmsd.bus.poll import IN_FLIGHT, MOST_IN_FLIGHT, USUAL_WINDOW, WIDEST_WINDOW, Window
+from bmsd.bus.poll import IN_FLIGHT, MAX_IN_FLIGHT, USUAL_WINDOW, WIDEST_WINDOW, Window
 from bmsd.config.root import MAX_PERIOD_MS, Config
 from bmsd.core.types import Decision
 from bmsd.devices.driver import Timing, lacks_replies
 from bmsd.devices.nodes.node import Node
 
-ROUND_SHARE = 0.7  # of the period. The rest is for retries, and for deciding before the next cycle.
-GROWN_SHARE = 0.6  # The first measurements run low, and a second growth would cost another outage.
-EASY_SHARE = 0.5  # A period shrinks only to where the round takes this little, so that it need not grow again.
+ROUND_FRACTION = 0.7  # of the period. The rest is for retries, and for deciding before the next cycle.
+GROWN_FRACTION = 0.6  # The first measurements run low, and a second growth would cost another outage.
+EASY_FRACTION = 0.5  # A period shrinks only to where the round takes this little, so that it need not grow again.
 TIMEOUT_PER_LATENCY = 1.5
-MOST_GROWTH = 5  # times the configured period
+MAX_GROWTH = 5  # times the configured period
 INVERTER_PERIOD_MS = 1000  # It needs a round every second.
 OVERRUNS_TO_GROW = 10
 RELAX_EVERY_CYCLES = 64
 SLOWER = 4  # Nodes that take this many times as long as the quickest cannot blame the link that they share.
 
 # The deep ones come last and on trial, since the protocol lets a node drop a third poll.
-WIDE_WINDOWS = [Window(polls) for polls in range(IN_FLIGHT, MOST_IN_FLIGHT + 1)]
-DEEP_WINDOWS = [Window(MOST_IN_FLIGHT, polls) for polls in range(IN_FLIGHT + 1, MOST_IN_FLIGHT + 1)]
+WIDE_WINDOWS = [Window(polls) for polls in range(IN_FLIGHT, MAX_IN_FLIGHT + 1)]
+DEEP_WINDOWS = [Window(MAX_IN_FLIGHT, polls) for polls in range(IN_FLIGHT + 1, MAX_IN_FLIGHT + 1)]
 
 
 def round_s(nodes: Sequence[tuple[int, float]], window: Window) -> float:
@@ -37,8 +37,8 @@ def round_s(nodes: Sequence[tuple[int, float]], window: Window) -> float:
     )
 
 
-def period_ms_for(duration_s: float, share: float = ROUND_SHARE) -> int:
-    return 10 * math.ceil(100 * duration_s / share)
+def period_ms_for(duration_s: float, fraction: float = ROUND_FRACTION) -> int:
+    return 10 * math.ceil(100 * duration_s / fraction)
 
 
 class Pace:
@@ -48,7 +48,7 @@ class Pace:
         self._requests = [request for node in nodes for request in node.requests]
         self._configured_ms = self._period_ms = config.poll.period_ms
         ceiling_ms = INVERTER_PERIOD_MS if config.inverter else MAX_PERIOD_MS
-        self._longest_ms = min(MOST_GROWTH * self._configured_ms, ceiling_ms)
+        self._longest_ms = min(MAX_GROWTH * self._configured_ms, ceiling_ms)
         self._windows = WIDE_WINDOWS + DEEP_WINDOWS
         self._window = USUAL_WINDOW
         self._latencies_s = dict.fromkeys(nodes, 0.0)
@@ -103,13 +103,13 @@ class Pace:
         return is_any_whole and not is_any_running
 
     def _grow(self) -> None:
-        needed_ms = min(period_ms_for(self._round_s(), GROWN_SHARE), self._longest_ms)
+        needed_ms = min(period_ms_for(self._round_s(), GROWN_FRACTION), self._longest_ms)
         would_help = needed_ms > self._period_ms and 1000 * self._round_s() < needed_ms
         if would_help and not self._fits(WIDEST_WINDOW):
             self._period_ms, self._overruns = needed_ms, 0
 
     def _relax(self) -> None:
-        easy_ms = max(self._configured_ms, period_ms_for(self._round_s(), EASY_SHARE))
+        easy_ms = max(self._configured_ms, period_ms_for(self._round_s(), EASY_FRACTION))
         narrower = max((window for window in self._windows if window < self._window), default=USUAL_WINDOW)
         if easy_ms < self._period_ms:
             self._period_ms = easy_ms
@@ -118,7 +118,7 @@ class Pace:
             self._window = narrower
 
     def _apply(self) -> None:
-        longest_wait_s = ROUND_SHARE * self._period_ms / 1000
+        longest_wait_s = ROUND_FRACTION * self._period_ms / 1000
         for node, latency_s in self._latencies_s.items():
             node.was_late = False
             for request in node.all_requests:
@@ -131,7 +131,7 @@ class Pace:
 
     def _problem(self, is_too_slow: bool) -> str | None:
         if is_too_slow:
-            needed_ms = period_ms_for(self._round_s(), GROWN_SHARE)
+            needed_ms = period_ms_for(self._round_s(), GROWN_FRACTION)
             outcome = f"too long for a round every {self._period_ms} ms"
         elif self._period_ms > self._configured_ms:
             needed_ms = self._period_ms

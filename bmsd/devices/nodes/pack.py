@@ -14,7 +14,7 @@ from bmsd.core.types import Readings, Subject
 from bmsd.devices.nodes.node import Node, Request
 from bmsd.devices.nodes.protocol import Codec, cell_pages
 
-MOST_CELLS_NAMED = 16
+MAX_CELLS_NAMED = 16
 FEEDBACKS = {relay: f"{relay.capitalize()}Feedback" for relay in RELAYS}
 
 
@@ -137,7 +137,7 @@ class PackNodes:
         numbers = sorted(set(asking) - {entry.cell for entry in self.pack.calibration})
         if not numbers:
             return
-        named = f"{'cell' if len(numbers) == 1 else 'cells'} {listing(numbers, MOST_CELLS_NAMED)}"
+        named = f"{'cell' if len(numbers) == 1 else 'cells'} {listing(numbers, MAX_CELLS_NAMED)}"
         readings.findings["needs_calibration"] = {Subject(named): None}
         readings.uncalibrated_v = dict.fromkeys(numbers)
 

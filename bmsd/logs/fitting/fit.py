@@ -117,8 +117,8 @@ class _Problem:
         terms = [self._hysteresis[shape.hysteresis_rate][rows], (temperature_c - 25) / 25, *drives]
         return np.hstack([np.ones((len(rises), 1)), rises, *(hats * term[:, None] for term in terms)])
 
-    def solve(self, shape: Shape, most_rows: int) -> tuple[Array, float]:
-        rows = slice(None, None, max(1, len(self._soc) // most_rows))
+    def solve(self, shape: Shape, max_rows: int) -> tuple[Array, float]:
+        rows = slice(None, None, max(1, len(self._soc) // max_rows))
         weights = self._weights[rows] / np.linalg.norm(self._weights[rows])
         design, target = self._design(shape, rows) * weights[:, None], self._cell_v[rows] * weights
         normal, right = design.T @ design, design.T @ target
@@ -191,8 +191,8 @@ def _hats(soc: Array) -> Array:
 
 def _lagged(drives: Array, kept: Array, start: float = 0.0) -> Array:
     values, value = [], start
-    for drive, share in zip(drives.tolist(), kept.tolist(), strict=True):
-        value = drive + share * (value - drive)
+    for drive, fraction in zip(drives.tolist(), kept.tolist(), strict=True):
+        value = drive + fraction * (value - drive)
         values.append(value)
     return np.array(values)
 

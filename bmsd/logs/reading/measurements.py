@@ -9,7 +9,7 @@ from bmsd.core.types import Readings
 from bmsd.errors import UserError
 from bmsd.logs.reading.columns.assumptions import assumptions
 from bmsd.logs.reading.columns.sign import Evidence, direction
-from bmsd.logs.reading.columns.survey import Sign, Survey, most_current_a, unit_is_open
+from bmsd.logs.reading.columns.survey import Sign, Survey, max_current_a, unit_is_open
 from bmsd.logs.reading.formats.delimited.table import Table
 from bmsd.logs.reading.options import DEFAULT_OPTIONS, LogOptions
 from bmsd.logs.reading.source import Source, open_source
@@ -68,7 +68,7 @@ def _rows(
                 current_a = -current_a
             elif last_direction:
                 current_a = last_direction * abs(current_a)
-            if unsettled and abs(current_a) > most_current_a(options):
+            if unsettled and abs(current_a) > max_current_a(options):
                 raise source.error(unit_is_open(unsettled))
         if evidence:
             evidence.add(time_s, current_a, cells_v)

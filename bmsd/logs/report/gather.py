@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from bmsd.config.pack import Pack
 from bmsd.core.control.bleed import BleedCircuit
-from bmsd.core.estimation.neighbours.diagnosis import sees_balancers
-from bmsd.core.estimation.neighbours.evidence import Evidence, Point
+from bmsd.core.estimation.outliers.diagnosis import sees_balancers
+from bmsd.core.estimation.outliers.evidence import Evidence, Point
 from bmsd.core.types import Readings
 
 Values = Sequence[float | None]
@@ -37,7 +37,7 @@ def gather(pack: Pack, rows: Iterable[Row]) -> tuple[list[Point], bool]:
         elapsed_s, last_s = 0.0 if last_s is None else time_s - last_s, time_s
         if evidence.count(current_a, balancer_a or {}, elapsed_s) and cell_v:
             believed_v = _plausible(cell_v, profile.plausible_min_v, profile.plausible_max_v)
-            evidence.glance(current_a, believed_v, _plausible(temperatures_c, *PLAUSIBLE_C))
+            evidence.sample(current_a, believed_v, _plausible(temperatures_c, *PLAUSIBLE_C))
         if balancer_a is None:
             unrecorded_s = evidence.time_s
     points = list(evidence.points)

@@ -4,10 +4,10 @@ import textwrap
 from collections.abc import Iterator
 from typing import Any
 
-from bmsd.core.estimation.neighbours.diagnosis import KINDS
+from bmsd.core.estimation.outliers.diagnosis import KINDS
 
 WIDTH = 100
-MOST_CELLS_LISTED = 32
+MAX_CELLS_LISTED = 32
 
 
 def report_lines(report: dict[str, Any]) -> Iterator[str]:
@@ -35,7 +35,7 @@ def report_lines(report: dict[str, Any]) -> Iterator[str]:
 
 def _table(report: dict[str, Any]) -> Iterator[str]:
     cells, suspects = report["cells"], {finding["cell"] for finding in report["findings"]}
-    if len(cells) > MOST_CELLS_LISTED:
+    if len(cells) > MAX_CELLS_LISTED:
         cells = [cell for cell in cells if cell["cell"] in suspects]
         yield f"\n--json has the figures of all {len(report['cells'])} cells"
     headings = [f"  {kind.title}, {kind.unit}" for kind in KINDS.values()]

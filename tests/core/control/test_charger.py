@@ -9,8 +9,8 @@ SLOW = {"period_ms": 2000}
 
 
 def record_stages(rig):
-    charger, rows = rig.master.controllers["main"].charger, []
-    rig.master.observers.append(lambda _: rows.append((charger.stage, rig.plant.current_a)))
+    charger, rows = rig.control_loop.controllers["main"].charger, []
+    rig.control_loop.observers.append(lambda _: rows.append((charger.stage, rig.plant.current_a)))
     return charger, rows
 
 
@@ -59,7 +59,7 @@ async def test_one_high_cell_cannot_keep_the_charge_from_ending_and_the_spread_c
 
 async def test_an_operator_sets_the_charge_current_within_the_limit_for_a_while():
     async with closed_loop(charging={"current_a": 1}) as rig:
-        orders = rig.master.controllers["main"].orders
+        orders = rig.control_loop.controllers["main"].orders
         for ordered_a, expected_a in [(0.3, 0.3), (2.5, 2.25), (0, 0)]:
             orders.give("charge-current", ordered_a, 5)
             await asyncio.sleep(1)
@@ -70,7 +70,7 @@ async def test_an_operator_sets_the_charge_current_within_the_limit_for_a_while(
 
 async def test_a_fault_abandons_a_test_cycle_and_a_dead_charger_is_only_a_warning():
     async with closed_loop(charging={"current_a": 1}) as rig:
-        orders = rig.master.controllers["main"].orders
+        orders = rig.control_loop.controllers["main"].orders
         orders.give("cycle", 3)
         rig.set(silent_charger=True)
         await asyncio.sleep(2)

@@ -76,7 +76,7 @@ def obey(rig, lag_cycles, charge):
         late_a = seen_a[-lag_cycles] if len(seen_a) > lag_cycles else 0
         rig.set(charger_a=late_a * charge, load_a=late_a * (not charge), charger_cell_v=5)
 
-    rig.master.observers.append(follow)
+    rig.control_loop.observers.append(follow)
     return seen_a
 
 

@@ -63,7 +63,7 @@ async def test_it_re_anchors_at_full_never_passes_100_and_moves_as_soon_as_the_c
     sim = {"soc_pct": [60], "current_offset_a": 0.015, "capacity_scale": [0.85]}
     async with closed_loop(chemistry=chemistry, cells=1, poll=SLOW, estimation={"method": method}, sim=sim) as rig:
         seen_pct = []
-        rig.master.observers.append(lambda cycle: seen_pct.append(soc_pct(rig)))
+        rig.control_loop.observers.append(lambda cycle: seen_pct.append(soc_pct(rig)))
         await hold(rig, 6000, charger_a=2)
         assert (soc_pct(rig), max(seen_pct)) == (100, 100)
         await hold(rig, 36, load_a=2.5)
@@ -80,14 +80,14 @@ async def test_a_sensors_offset_is_learned_instead_of_counted(offset_a):
         before_pct = soc_pct(rig)
         await asyncio.sleep(6 * 3600)  # Counting alone would drift by 9.6 points.
         assert soc_pct(rig) == pytest.approx(before_pct, abs=2)
-        assert rig.master.controllers["main"].estimator.current_offset_a == pytest.approx(offset_a, rel=0.2)
+        assert rig.control_loop.controllers["main"].estimator.current_offset_a == pytest.approx(offset_a, rel=0.2)
 
 
 async def test_bled_charge_is_counted_for_its_own_cell():
     pack = {"cells": 2, "estimation": {"method": "coulomb"}, "balancing": {"at_rest": True}}
     async with closed_loop(**pack, poll=SLOW, sim={"soc_pct": [60, 90]}) as rig:
         await asyncio.sleep(1)
-        tracker = rig.master.controllers["main"].estimator.tracker
+        tracker = rig.control_loop.controllers["main"].estimator.tracker
         before = tracker.socs[1]
         await asyncio.sleep(1500)
         assert before - tracker.socs[1] == pytest.approx(0.9 - rig.plant.cells[1].soc, rel=0.1)
@@ -105,7 +105,7 @@ async def test_an_aged_cells_resistance_is_found_within_10_percent_and_gives_its
     ) as rig:
         for load_a in (0, 2.5, 0, 2.5, 0, 2.5, 0):
             await hold(rig, 10.05, load_a=load_a)
-        resistances = rig.master.controllers["main"].estimator.resistances
+        resistances = rig.control_loop.controllers["main"].estimator.resistances
         assert resistances.ohm == pytest.approx([0.024, 1.6 * 0.024], rel=0.1)
         assert [resistances.soh_pct(ohm) for ohm in (0.02, 0.024, 0.0384, 0.06)] == pytest.approx([100, 100, 40, 0])
 
@@ -122,9 +122,9 @@ async def test_an_aged_cells_capacity_is_found_within_3_percent(chemistry):
         rig.set(charger_a=0, load_a=1.25)
         await rig.until(lambda: rig.trips, limit_s=9000, every_s=10)
         await hold(rig, 1500)
-        estimator = rig.master.controllers["main"].estimator
+        estimator = rig.control_loop.controllers["main"].estimator
         assert estimator.tracker.cells.capacities[0].ah == pytest.approx(2.0, rel=0.03)
-        assert estimator.meter.discharged_ah == pytest.approx(2.0 * (1 - rig.plant.cells[0].soc), rel=0.02)
+        assert estimator.counter.discharged_ah == pytest.approx(2.0 * (1 - rig.plant.cells[0].soc), rel=0.02)
         await hold(rig, 2900, charger_a=1.25)
         assert soc_pct(rig) == pytest.approx(true_pct(rig), abs=4)
 
@@ -143,7 +143,7 @@ def test_a_restart_keeps_the_charge_that_a_flat_curve_could_not_tell():
     for _ in range(3):
         first = restarted(first, [3.29] * 4, chemistry="lfp")
         assert first.decision.estimate.soc_pct == pytest.approx(40, abs=0.1)
-        assert first.controller.estimator.meter.discharged_ah == pytest.approx(1.5)
+        assert first.controller.estimator.counter.discharged_ah == pytest.approx(1.5)
         assert "pack_changed" not in [event.name for event in first.events]
 
 
@@ -162,5 +162,5 @@ def test_a_pack_that_changed_while_the_daemon_was_off_is_noticed(chemistry, befo
 def test_what_was_saved_for_another_pack_is_ignored_and_a_start_with_no_readings_loses_nothing():
     first = Bench()
     first.run(10, current_a=-2.0)
-    assert restarted(first, [3.6] * 5, cells=5).controller.estimator.meter.discharged_ah == 0
+    assert restarted(first, [3.6] * 5, cells=5).controller.estimator.counter.discharged_ah == 0
     assert restarted(first, [None] * 4).controller.estimator.save() == first.controller.estimator.save()

@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from bmsd.core.estimation.charge import GAIN, SOC, Charge
 from bmsd.core.estimation.estimator import Estimator
+from bmsd.core.estimation.soc_filter import GAIN, SOC, SocFilter
 from tests.core.estimation.house import AH, House, feed, pack_of
 
 CELLS = [("nmc", 1.5, 0.004), ("nmc", -1.5, -0.002), ("lfp", -2, 0.004), ("lfp", 2, -0.002)]
@@ -150,7 +150,7 @@ def test_a_full_charge_is_no_longer_due_once_the_config_leaves_no_way_to_see_one
 
 
 def test_doubt_about_the_charge_adds_none_about_the_capacity():
-    charge = Charge(0.03)
+    charge = SocFilter(0.03)
     charge.start(1.0, 0.005)
     charge.count(-0.5, 0.0, 0.0)
     charge.impose(SOC, 0.4, 0.1)

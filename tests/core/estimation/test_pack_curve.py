@@ -1,8 +1,8 @@
 import pytest
 
-from bmsd.core.estimation.neighbours.evidence import Point
-from bmsd.core.estimation.neighbours.least_squares import finish
-from bmsd.core.estimation.neighbours.pack_curve import learn_curve
+from bmsd.core.estimation.outliers.evidence import Point
+from bmsd.core.estimation.outliers.least_squares import finish
+from bmsd.core.estimation.outliers.pack_curve import learn_curve
 from tests.core.estimation.house import pack_of
 
 

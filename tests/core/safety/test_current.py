@@ -178,7 +178,7 @@ def test_heat_builds_by_the_square_and_rest_takes_it_away(spells, judged_a):
 
 
 @pytest.mark.parametrize(
-    ("pack", "coldest_c", "most_a"),
+    ("pack", "coldest_c", "max_a"),
     [
         (LFP, -5, 0.05 * 60),
         (LFP, 5, 0.12 * 60),
@@ -190,8 +190,8 @@ def test_heat_builds_by_the_square_and_rest_takes_it_away(spells, judged_a):
         ({"chemistry": "lto", "limits": {"cold_charge": [{"temperature_c": 0, "c_rate": 0.4}]}}, -15, 1),
     ],
 )
-def test_the_cold_limit_follows_the_chemistrys_table_or_the_configs(pack, coldest_c, most_a):
-    assert cold_charge_a(pack_of(**pack), coldest_c) == pytest.approx(most_a)
+def test_the_cold_limit_follows_the_chemistrys_table_or_the_configs(pack, coldest_c, max_a):
+    assert cold_charge_a(pack_of(**pack), coldest_c) == pytest.approx(max_a)
 
 
 @pytest.mark.parametrize(
@@ -212,11 +212,11 @@ def test_the_cold_limit_holds_for_a_small_cell_too():
     assert "cold_charge_over_current" in booted(capacity_ah=1.5).hold(30, current_a=0.3, temperature_c=[5]).faults
 
 
-@pytest.mark.parametrize(("most_offset_a", "current_a"), [(2.0, 0), (1.9, -2)])
-def test_a_zero_beyond_a_newly_lowered_cap_is_dropped(most_offset_a, current_a):
+@pytest.mark.parametrize(("max_offset_a", "current_a"), [(2.0, 0), (1.9, -2)])
+def test_a_zero_beyond_a_newly_lowered_cap_is_dropped(max_offset_a, current_a):
     line = booted(-2.0)
     line.run(1, 0.125)
-    assert line.configure(sensors={"current_offset_max_a": most_offset_a}).step().measured.current_a == current_a
+    assert line.configure(sensors={"current_offset_max_a": max_offset_a}).step().measured.current_a == current_a
 
 
 def test_a_drift_to_exactly_the_usual_offset_is_learned_without_a_warning():

@@ -29,9 +29,11 @@ CHANGES = st.one_of(
     st.fixed_dictionaries({"interlock_closed": mostly(True, st.booleans())}),
     st.sampled_from([{"findings": {name: {"node 1": 1.0}}} for name in ("node_lost", "second_master")]),
 )
-ORDERS = st.sampled_from([None, None, ("hold-charge", None), ("hold-discharge", None), ("bleed", 1), ("balance", None)])
+OVERRIDES = st.sampled_from(
+    [None, None, ("hold-charge", None), ("hold-discharge", None), ("bleed", 1), ("balance", None)]
+)
 SCRIPTS = st.lists(
-    st.tuples(CHANGES, st.sampled_from([1, 2, 3, 7, 35, 70]), st.booleans(), ORDERS), min_size=5, max_size=25
+    st.tuples(CHANGES, st.sampled_from([1, 2, 3, 7, 35, 70]), st.booleans(), OVERRIDES), min_size=5, max_size=25
 )
 
 

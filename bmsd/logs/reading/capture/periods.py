@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from bmsd.config.root import Config
 from bmsd.core.types import Readings
-from bmsd.devices.bought.boards import CellBoards
 from bmsd.devices.driver import Driver, gather_readings
+from bmsd.devices.third_party.boards import CellBoards
 from bmsd.logs.reading.capture.cycles import Cycle, Cycles
 from bmsd.logs.reading.capture.routing import Route
 from bmsd.logs.reading.formats.can.frame import Frame

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 
 from bmsd.config.devices import Device
 from bmsd.config.root import Config
-from bmsd.devices.bought.catalogue import bought_drivers
-from bmsd.devices.bought.jk import CHARGER_COMMAND_ID
-from bmsd.devices.bought.listener import Listener
 from bmsd.devices.driver import Driver
 from bmsd.devices.nodes.driver import NodeDriver
+from bmsd.devices.third_party.catalogue import third_party_drivers
+from bmsd.devices.third_party.jk import CHARGER_COMMAND_ID
+from bmsd.devices.third_party.listener import Listener
 from bmsd.errors import UserError
 from bmsd.logs.reading.capture.node_detection import Presence
 from bmsd.logs.reading.formats.can.frame import Frame
@@ -50,7 +50,7 @@ class _Member:
     def may_have_sent(self, frame: Frame) -> bool:
         if not isinstance(self.driver, Listener):
             return frame.id != CHARGER_COMMAND_ID  # A JK sends that too, so it does not show where the charger is.
-        feed = self.driver.feeds.get(frame.id)
+        feed = self.driver.rx_messages.get(frame.id)
         return feed is not None and self.driver.is_sound(feed, frame.data)
 
 
@@ -62,7 +62,7 @@ class Router:
         self._presence = Presence(NodeDriver(config).nodes if config.has_nodes else [])
         self._members: list[_Member] = []
         self._users: dict[int, list[_Member]] = {}  # of each frame ID
-        for device, driver in bought_drivers(config, as_sent):
+        for device, driver in third_party_drivers(config, as_sent):
             is_wanted = any(device is each for each in config.packs[pack].devices)
             self._members.append(member := _Member(device, driver, is_wanted, str(config.bus(device.bus).channel)))
             for frame_id in driver.frame_ids:

@@ -89,7 +89,7 @@ def usual_v(chemistry: Chemistry | None) -> tuple[float, float]:
     """Where a cell's voltage lies most of the time."""
     if chemistry is None:
         return ANY_CELL_V
-    low_v, high_v = (share * chemistry.nominal_v for share in USUAL_OF_NOMINAL)
+    low_v, high_v = (fraction * chemistry.nominal_v for fraction in USUAL_OF_NOMINAL)
     return low_v / 5 if chemistry.is_capacitor else low_v, max(high_v, chemistry.plausible_max_v)
 
 

@@ -32,7 +32,7 @@ class Evidence:
 
     def __init__(self, capacity_ah: float | None) -> None:
         self._capacity_as = 3600 * capacity_ah if capacity_ah else None
-        self._least_step_a = STEP_C * (capacity_ah or 0.0)
+        self._min_step_a = STEP_C * (capacity_ah or 0.0)
         self._last: tuple[float, float, float] | None = None
         self._flowed_s = self._rise_v = self._moved_as = 0.0  # in the stretch since the last step or turn
         # Each pair is for, and against, charging being positive.
@@ -49,11 +49,11 @@ class Evidence:
         cell_v = sum(known_v) / len(known_v)
         if not self.lowest_a <= current_a <= self.highest_a:
             self.lowest_a, self.highest_a = min(self.lowest_a, current_a), max(self.highest_a, current_a)
-            self._least_step_a = max(self._least_step_a, STEP_OF_PEAK * abs(current_a))
+            self._min_step_a = max(self._min_step_a, STEP_OF_PEAK * abs(current_a))
         if self._last:
             last_s, last_a, last_v = self._last
             step_a, step_v = current_a - last_a, cell_v - last_v
-            is_step = abs(step_a) > self._least_step_a
+            is_step = abs(step_a) > self._min_step_a
             if is_step or current_a * self._moved_as < 0:
                 self._stretches = self._with_open_stretch()
                 self._flowed_s = self._rise_v = self._moved_as = 0.0
@@ -64,7 +64,7 @@ class Evidence:
                     self.steps += 1
                     self._step_weights[step_a * step_v < 0] += math.sqrt(abs(step_a * step_v))
                     self._largest_step_v = max(self._largest_step_v, abs(step_v))
-            elif abs(current_a) > self._least_step_a:  # At rest, the voltage settles against the last current.
+            elif abs(current_a) > self._min_step_a:  # At rest, the voltage settles against the last current.
                 self._flowed_s += time_s - last_s
                 self._rise_v += step_v
                 self._moved_as += current_a * (time_s - last_s)
@@ -109,8 +109,8 @@ class Evidence:
 def _vote(weights: Sequence[float]) -> Verdict:
     if not any(weights):
         return "unknown"
-    share = weights[0] / sum(weights)
-    return "right" if share >= MAJORITY else "reversed" if share <= 1 - MAJORITY else "mixed"
+    fraction = weights[0] / sum(weights)
+    return "right" if fraction >= MAJORITY else "reversed" if fraction <= 1 - MAJORITY else "mixed"
 
 
 def direction(states: Sequence[Column], row: Sequence[str]) -> int | None:

@@ -13,11 +13,11 @@ from bmsd.logs.reading.options import LogOptions
 from bmsd.logs.reading.source import quoted
 from bmsd.logs.reading.units.conversion import UNITS, Unit
 
-MOST_C = 50.0  # No cell gives more.
+MAX_C = 50.0  # No cell gives more.
 HIGH_C = 3.0
-MOST_CAPACITIES = 3.0  # moved in one direction without a break
-LEAST_V_PER_C = 0.005  # No cell sags less.
-MOST_A = 1000.0  # where the capacity is not known
+MAX_CAPACITIES = 3.0  # moved in one direction without a break
+MIN_V_PER_C = 0.005  # No cell sags less.
+MAX_A = 1000.0  # where the capacity is not known
 
 _AMPERE, _MILLIAMPERE = UNITS["current"]["a"], UNITS["current"]["ma"]
 
@@ -79,14 +79,14 @@ class Survey:
     def _unit_by_size(self) -> Unit | None:
         evidence, capacity_ah = self._evidence[_AMPERE], self._options.capacity_ah
         peak, swing = max(evidence.highest_a, -evidence.lowest_a), evidence.highest_a - evidence.lowest_a
-        most_a = most_current_a(self._options)
-        if peak > most_a:
-            return _MILLIAMPERE if capacity_ah and peak / 1000 <= most_a else None
+        max_a = max_current_a(self._options)
+        if peak > max_a:
+            return _MILLIAMPERE if capacity_ah and peak / 1000 <= max_a else None
         if self._is_whole_numbers and peak >= max(100, HIGH_C * (capacity_ah or 0)):
             return None
-        if capacity_ah and self._most_moved / 3600 > MOST_CAPACITIES * capacity_ah:
+        if capacity_ah and self._most_moved / 3600 > MAX_CAPACITIES * capacity_ah:
             return None
-        if capacity_ah and swing > capacity_ah and 0 < self._high_v - self._low_v < LEAST_V_PER_C * swing / capacity_ah:
+        if capacity_ah and swing > capacity_ah and 0 < self._high_v - self._low_v < MIN_V_PER_C * swing / capacity_ah:
             return None
         return _AMPERE
 
@@ -114,9 +114,9 @@ class Survey:
         )
 
 
-def most_current_a(options: LogOptions) -> float:
+def max_current_a(options: LogOptions) -> float:
     is_capacitor = options.chemistry and options.chemistry.is_capacitor
-    return MOST_C * options.capacity_ah if options.capacity_ah and not is_capacitor else MOST_A
+    return MAX_C * options.capacity_ah if options.capacity_ah and not is_capacitor else MAX_A
 
 
 def unit_is_open(current: Column) -> str:

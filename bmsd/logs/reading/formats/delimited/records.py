@@ -35,7 +35,7 @@ def records(
 ) -> Iterator[list[str]]:
     """Each row has every column of the shape. Blank rows, summaries and a cut last line are left out."""
     width = max(index for index, name in enumerate(header.names) if name) + 1
-    needed, most, indent = max(*shape.times, *shape.readings) + 1, len(header.names), shape.indent
+    needed, maximum, indent = max(*shape.times, *shape.readings) + 1, len(header.names), shape.indent
     recent: deque[list[str]] = deque(maxlen=ROWS_REMEMBERED)
     short: tuple[int, int] | None = None  # a line and its fields, until it is known whether it is the last
     is_total = False
@@ -56,7 +56,7 @@ def records(
         if short:
             tally.skip("with too few fields", short[0])
             short = None
-        if len(row) > most and "".join(row[most:]).strip():
+        if len(row) > maximum and "".join(row[maximum:]).strip():
             raise source.error(
                 f"{len(row)} fields under a header of {width}; mend the line, or, if numbers or notes hold "
                 f"{header.delimiter!r}, save the log with another delimiter"

@@ -5,7 +5,7 @@ from collections import Counter
 from bmsd.logs.reading.source import Source
 
 FEW = 20
-MOST_SKIPPED = 0.25  # of the lines. With more, the log is not what it was taken for.
+MAX_SKIPPED = 0.25  # of the lines. With more, the log is not what it was taken for.
 
 
 class Tally:
@@ -24,7 +24,7 @@ class Tally:
     def skip(self, kind: str, line_number: int | None = None) -> None:
         self.count("skipped {rows} " + kind, line_number)
         self._skipped += 1
-        if self._skipped > FEW + MOST_SKIPPED * self._source.line_number:
+        if self._skipped > FEW + MAX_SKIPPED * self._source.line_number:
             raise self._source.error(
                 f"too many rows {kind}; keep one device's rows, oldest first, "
                 "or choose the time with --column time_s=NAME",

@@ -12,12 +12,12 @@ from bmsd.bus.link import Link
 from bmsd.client import Json
 from bmsd.core.controller import Controller
 from bmsd.core.types import Event
-from bmsd.daemon.control import ControlSocket, Handlers
+from bmsd.daemon.control_loop import ControlLoop, Cycle
+from bmsd.daemon.control_socket import ControlSocket, Handlers
 from bmsd.daemon.gpio import Lines, pull_up_warning
 from bmsd.daemon.historian import Historian, WallClock
 from bmsd.daemon.inverter import InverterPort
 from bmsd.daemon.locks import sole_use
-from bmsd.daemon.master import Cycle, Master
 from bmsd.daemon.notify import notify_systemd
 from bmsd.daemon.recorder import Recorder
 from bmsd.daemon.reload import Reloader
@@ -29,7 +29,7 @@ from bmsd.store.writer import Store
 NOTIFY_EVERY_S = 0.25
 
 
-class Service:
+class Daemon:
     """Creating it takes the locks, the lines and the saved state; `run` gives them back as it ends."""
 
     def __init__(
@@ -57,20 +57,22 @@ class Service:
             links = {name: link if name is None else (more_links or {})[name] for name in plan.buses}
             for each in links.values():
                 stack.callback(each.close)
-            self.master = Master(plan.config, {links[name]: drivers for name, drivers in plan.buses.items()}, gpio)
-            for lines in self.master.gpio.values():
+            self.control_loop = ControlLoop(
+                plan.config, {links[name]: drivers for name, drivers in plan.buses.items()}, gpio
+            )
+            for lines in self.control_loop.gpio.values():
                 stack.callback(lines.close)
-            self.inverter = InverterPort(self.master, inverter_link or link) if plan.config.inverter else None
+            self.inverter = InverterPort(self.control_loop, inverter_link or link) if plan.config.inverter else None
             if self.inverter:
                 stack.callback((inverter_link or link).close)
                 stack.callback(self.inverter.stop)
             self.store = Store(state_dir)
             stack.callback(self.store.close)
-            self.recorder = Recorder(self.master, self.store, self._clock)
+            self.recorder = Recorder(self.control_loop, self.store, self._clock)
             if warning := pull_up_warning(plan.config):
                 self.recorder.warn("gpio_pull_up", warning)
             self._historian = Historian(plan.config, self.store, self._clock)
-            self._reloader = config_path and Reloader(config_path, plan.config, self.master, self.recorder)
+            self._reloader = config_path and Reloader(config_path, plan.config, self.control_loop, self.recorder)
             if self._reloader:
                 stack.callback(self._reloader.close)
             handlers: Handlers = {
@@ -81,7 +83,7 @@ class Service:
             }
             stack.callback(ControlSocket(socket_path, handlers).close)
             self._resources = stack.pop_all()
-        self.master.observers += [
+        self.control_loop.observers += [
             self.recorder.save_restrictions,
             self.recorder.take_up_late_state,
             self._historian.observe,
@@ -97,10 +99,12 @@ class Service:
                 text = "the last run was killed or lost power, so its relays opened when their lease ran out"
                 self.recorder.record("", Event("warning", "unclean_stop", text))
             self.store.remember("", "running", True)
-            self.recorder.record("", Event("start", "daemon", f"bmsd {__version__} started on {self.master.link.name}"))
+            self.recorder.record(
+                "", Event("start", "daemon", f"bmsd {__version__} started on {self.control_loop.link.name}")
+            )
             reason = "it was asked to"
             try:
-                await self.master.run()
+                await self.control_loop.run()
             except Exception as error:
                 reason = f"of an internal error, {error!r}"
                 raise
@@ -116,10 +120,10 @@ class Service:
                 self.recorder.record("", Event("stop", "daemon", f"all outputs off: bmsd stopped because {reason}"))
 
     def status(self, request: Json | None = None) -> Json:
-        if (cycle := self.master.latest) is None:
+        if (cycle := self.control_loop.latest) is None:
             raise UserError("bmsd is starting; ask again")
         if self._status is None or self._status[0] is not cycle:  # built once a cycle, however many ask
-            status = status_of(self.master, self.recorder.problems, self._clock())
+            status = status_of(self.control_loop, self.recorder.problems, self._clock())
             inverter = self.inverter and self.inverter.status()
             self._status = cycle, status | {"inverter": inverter, "state_dir": str(self._state_dir.absolute())}
         return self._status[1]
@@ -129,7 +133,7 @@ class Service:
         only = request.get("pack")
         for name, cause in self.recorder.reset_absent(only):
             result["reset"].append({"pack": name, "name": cause.name, "text": cause.text, "absent": True})
-        is_only_absent = only is not None and result["reset"] and only not in self.master.controllers
+        is_only_absent = only is not None and result["reset"] and only not in self.control_loop.controllers
         controllers = {} if is_only_absent else self._addressed(request)
         for name, controller in controllers.items():
             ended, kept = controller.protection.reset()
@@ -162,7 +166,7 @@ class Service:
         return {"text": "\n".join(texts) or "no orders stand"}
 
     def _addressed(self, request: Json) -> dict[str, Controller]:
-        controllers, only = self.master.controllers, request.get("pack")
+        controllers, only = self.control_loop.controllers, request.get("pack")
         if only is not None and only not in list(controllers):
             raise UserError(f"no such pack; the packs are {', '.join(controllers)}")
         return controllers if only is None else {only: controllers[only]}
@@ -174,7 +178,7 @@ class Service:
 
     def _warn_of_failed_observers(self, cycle: Cycle) -> None:
         text = None
-        if failures := self.master.observer_failures:
+        if failures := self.control_loop.observer_failures:
             text = f"an internal error: {'; '.join(failures)}. Protection goes on. Please report this as a bug"
         self.recorder.note_problem("observer", text, cycle.now_s)
 

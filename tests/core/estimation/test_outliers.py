@@ -4,11 +4,11 @@ import json
 
 import pytest
 
-from bmsd.core.estimation.neighbours import lookout
-from bmsd.core.estimation.neighbours.diagnosis import KINDS, diagnose
-from bmsd.core.estimation.neighbours.evidence import Evidence
-from bmsd.core.estimation.neighbours.least_squares import finish, solve
-from bmsd.core.estimation.neighbours.lookout import Lookout
+from bmsd.core.estimation.outliers import detector
+from bmsd.core.estimation.outliers.detector import OutlierDetector
+from bmsd.core.estimation.outliers.diagnosis import KINDS, diagnose
+from bmsd.core.estimation.outliers.evidence import Evidence
+from bmsd.core.estimation.outliers.least_squares import finish, solve
 from bmsd.core.safety.measurements import Measurements, quantity_of
 from bmsd.core.types import BOTH, DISCHARGE
 from bmsd.logs.report.gather import gather
@@ -146,7 +146,7 @@ def watch(watcher, rows, step_s=600):
 
 def test_the_lookout_warns_once_of_each_finding_and_clears_what_is_mended():
     house = failing("nmc", bleeds=True).live(9)
-    watcher = Lookout(house.pack)
+    watcher = OutlierDetector(house.pack)
     assert sorted(watch(watcher, house.rows)) == sorted(("warning", name, f"cell {cell}") for name, cell in FAILING)
     house.loosen(7, 0)
     house.rows = []
@@ -158,7 +158,7 @@ def test_evidence_outlives_restarts_and_the_days_away_count():
     house, saved = House("nmc"), None
     house.leak(2, 0.3)
     for _ in range(9):
-        watcher = Lookout(house.pack)
+        watcher = OutlierDetector(house.pack)
         watcher.restore(json.loads(json.dumps(saved)))
         watcher.save(1e9 + house.now_s)
         house.rows = []
@@ -168,7 +168,7 @@ def test_evidence_outlives_restarts_and_the_days_away_count():
     assert [(cause.name, cause.value) for cause in watcher.warnings] == [
         ("self_discharge", pytest.approx(0.3, abs=0.07))
     ]
-    other = Lookout(config_of(**house.settings | {"capacity_ah": 50}).packs["main"])
+    other = OutlierDetector(config_of(**house.settings | {"capacity_ah": 50}).packs["main"])
     other.restore(saved)
     assert other.save(2e9)["points"] == []
 
@@ -179,7 +179,7 @@ def test_what_is_kept_is_bounded_and_changes_four_times_a_day():
     evidence.resume(gather(house.pack, house.rows)[0])
     assert len(evidence.points) == 28 * 24
     assert len(json.dumps(list(evidence.points))) < 100_000
-    watcher, saves = Lookout(house.pack), []
+    watcher, saves = OutlierDetector(house.pack), []
     for row in house.rows[:48]:
         watch(watcher, [row], 3600)
         saves.append(watcher.save(row[0]))
@@ -192,16 +192,16 @@ def test_a_pack_whose_voltages_belie_its_saved_charge_loses_its_evidence():
     house = House("nmc", cells=4).live(1)
     saved = {"version": 1, "pack": ["nmc", 4, 2.5], "points": gather(house.pack, house.rows)[0]}
     second.controller.estimation.restore(first.controller.estimation.save())
-    second.controller.estimation.lookout.restore(saved)
+    second.controller.estimation.outliers.restore(saved)
     second.step(cell_v=[3.4] * 4)
-    assert second.controller.estimation.lookout.save(0)["points"] == []
+    assert second.controller.estimation.outliers.save(0)["points"] == []
 
 
 def broken(*_):
     raise ZeroDivisionError("a bug")
 
 
-@pytest.mark.parametrize("bug", [(lookout, "diagnose"), (Evidence, "count"), (Evidence, "glance")])
+@pytest.mark.parametrize("bug", [(detector, "diagnose"), (Evidence, "count"), (Evidence, "sample")])
 def test_a_fault_in_the_comparison_warns_and_costs_neither_protection_nor_current(bug, monkeypatch):
     sound = Bench().run(2)
     with monkeypatch.context() as patch:
@@ -212,13 +212,13 @@ def test_a_fault_in_the_comparison_warns_and_costs_neither_protection_nor_curren
         assert (decision.outputs, decision.limits) == (BOTH, sound.limits)
         assert bench.seconds_until(names, cell_v=[3.6, 4.3, 3.6, 3.6]) == 0.2
         assert bench.decision.allowed == DISCHARGE
-    events = watch(bench.controller.estimation.lookout, House("nmc", cells=4).live(0.1).rows)
+    events = watch(bench.controller.estimation.outliers, House("nmc", cells=4).live(0.1).rows)
     assert events == [("clear", "cell_health_failed", "cells")]
 
 
 @pytest.mark.parametrize("points", [7, [[1, 2]], [["x"] * 12], [[0] * 12] * 100])
 def test_damaged_evidence_is_dropped_with_a_warning(points):
-    watcher = Lookout(config_of().packs["main"])
+    watcher = OutlierDetector(config_of().packs["main"])
     watcher.restore({"version": 1, "pack": ["nmc", 4, 2.5], "points": points})
     assert watch(watcher, House("nmc", cells=4).live(0.02).rows) == [("warning", "cell_health_failed", "cells")]
     assert watcher.save(0)["points"] == []

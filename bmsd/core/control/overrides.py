@@ -10,7 +10,7 @@ MAX_DURATION_S = 7 * 86_400
 MAX_CYCLES = 100
 
 # name: how long it lasts unless told, and what it says
-ORDERS = {
+OVERRIDES = {
     "hold-charge": (3600, "hold charging off"),
     "hold-discharge": (3600, "hold discharging off"),
     "bleed": (600, "bleed cell {}"),
@@ -20,7 +20,7 @@ ORDERS = {
 }
 
 
-class Orders:
+class ManualOverrides:
     def __init__(self, pack: Pack) -> None:
         self.pack = pack
         self._values: dict[str, Any] = {}
@@ -47,9 +47,9 @@ class Orders:
 
     def give(self, name: object, value: Any = None, duration_s: Any = None) -> Event:
         """The arguments come straight from a client."""
-        if not isinstance(name, str) or name not in ORDERS:
-            raise UserError(f"the orders are {', '.join(ORDERS)} and auto")
-        duration_s = ORDERS[name][0] if duration_s is None else duration_s
+        if not isinstance(name, str) or name not in OVERRIDES:
+            raise UserError(f"the orders are {', '.join(OVERRIDES)} and auto")
+        duration_s = OVERRIDES[name][0] if duration_s is None else duration_s
         if not _is_within(duration_s, 1, MAX_DURATION_S):
             raise UserError(f"an order lasts from 1 to {MAX_DURATION_S} seconds")
         self._check(name, value)
@@ -91,7 +91,7 @@ class Orders:
         return events
 
     def _text(self, name: str) -> str:
-        return ORDERS[name][1].format(self._values[name])
+        return OVERRIDES[name][1].format(self._values[name])
 
 
 def _is_within(value: Any, low: float, high: float) -> bool:

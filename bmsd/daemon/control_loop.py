@@ -14,7 +14,7 @@ from bmsd.daemon.gpio import GpioLines, Lines
 from bmsd.daemon.port import Port
 from bmsd.devices.driver import Driver, Timing, gather_readings
 
-POLL_SHARE, SPARE_SHARE = 0.85, 0.95  # of the period, by when each must be over
+POLL_FRACTION, SPARE_FRACTION = 0.85, 0.95  # of the period, by when each must be over
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,7 +25,7 @@ class Cycle:
     decisions: dict[str, Decision]
 
 
-class Master:
+class ControlLoop:
     def __init__(
         self, config: Config, buses: Mapping[Link, Sequence[Driver]], gpio: Mapping[str, Lines] | None = None
     ) -> None:
@@ -84,7 +84,7 @@ class Master:
         # After a stall, the last decisions are too old to act on.
         decisions = self.latest.decisions if self.latest and late_s <= period_s else {}
         started_s = max(due_s, self._loop.time())
-        until_s = started_s + POLL_SHARE * period_s
+        until_s = started_s + POLL_FRACTION * period_s
         await _together([port.poll(decisions, until_s) for port in self._ports])
         readings = gather_readings(self.config, self._drivers, self._loop.time())
         # Being frozen in the middle of a poll is as bad as starting late: its readings are old.
@@ -99,7 +99,7 @@ class Master:
 
         self.latest = Cycle(number, due_s, readings, self._system.regulate(switchings))
         self._tell_observers(self.latest)
-        await self._use_spare_time(due_s + SPARE_SHARE * period_s)
+        await self._use_spare_time(due_s + SPARE_FRACTION * period_s)
 
     def _tell_observers(self, cycle: Cycle) -> None:
         failures = []

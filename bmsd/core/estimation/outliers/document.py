@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from bmsd.core.estimation.neighbours.diagnosis import HIGH_RESISTANCE, KINDS, SELF_DISCHARGE, CellFinding, Diagnosis
+from bmsd.core.estimation.outliers.diagnosis import HIGH_RESISTANCE, KINDS, SELF_DISCHARGE, CellFinding, Diagnosis
 
 
 def summary_of_cells(diagnosis: Diagnosis) -> dict[str, Any]:
@@ -35,19 +35,19 @@ def _finding(finding: CellFinding, diagnosis: Diagnosis) -> dict[str, Any]:
 
 
 def _evidence(finding: CellFinding, diagnosis: Diagnosis) -> str:
-    share, capacity_ah = finding.figure.value / 100, diagnosis.capacity_ah
+    fraction, capacity_ah = finding.figure.value / 100, diagnosis.capacity_ah
     if finding.name == SELF_DISCHARGE:
         return (
-            f"It has fallen behind by {share * diagnosis.days:.1%} in {diagnosis.days:.0f} days, apart from any "
-            f"balancing, as if {1000 * share * capacity_ah / 24:,.1f} mA were drawn from it."
+            f"It has fallen behind by {fraction * diagnosis.days:.1%} in {diagnosis.days:.0f} days, apart from any "
+            f"balancing, as if {1000 * fraction * capacity_ah / 24:,.1f} mA were drawn from it."
         ).replace("%", " %")
     if finding.name == HIGH_RESISTANCE:
-        extra_ohm = share * diagnosis.resistance_ohm
+        extra_ohm = fraction * diagnosis.resistance_ohm
         return (
             f"Its voltage follows the current by {1000 * extra_ohm:.3g} mΩ more than the median cell's "
             f"{1000 * diagnosis.resistance_ohm:.3g} mΩ, which at 1 C is {extra_ohm * capacity_ah**2:,.1f} W of heat."
         )
     return (
-        f"Its charge swings {100 * share / (1 - share):.0f} % further than the median cell's in each cycle, "
-        f"so it lacks about {share * capacity_ah:,.1f} Ah."
+        f"Its charge swings {100 * fraction / (1 - fraction):.0f} % further than the median cell's in each cycle, "
+        f"so it lacks about {fraction * capacity_ah:,.1f} Ah."
     )

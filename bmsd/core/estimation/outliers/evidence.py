@@ -12,12 +12,12 @@ from typing import NamedTuple, cast
 
 from bmsd.config.pack import Pack
 
-POINT_EVERY_S, MEAN_OVER_S, GLANCE_EVERY_S = 3600.0, 300.0, 5.0
-MOST_POINTS = 28 * 24
+POINT_EVERY_S, MEAN_OVER_S, SAMPLE_EVERY_S = 3600.0, 300.0, 5.0
+MAX_POINTS = 28 * 24
 GAP_S, SPARSEST_ROWS_S = 900.0, 7200.0  # Over a silence, nobody knows what current flowed.
 DIFFUSION_S = 1800.0
 STEP_V, STEP_OF_CAPACITY = 1e-4, 1e-4  # in which each cell's values are packed
-MOST_STEPS = 2**15 - 1
+MAX_STEPS = 2**15 - 1
 
 
 class Point(NamedTuple):
@@ -38,7 +38,7 @@ class Point(NamedTuple):
 
 
 def pack_steps(steps: Sequence[int]) -> str:
-    clipped = [max(-MOST_STEPS, min(MOST_STEPS, step)) for step in steps]
+    clipped = [max(-MAX_STEPS, min(MAX_STEPS, step)) for step in steps]
     return b64encode(zlib.compress(struct.pack(f"<{len(clipped)}h", *clipped), 1)).decode()
 
 
@@ -55,22 +55,22 @@ class Evidence:
     def __init__(self, pack: Pack) -> None:
         self._cells = pack.cells
         self._capacity_ah = pack.capacity_ah
-        self.points: deque[Point] = deque(maxlen=MOST_POINTS)
+        self.points: deque[Point] = deque(maxlen=MAX_POINTS)
         self.points_made = 0
         self.time_s = 0.0
-        self._glance_at_s = self._point_at_s = 0.0
+        self._sample_at_s = self._point_at_s = 0.0
         self._counted_s = self._last_elapsed_s = self._moved_as = self._slow_a = 0.0
         self._last_a = self._doubt_as2 = 0.0
         self._uncounted_s = math.inf  # since the last point
         self._balanced_as: dict[int, float] = {}
         self._sums: list[float] = []  # of the glances at the next point
-        self._glances = 0
+        self._samples = 0
 
     def resume(self, points: Sequence[Point]) -> None:
         self.points.extend(points)
         if points:
             self.time_s = float(points[-1].time_s)
-            self._glance_at_s = self.time_s + POINT_EVERY_S - MEAN_OVER_S
+            self._sample_at_s = self.time_s + POINT_EVERY_S - MEAN_OVER_S
 
     def catch_up(self, time_s: float) -> None:
         """Cells go on leaking while nobody looks."""
@@ -78,7 +78,7 @@ class Evidence:
             self._skip(time_s - self.time_s)
 
     def count(self, current_a: float | None, balancer_a: Mapping[int, float], elapsed_s: float) -> bool:
-        """For every reading. True if it is time to `glance` at the cells."""
+        """For every reading. True if it is time to `sample` at the cells."""
         is_gap = elapsed_s > GAP_S and elapsed_s > min(2 * self._last_elapsed_s, SPARSEST_ROWS_S)
         self._last_elapsed_s = elapsed_s
         if is_gap:
@@ -95,34 +95,34 @@ class Evidence:
             self._doubt_as2 += ((current_a - self._last_a) * elapsed_s) ** 2 / 12  # It stepped at some time between.
             self._last_a = current_a
             self._slow_a += (current_a - self._slow_a) * elapsed_s / (DIFFUSION_S + elapsed_s)
-        return self.time_s >= self._glance_at_s
+        return self.time_s >= self._sample_at_s
 
-    def glance(
+    def sample(
         self, current_a: float | None, cell_v: Sequence[float | None], temperatures_c: Sequence[float | None]
     ) -> None:
-        if self._glances and self.time_s >= self._point_at_s:
+        if self._samples and self.time_s >= self._point_at_s:
             self._make_point()
-        if self.time_s < self._glance_at_s:
+        if self.time_s < self._sample_at_s:
             return
-        self._glance_at_s = self.time_s + GLANCE_EVERY_S
+        self._sample_at_s = self.time_s + SAMPLE_EVERY_S
         if current_a is None or None in cell_v:
             return
         known_c = [value for value in temperatures_c if value is not None] or [25.0]
         values = [*cast(Sequence[float], cell_v), current_a, self._slow_a, self._moved_as, min(known_c), max(known_c)]
-        if self._glances:
+        if self._samples:
             self._sums = list(map(add, self._sums, values))
         else:
             self._sums, self._point_at_s = values, self.time_s + MEAN_OVER_S
-        self._glances += 1
+        self._samples += 1
 
     def _skip(self, gap_s: float) -> None:
         self.time_s += gap_s
         self._uncounted_s += gap_s
-        self._slow_a, self._glances = 0.0, 0
+        self._slow_a, self._samples = 0.0, 0
 
     def _make_point(self) -> None:
         capacity_ah = self._capacity_ah
-        *cell_v, current_a, slow_a, moved_as, coldest_c, hottest_c = (total / self._glances for total in self._sums)
+        *cell_v, current_a, slow_a, moved_as, coldest_c, hottest_c = (total / self._samples for total in self._sums)
         median_v = median(cell_v)
         point = Point(
             time_s=round(self._point_at_s),
@@ -142,8 +142,8 @@ class Evidence:
         self.points_made += 1
         self._moved_as -= moved_as
         self._counted_s = self._uncounted_s = self._doubt_as2 = 0.0
-        self._glances = 0
-        self._glance_at_s = self._point_at_s - MEAN_OVER_S + POINT_EVERY_S - 1  # so that hourly rows are not missed
+        self._samples = 0
+        self._sample_at_s = self._point_at_s - MEAN_OVER_S + POINT_EVERY_S - 1  # so that hourly rows are not missed
 
     def _take_balanced(self) -> str:
         """What rounding leaves over is carried to the next point."""

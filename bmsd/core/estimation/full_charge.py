@@ -6,12 +6,12 @@ from bmsd.config.pack import Pack
 
 TAIL_C_RATE = 0.05
 FULL_AFTER_S = 30.0
-LEAST_RISE, SURPRISING_RISE = 0.002, 0.012  # of the nominal voltage
+MIN_RISE, UNEXPECTED_RISE = 0.002, 0.012  # of the nominal voltage
 NEW_PEAK = 1.1
 TAPERED = 1.5  # times the tail current
 
 
-class FullWatch:
+class FullChargeDetector:
     """A spike, a poor joint or a lost current reading can each show a full voltage, but none of them rises to it.
 
     So a cell's own voltage must have risen since the charge was at its strongest. Less current across any extra
@@ -26,7 +26,7 @@ class FullWatch:
         self._at_peak_v: Sequence[float] = ()
         self._full_s: dict[int, float] = {}
 
-    def look_full(self, own_v: Sequence[float], current_a: float) -> list[int]:
+    def cells_at_full_voltage(self, own_v: Sequence[float], current_a: float) -> list[int]:
         """By index. `own_v` is each cell's voltage less the model's drop."""
         full_v = self._full_v
         if full_v is None or abs(current_a) > self._tail_a or max(own_v) < full_v:
@@ -44,8 +44,8 @@ class FullWatch:
 
         # A charger stops within seconds of reaching the tail, whereas a reading that fails drops from anywhere.
         is_charge = self._at_peak_v and (is_expected or self._last_charge_a <= TAPERED * self._tail_a)
-        looking_full = self.look_full(own_v, current_a) if is_charge else []
-        least_v = self._nominal_v * (LEAST_RISE if is_expected else SURPRISING_RISE)
-        risen = [index for index in looking_full if own_v[index] - self._at_peak_v[index] >= least_v]
+        looking_full = self.cells_at_full_voltage(own_v, current_a) if is_charge else []
+        min_v = self._nominal_v * (MIN_RISE if is_expected else UNEXPECTED_RISE)
+        risen = [index for index in looking_full if own_v[index] - self._at_peak_v[index] >= min_v]
         self._full_s = {index: self._full_s.get(index, 0.0) + min(elapsed_s, FULL_AFTER_S / 2) for index in risen}
         return [index for index, full_s in self._full_s.items() if full_s >= FULL_AFTER_S]

@@ -13,7 +13,7 @@ UNSEEN_C_RATE = 0.02  # the least that may be flowing when nothing is read
 BRIDGE_S = 900.0
 IMPOSSIBLE_DROP = 0.08  # of the nominal voltage
 # A change of current echoes in the voltage. As shares of the model's drop:
-LEAST_ECHO = 0.05  # no cell is stiffer than this
+MIN_ECHO = 0.05  # no cell is stiffer than this
 STOPPED_ECHO = 0.25
 IDLE_AFTER_S = 7200.0
 
@@ -30,7 +30,7 @@ class Count:
     idle_a: tuple[float, float] | None = None  # the mean and RMS of a reading that has been next to nothing for hours
 
 
-class Meter:
+class CoulombCounter:
     def __init__(self, pack: Pack, circuit: Circuit) -> None:
         self._nominal_ah, self._deadband_a = pack.capacity_ah, pack.deadband_a
         self._string_ohm = pack.cells * circuit.resistance_ohm(0.5, 25, 1.0)
@@ -93,7 +93,7 @@ class Meter:
         step_a = abs(reading_a) - abs(self._last_a)
         if step_a < self._impossible_step_a or string_v is None or self._unread_s > GAP_S:
             return False
-        return abs(string_v - self._last_v) < LEAST_ECHO * self._string_ohm * step_a
+        return abs(string_v - self._last_v) < MIN_ECHO * self._string_ohm * step_a
 
     def _bridged_a(self, string_v: float | None) -> float:
         """The last current goes on for a while, unless the voltage shows that it stopped."""

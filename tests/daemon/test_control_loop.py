@@ -26,7 +26,7 @@ def spread_mv(rig):
 async def test_each_node_is_polled_by_id_on_absolute_deadlines():
     async with closed_loop() as rig:
         rig.listen()
-        rig.master.observers.append(lambda cycle: rig.loop.stall(0.03))  # Work must not stretch the period.
+        rig.control_loop.observers.append(lambda cycle: rig.loop.stall(0.03))  # Work must not stretch the period.
         await asyncio.sleep(10.05)
     for node in range(1, 5):
         times_s = [time_s for time_s, data in sent(rig, CELL_POLL + node) if data[0] >> 6 == data[1] & 3 == 0]
@@ -45,7 +45,7 @@ async def test_four_matched_cells_charge_from_3v52_to_3v60_in_ten_minutes_and_no
     # The paper gives no capacity; 1.4 Ah is what its 0.1 Ah and 80 mV imply on the simulator's curve.
     async with closed_loop(capacity_ah=1.4, sim={"soc_pct": [23.3], "charger_a": 0.6}) as rig:
         chosen = set()
-        rig.master.observers.append(lambda cycle: chosen.update(rig.decision.balancing))
+        rig.control_loop.observers.append(lambda cycle: chosen.update(rig.decision.balancing))
         assert [cell.voltage_v for cell in rig.plant.cells] == pytest.approx([3.52] * 4, abs=0.005)
         await asyncio.sleep(600)
         assert rig.decision.cell_v == pytest.approx([3.60] * 4, abs=0.005)
@@ -55,7 +55,7 @@ async def test_four_matched_cells_charge_from_3v52_to_3v60_in_ten_minutes_and_no
 async def test_a_pack_150_mv_apart_comes_within_50_and_no_cell_passes_its_limit():
     async with closed_loop(**FAST, sim={"soc_pct": [80, 81, 94.3, 80], "charger_a": 0.4}) as rig:
         highest_v = []
-        rig.master.observers.append(lambda cycle: highest_v.append(max(c.voltage_v for c in rig.plant.cells)))
+        rig.control_loop.observers.append(lambda cycle: highest_v.append(max(c.voltage_v for c in rig.plant.cells)))
         assert spread_mv(rig) > 150
         await rig.until(lambda: spread_mv(rig) < 50, limit_s=900)
         # The delay allows three samples beyond the limit for each trip.
@@ -65,7 +65,7 @@ async def test_a_pack_150_mv_apart_comes_within_50_and_no_cell_passes_its_limit(
 async def test_a_charger_set_too_high_is_cut_off_within_what_the_delay_explains():
     async with closed_loop(**FAST, sim={"soc_pct": [80], "charger_a": 0.5, "charger_cell_v": 5, "noise_mv": 0}) as rig:
         highest_v = []
-        rig.master.observers.append(lambda cycle: highest_v.append(rig.plant.cells[0].voltage_v))
+        rig.control_loop.observers.append(lambda cycle: highest_v.append(rig.plant.cells[0].voltage_v))
         await rig.until(lambda: rig.trips, limit_s=600)
         # At 2 C on 1.2 V per unit of charge, plus polarisation, 0.3 s is under 1 mV; the ADC rounds by 0.5 mV.
         assert 4.25 < max(highest_v) < 4.2515
@@ -101,12 +101,12 @@ async def test_no_packs_relay_frame_waits_for_an_estimate():
     other = PACK | {"nodes": [{"id": 5, "count": 4}], "pack_node": 2}
     async with closed_loop(Config.model_validate({"packs": {"main": PACK, "other": other}})) as rig:
         await rig.closed()
-        estimator, link, sent_s = rig.master.controllers["main"].estimator, rig.master.link, {}
+        estimator, link, sent_s = rig.control_loop.controllers["main"].estimator, rig.control_loop.link, {}
         step, send = estimator.step, link.send
         estimator.step = lambda *arguments: rig.loop.stall(0.03) or step(*arguments)
         link.send = lambda frame_id, data: sent_s.update({frame_id: rig.loop.time()}) or send(frame_id, data)
         await asyncio.sleep(0.25)
-        assert [sent_s[RELAY_COMMAND], sent_s[RELAY_COMMAND + 1]] == pytest.approx([rig.master.latest.now_s] * 2)
+        assert [sent_s[RELAY_COMMAND], sent_s[RELAY_COMMAND + 1]] == pytest.approx([rig.control_loop.latest.now_s] * 2)
 
 
 @pytest.mark.parametrize(
@@ -158,7 +158,7 @@ async def test_lead_resistance_neither_starts_the_neighbours_nor_hides_an_over_v
             true_v.append(rig.plant.cells[1].voltage_v)
             errors_v.append(cycle.readings["main"].cell_v[1] - true_v[-1])
 
-        rig.master.observers.append(watch)
+        rig.control_loop.observers.append(watch)
         await rig.until(lambda: rig.trips, limit_s=600)
         assert (chosen, rig.trips) == ({2}, ["cell_over_voltage"])
         assert min(errors_v) == pytest.approx(-0.19, abs=0.02)
@@ -168,12 +168,12 @@ async def test_lead_resistance_neither_starts_the_neighbours_nor_hides_an_over_v
 async def test_lost_frames_are_retried_within_the_cycle():
     async with closed_loop(sim={"frame_loss": 0.05}) as rig:
         gaps = []
-        rig.master.observers.append(lambda cycle: gaps.append(None in cycle.readings["main"].cell_v))
+        rig.control_loop.observers.append(lambda cycle: gaps.append(None in cycle.readings["main"].cell_v))
         await asyncio.sleep(60)
         # One try fails a third of the cycles; three tries, one in 270.
         assert sum(gaps[10:]) < 10
-        assert (rig.trips, rig.master.missed_cycles) == ([], 0)
-        assert rig.master.poller.retries > 200
+        assert (rig.trips, rig.control_loop.missed_cycles) == ([], 0)
+        assert rig.control_loop.poller.retries > 200
 
 
 async def test_dead_nodes_do_not_slow_another_packs_cycle_and_all_come_back():
@@ -182,12 +182,12 @@ async def test_dead_nodes_do_not_slow_another_packs_cycle_and_all_come_back():
     async with closed_loop(config) as rig:
         await rig.closed()
         delays_s = []
-        rig.master.observers.append(lambda cycle: delays_s.append(rig.loop.time() - cycle.now_s))
+        rig.control_loop.observers.append(lambda cycle: delays_s.append(rig.loop.time() - cycle.now_s))
         rig.set(silent_nodes=list(range(10, 110)))
         await asyncio.sleep(5)
         assert rig.faults == {"node_lost"}
         assert rig.sim.plants["main"].outputs == {"charge", "discharge"}
-        assert (rig.master.missed_cycles, delays_s[-10:]) == (0, pytest.approx([0] * 10, abs=1e-6))
+        assert (rig.control_loop.missed_cycles, delays_s[-10:]) == (0, pytest.approx([0] * 10, abs=1e-6))
         rig.set(silent_nodes=list(range(10, 109)))
         await rig.until(lambda: rig.decision.cell_v[99], limit_s=1)
         rig.set(silent_nodes=[])
@@ -220,7 +220,7 @@ async def test_every_cell_of_any_layout_is_read_and_bled_in_its_place(pack):
         await asyncio.sleep(10.5 * rig.config.poll.period_s)
         assert rig.decision.cell_v == pytest.approx([cell.emf_v + 0.024 for cell in rig.plant.cells], abs=0.002)
         assert [bool(a) for a in rig.plant.bleed_a] == [False] * (pack["cells"] - 1) + [pack["cells"] > 1]
-        assert rig.master.latest.readings["main"].current_a == 1
+        assert rig.control_loop.latest.readings["main"].current_a == 1
 
 
 async def test_a_node_with_another_cell_count_is_refused():
@@ -272,11 +272,11 @@ async def test_a_late_cycle_is_a_fault_and_missed_cycles_are_not_made_up(frozen_
         else:
             rig.loop.stall(frozen_s)
         cycles = []
-        rig.master.observers.append(cycles.append)
+        rig.control_loop.observers.append(cycles.append)
         await asyncio.sleep(frozen_s * in_the_poll + 1)
         assert set(rig.trips) - {"outputs_dropped"} == trips
         assert len(cycles) <= 12
-        assert rig.master.missed_cycles >= frozen_s * 10 - 2
+        assert rig.control_loop.missed_cycles >= frozen_s * 10 - 2
         await rig.closed()
         assert rig.plant.worst_inrush_v < 0.1
 
@@ -322,7 +322,7 @@ async def test_foreign_short_repeated_and_echoed_frames_change_nothing():
                 for frame in [(frame_id, data), (frame_id, data[:3]), (frame_id | 1 << 31, bytes(8)), (0x351, data)]:
                     witness.send(*frame)
             elif frame_id == RELAY_COMMAND or frame_id > CELL_POLL:
-                rig.loop.call_soon(rig.master.link.on_frame, frame_id, data)
+                rig.loop.call_soon(rig.control_loop.link.on_frame, frame_id, data)
 
         witness.on_frame = meddle
         await asyncio.sleep(20)
@@ -333,8 +333,8 @@ async def test_foreign_short_repeated_and_echoed_frames_change_nothing():
 async def test_a_late_reply_counts_only_within_its_own_cycle(delay_s, trips):
     async with closed_loop() as rig:
         await rig.closed()
-        receive = rig.master.link.on_frame
-        rig.master.link.on_frame = lambda frame_id, data: rig.loop.call_later(
+        receive = rig.control_loop.link.on_frame
+        rig.control_loop.link.on_frame = lambda frame_id, data: rig.loop.call_later(
             delay_s if frame_id & 0xFF == 1 and frame_id > CELL_REPLY else 0, receive, frame_id, data
         )
         await asyncio.sleep(5)
@@ -415,7 +415,7 @@ async def test_retried_polls_while_bleeding_through_long_leads_never_look_like_a
 
 async def test_96_nodes_that_take_all_the_time_the_protocol_allows_are_all_read():
     async with closed_loop(cells=96) as rig:
-        receive = rig.master.link.on_frame
-        rig.master.link.on_frame = lambda *frame: rig.loop.call_later(0.0005 + 230 / 500_000, receive, *frame)
+        receive = rig.control_loop.link.on_frame
+        rig.control_loop.link.on_frame = lambda *frame: rig.loop.call_later(0.0005 + 230 / 500_000, receive, *frame)
         await rig.closed(limit_s=0.5)
         assert None not in rig.decision.cell_v

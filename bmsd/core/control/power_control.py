@@ -12,9 +12,9 @@ from bmsd.core.control.connection import Connection
 from bmsd.core.control.cycler import Cycler
 from bmsd.core.control.fan import Thermostat
 from bmsd.core.control.limit import Limiter
-from bmsd.core.control.orders import Orders
+from bmsd.core.control.overrides import ManualOverrides
 from bmsd.core.control.transfer import Transfer
-from bmsd.core.estimation.guard import Guard
+from bmsd.core.estimation.fallback import EstimatorFallback
 from bmsd.core.safety.actuators import Equipment
 from bmsd.core.safety.gate import gate_bleed, gate_charger, gate_transfer
 from bmsd.core.safety.measurements import Measurements
@@ -35,33 +35,33 @@ class Commands:
     charger: Setpoint | None
 
 
-class Regulator:
+class PowerControl:
     def __init__(
         self,
         pack: Pack,
         poll: Poll,
         safety: PackSafety,
-        estimation: Guard,
+        estimation: EstimatorFallback,
         charging: Charging | None,
         has_inverter: bool,
     ) -> None:
         self.pack, self.safety, self.estimation = pack, safety, estimation
-        self.orders = Orders(pack)
+        self.overrides = ManualOverrides(pack)
         self.limiter = Limiter(pack)
         self.transfer = Transfer(pack, pack.transfer) if pack.transfer else None
         self.charger = Charger(pack, charging) if charging else None
-        self.cycler = Cycler(pack, self.charger, self.orders) if self.charger and pack.charging else None
+        self.cycler = Cycler(pack, self.charger, self.overrides) if self.charger and pack.charging else None
         self.connection = Connection(pack)
         self.string_v: float | None = None
         self.may_be_fed_by_other_packs = False  # A charge current need not then be the inverter's.
-        self._balancer = Balancer(pack, poll, safety.validator.correction, self.orders, estimation)
+        self._balancer = Balancer(pack, poll, safety.validator.correction, self.overrides, estimation)
         self._thermostat = Thermostat(pack, poll)
         self._has_inverter = has_inverter
         self._transfer_command = TransferState()
         self._is_balancing = False
 
     def configure(self, pack: Pack, poll: Poll) -> None:
-        self.pack = self.orders.pack = pack
+        self.pack = self.overrides.pack = pack
         self.limiter.configure(pack)
         self._balancer.configure(pack, poll)
         self._thermostat.configure(pack, poll)
@@ -105,7 +105,7 @@ class Regulator:
         self._thermostat.step(measured, now_s)
         if self.charger and self.charger.has_timed_out:
             self.charger.restart()  # Safety has been told.
-        events = self.orders.step(elapsed_s)
+        events = self.overrides.step(elapsed_s)
         if self.cycler:
             has_fault = bool(self.safety.protection.faults)
             events += self.cycler.step(measured, self.estimation.estimate.soc_pct, has_fault, elapsed_s)
@@ -120,7 +120,7 @@ class Regulator:
             holds["charge"] = "a test cycle is discharging"
         if self.cycler and self.cycler.phase == "charge":
             holds["discharge"] = "a test cycle is charging"
-        for direction in self.orders.held:
+        for direction in self.overrides.held:
             holds[direction] = OPERATOR_HOLD
         return holds
 
@@ -136,9 +136,9 @@ class Regulator:
         self, readings: Readings, measured: Measurements, outputs_before: frozenset[str], elapsed_s: float, now_s: float
     ) -> Commands:
         pack, protection, limiter, charger = self.pack, self.safety.protection, self.limiter, self.charger
-        ordered_a = self.orders.value("charge-current")
+        override_a = self.overrides.value("charge-current")
         self.connection.step(pack, readings, protection.faults, now_s)
-        limits = self._limits(measured, ordered_a, elapsed_s)
+        limits = self._limits(measured, override_a, elapsed_s)
 
         balancing, levels_pct = self._balancer.step(measured, protection, limiter.is_topping_off, now_s)
         bleed_pct = gate_bleed(levels_pct, measured.cells.values, pack.limits.cell_min_v, protection.faults)
@@ -153,17 +153,17 @@ class Regulator:
             soc_pct = self.estimation.estimate.soc_pct
             charger.step(measured, limiter, soc_pct, "charge" in outputs_before, self._is_balancing, elapsed_s)
         if charger and pack.charging:
-            most = Setpoint(pack.cells * pack.limits.cell_max_v, pack.limits.charge_max_a)
+            maximum = Setpoint(pack.cells * pack.limits.cell_max_v, pack.limits.charge_max_a)
             stays_closed = self.safety.outputs & outputs_before
             if pack.relays.charge_path not in stays_closed:  # One contactor may be open under an enabled charge.
                 stays_closed = frozenset()
-            setpoint = gate_charger(charger.setpoint(limiter, limits, ordered_a), stays_closed, most)
+            setpoint = gate_charger(charger.setpoint(limiter, limits, override_a), stays_closed, maximum)
         return Commands(limits, balancing, bleed_pct, self._transfer_command, setpoint)
 
-    def _limits(self, measured: Measurements, ordered_a: float | None, elapsed_s: float) -> PowerLimits:
-        cap_a = math.inf if ordered_a is None else ordered_a
+    def _limits(self, measured: Measurements, override_a: float | None, elapsed_s: float) -> PowerLimits:
+        cap_a = math.inf if override_a is None else override_a
         if self.charger:
-            cap_a = min(cap_a, self.charger.most_a)
+            cap_a = min(cap_a, self.charger.max_a)
         allowed = self.safety.granted & self.connection.permitted
         # The discharge limit restarts from zero only after a fault. A pack that merely rejoins others in parallel
         # would otherwise pull their joint limit down to nothing, and drop the load.

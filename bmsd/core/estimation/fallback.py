@@ -8,7 +8,7 @@ from typing import Any
 from bmsd.config.pack import Pack
 from bmsd.core.curves import interpolate
 from bmsd.core.estimation.estimator import Estimator
-from bmsd.core.estimation.neighbours.lookout import Lookout
+from bmsd.core.estimation.outliers.detector import OutlierDetector
 from bmsd.core.estimation.saved import is_same_battery
 from bmsd.core.estimation.tracker import UNSEEN_SOC
 from bmsd.core.safety.measurements import Measurements
@@ -18,15 +18,15 @@ RETRY_AFTER_S = RECOVERED_AFTER_S = 60.0
 CAUTIOUS_RESISTANCE_FACTOR = 4.0  # on the model's highest, for age and cold
 
 
-class Guard:
+class EstimatorFallback:
     def __init__(self, pack: Pack, period_s: float) -> None:
         self._pack, self._period_s = pack, period_s
         self.estimator = Estimator(pack, period_s)
         self.estimate = Estimate()
-        self.lookout = Lookout(pack)  # It contains its own faults, which halve no limit.
+        self.outliers = OutlierDetector(pack)  # It contains its own faults, which halve no limit.
         self.failure: Cause | None = None
         self._retry_s = -math.inf
-        self._sound_for_s = 0.0
+        self._working_for_s = 0.0
         self._saved: dict[str, Any] | None = None  # the last state known to be sound
         self._events: list[Event] = []
         model = pack.cell_model
@@ -38,7 +38,7 @@ class Guard:
     def configure(self, pack: Pack) -> None:
         is_same_model = pack.cell_model == self._pack.cell_model
         self._pack = pack
-        self.lookout.configure(pack)
+        self.outliers.configure(pack)
         if is_same_model:
             self.estimator.configure(pack)
         else:  # A capacitor's curve runs between its limits, so new ones need a new estimator.
@@ -59,12 +59,12 @@ class Guard:
             self._stand_in(measured)
         events, self._events = self._events, []
         if events and any(event.name == "pack_changed" for event in events):
-            self.lookout.forget()
-        return events + self.lookout.step(measured, balancer_a, elapsed_s)
+            self.outliers.forget()
+        return events + self.outliers.step(measured, balancer_a, elapsed_s)
 
     @property
     def warnings(self) -> list[Cause]:
-        return [self.failure, *self.lookout.warnings] if self.failure else self.lookout.warnings
+        return [self.failure, *self.outliers.warnings] if self.failure else self.outliers.warnings
 
     def save(self) -> dict[str, Any] | None:
         try:
@@ -84,12 +84,12 @@ class Guard:
         """For an estimate that could only be read after the start. What has been counted since is added to it."""
         if not saved or not is_same_battery(saved, self._pack):
             return
-        meter = self.estimator.meter
+        counter = self.estimator.counter
         saved = saved | {
-            "charged_ah": saved["charged_ah"] + meter.charged_ah,
-            "discharged_ah": saved["discharged_ah"] + meter.discharged_ah,
+            "charged_ah": saved["charged_ah"] + counter.charged_ah,
+            "discharged_ah": saved["discharged_ah"] + counter.discharged_ah,
         }
-        if abs(meter.charged_ah - meter.discharged_ah) > UNSEEN_SOC * self._pack.capacity_ah:
+        if abs(counter.charged_ah - counter.discharged_ah) > UNSEEN_SOC * self._pack.capacity_ah:
             saved["charge"] = None  # It is out of date.
         self.estimator = Estimator(self._pack, self._period_s)
         self.restore(saved)
@@ -105,13 +105,13 @@ class Guard:
             raise ArithmeticError("a result is not a usable number")
         self.estimate, self.pulse_ohm = estimate, pulse_ohm
         self.extra_ohm = estimator.resistances.extra_ohm
-        self._sound_for_s += elapsed_s
-        if self.failure and self._sound_for_s >= RECOVERED_AFTER_S:
+        self._working_for_s += elapsed_s
+        if self.failure and self._working_for_s >= RECOVERED_AFTER_S:
             self._events.append(Event("clear", self.failure.name, f"over: {self.failure.text}", self.failure))
             self.failure = None
 
     def _fail(self, error: Exception) -> None:
-        self._sound_for_s = 0.0
+        self._working_for_s = 0.0
         if self.failure and self._saved:
             self._saved = self._saved | {"charge": None}  # Twice in a row, so the saved charge may be what does it.
         if not self.failure:

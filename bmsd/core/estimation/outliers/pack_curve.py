@@ -13,16 +13,16 @@ from statistics import fmean, median
 
 from bmsd.config.pack import Pack
 from bmsd.core.curves import Curve
-from bmsd.core.estimation.neighbours.evidence import Point
-from bmsd.core.estimation.neighbours.least_squares import Job, dot, solve
+from bmsd.core.estimation.outliers.evidence import Point
+from bmsd.core.estimation.outliers.least_squares import Job, dot, solve
 
 ROUNDS, KNOTS = 8, 60
-LEAST_SWING = 0.15  # of the capacity. A pack that moves less shows no curve of its own.
+MIN_SWING = 0.15  # of the capacity. A pack that moves less shows no curve of its own.
 REST_C_RATE = 0.005
-LEAST_SLOPE_V = 0.005  # from empty to full, so that the curve can be read backwards
-END_SHARE = 0.1  # of the voltage's range or the charge's: the stretch whose slope carries on beyond each end
+MIN_SLOPE_V = 0.005  # from empty to full, so that the curve can be read backwards
+END_FRACTION = 0.1  # of the voltage's range or the charge's: the stretch whose slope carries on beyond each end
 WANDER_PER_ROOT_H, LOST_IN_A_GAP, BLUR = 0.002, 0.3, 0.004  # standard deviations of the counted charge
-LEAST_MISFIT_V = 0.003
+MIN_MISFIT_V = 0.003
 HYSTERESIS_PER_CAPACITY = 50.0
 
 
@@ -53,7 +53,7 @@ def learn_curve(pack: Pack, points: Sequence[Point]) -> Job[PackCurve]:
     counts = _counts_without_drift(points)
     yield
     ocv = Ocv([pct / 100 for pct in pack.cell_model.ocv_soc_pct], pack.cell_model.ocv_v)
-    is_own = max(counts) - min(counts) >= LEAST_SWING
+    is_own = max(counts) - min(counts) >= MIN_SWING
     origin = ocv.charge_at(median(median_v)) - median(counts)
     charges = counts = [count + origin for count in counts]
 
@@ -67,7 +67,7 @@ def learn_curve(pack: Pack, points: Sequence[Point]) -> Job[PackCurve]:
             ocv = _curve_through([charges[at] for at in moving], [rest_v[at] for at in moving])
         yield
         beyond_v = [value_v - ocv.voltage_at(charge) for value_v, charge in zip(median_v, charges, strict=True)]
-        doubts_v = [math.hypot(LEAST_MISFIT_V, 0.01 * ocv.slope_v(charge, 0.02)) for charge in charges]
+        doubts_v = [math.hypot(MIN_MISFIT_V, 0.01 * ocv.slope_v(charge, 0.02)) for charge in charges]
         yield
         columns = [*causes, [1.0] * len(points)]
         *sizes, _ = solve(columns, beyond_v, [doubt_v**-2 for doubt_v in doubts_v], [1.0, 0.01, 0.1, 0.02, 1.0])[0]
@@ -134,7 +134,7 @@ def _curve_through(charges: Sequence[float], volts: Sequence[float]) -> Ocv:
     for _, group in groupby(along, lambda each: int((each[0] - along[0][0]) * KNOTS / 2)):
         _, its_charges, its_volts = zip(*group, strict=True)
         count, charge, value_v = len(its_charges), fmean(its_charges), fmean(its_volts)
-        while knots and not 1e-4 < charge - knots[-1][1] < (value_v - knots[-1][2]) / LEAST_SLOPE_V:
+        while knots and not 1e-4 < charge - knots[-1][1] < (value_v - knots[-1][2]) / MIN_SLOPE_V:
             more, last_charge, last_v = knots.pop()  # The curve must rise, so the two become one.
             count += more
             charge, value_v = (
@@ -143,7 +143,7 @@ def _curve_through(charges: Sequence[float], volts: Sequence[float]) -> Ocv:
             )
         knots.append((count, charge, value_v))
     if len(knots) == 1:
-        knots.append((0, knots[0][1] + 1, knots[0][2] + LEAST_SLOPE_V))
+        knots.append((0, knots[0][1] + 1, knots[0][2] + MIN_SLOPE_V))
     curve = _without_a_flat_end([(charge, value_v) for _, charge, value_v in knots])
     curve = _without_a_flat_end(curve[::-1])[::-1]
     return Ocv([charge for charge, _ in curve], [value_v for _, value_v in curve])
@@ -162,8 +162,8 @@ def _without_a_flat_end(curve: list[tuple[float, float]]) -> list[tuple[float, f
 
 def _end_slope_v(charges: Sequence[float], volts: Sequence[float]) -> float:
     for charge, value_v in zip(charges[1:], volts[1:], strict=True):
-        share = (charge - charges[0]) / (charges[-1] - charges[0]) + (value_v - volts[0]) / (volts[-1] - volts[0])
-        if share > END_SHARE:
+        fraction = (charge - charges[0]) / (charges[-1] - charges[0]) + (value_v - volts[0]) / (volts[-1] - volts[0])
+        if fraction > END_FRACTION:
             break
     return (value_v - volts[0]) / (charge - charges[0])
 
@@ -171,11 +171,11 @@ def _end_slope_v(charges: Sequence[float], volts: Sequence[float]) -> float:
 def _sightings(ocv: Ocv, charges: Sequence[float], rest_v: Sequence[float]) -> list[tuple[float, float]]:
     """Where the voltage alone puts each point, and the variance of that."""
     misfits_v = [value_v - ocv.voltage_at(charge) for value_v, charge in zip(rest_v, charges, strict=True)]
-    doubt_v = max(LEAST_MISFIT_V, 3 * median(map(abs, misfits_v)))
+    doubt_v = max(MIN_MISFIT_V, 3 * median(map(abs, misfits_v)))
     sightings = []
     for charge, value_v, misfit_v in zip(charges, rest_v, misfits_v, strict=True):
         sighted = ocv.charge_at(value_v)
-        charge_per_v = (sighted - charge) / misfit_v if abs(misfit_v) > 1e-6 else 1 / LEAST_SLOPE_V
+        charge_per_v = (sighted - charge) / misfit_v if abs(misfit_v) > 1e-6 else 1 / MIN_SLOPE_V
         sightings.append((sighted, (doubt_v * charge_per_v) ** 2 + 1e-7))
     return sightings
 

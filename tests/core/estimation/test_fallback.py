@@ -3,8 +3,8 @@ import math
 
 import pytest
 
-from bmsd.core.estimation.charge import Charge
 from bmsd.core.estimation.estimator import Estimator
+from bmsd.core.estimation.soc_filter import SocFilter
 from bmsd.core.types import BOTH, DISCHARGE, Estimate
 from tests.support import Bench, names, running
 
@@ -19,7 +19,7 @@ def not_a_number(estimator, *_):
 
 
 BUGS = [
-    (Charge, "count", broken),
+    (SocFilter, "count", broken),
     (Estimator, "step", broken),
     (Estimator, "step", not_a_number),
     (Estimator, "pulse_ohm", broken),
@@ -52,7 +52,7 @@ def test_the_estimate_comes_back_by_itself_with_its_counters(monkeypatch):
         bench.run(70, current_a=0.0)
     bench.seconds_until(lambda decision: not decision.warnings, limit_s=130)
     assert bench.decision.estimate.soc_uncertainty_pct < 50
-    assert bench.controller.estimator.meter.discharged_ah == pytest.approx(0.01, abs=1e-4)
+    assert bench.controller.estimator.counter.discharged_ah == pytest.approx(0.01, abs=1e-4)
 
 
 @pytest.mark.parametrize("damage", [{"charge": [[0.5]]}, {"capacity_ah": 7}])

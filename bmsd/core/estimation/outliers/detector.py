@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from bmsd.config.pack import Pack
-from bmsd.core.estimation.neighbours.diagnosis import KINDS, Diagnosis, diagnose, sees_balancers, undiagnosed
-from bmsd.core.estimation.neighbours.evidence import Evidence, Point
-from bmsd.core.estimation.neighbours.least_squares import Job
+from bmsd.core.estimation.outliers.diagnosis import KINDS, Diagnosis, diagnose, sees_balancers, undiagnosed
+from bmsd.core.estimation.outliers.evidence import Evidence, Point
+from bmsd.core.estimation.outliers.least_squares import Job
 from bmsd.core.estimation.saved import signature
 from bmsd.core.safety.measurements import Measurements
 from bmsd.core.types import Cause, Event
@@ -15,12 +15,12 @@ FORMAT_VERSION = 1
 DIAGNOSE_EVERY_POINTS, SAVE_EVERY_POINTS = 24, 6
 SLICE_EVERY_S = 10.0  # at the least, so that a replay of sparse rows keeps up
 RETRY_AFTER_S = 3600.0
-MOST_WARNINGS = 24
+MAX_WARNINGS = 24
 FAILED = "cell_health_failed"
 CELL_HEALTH_WARNINGS = frozenset({*KINDS, FAILED})
 
 
-class Lookout:
+class OutlierDetector:
     def __init__(self, pack: Pack) -> None:
         self._pack = pack
         self.warnings: list[Cause] = []
@@ -77,7 +77,7 @@ class Lookout:
     def _work(self, measured: Measurements, balancer_a: Mapping[int, float], elapsed_s: float) -> None:
         evidence = self._evidence
         if evidence.count(measured.current_a, balancer_a, elapsed_s):
-            evidence.glance(
+            evidence.sample(
                 measured.current_a, measured.cells.values, (measured.temperatures.low, measured.temperatures.high)
             )
         if self._job:
@@ -94,7 +94,7 @@ class Lookout:
 
     def _conclude(self, diagnosis: Diagnosis) -> None:
         self.diagnosis = diagnosis
-        worst = sorted(diagnosis.findings, key=lambda finding: -finding.figure.value / finding.limit)[:MOST_WARNINGS]
+        worst = sorted(diagnosis.findings, key=lambda finding: -finding.figure.value / finding.limit)[:MAX_WARNINGS]
         self._warn_of(
             [
                 Cause(each.name, f"cell {each.cell}", round(each.figure.value, 3), round(each.limit, 3), each.text)

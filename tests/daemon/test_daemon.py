@@ -17,9 +17,9 @@ from hypothesis import strategies as st
 
 from bmsd.client import ask
 from bmsd.config.root import Config
-from bmsd.daemon.control import MAX_CLIENTS, answer
+from bmsd.daemon.control_socket import MAX_CLIENTS, answer
+from bmsd.daemon.daemon import Daemon
 from bmsd.daemon.log import logging_to_descriptor
-from bmsd.daemon.service import Service
 from bmsd.devices.plan import BusPlan
 from bmsd.errors import UserError
 from bmsd.sim.wire import Wire
@@ -104,7 +104,7 @@ async def test_a_second_daemon_is_refused_on_the_same_socket_or_the_same_state(s
     async with running(short_dir):
         for socket_path, state_dir in [("sock", "other"), ("other.sock", "state")]:
             with pytest.raises(UserError, match="another bmsd is already using"):
-                Service(BusPlan(config_of()), Wire().attach(), short_dir / socket_path, short_dir / state_dir)
+                Daemon(BusPlan(config_of()), Wire().attach(), short_dir / socket_path, short_dir / state_dir)
         assert stat.filemode((short_dir / "sock").stat().st_mode) == "srw-rw----"
     assert not (short_dir / "sock").exists()
 
@@ -131,7 +131,7 @@ async def test_a_run_as_root_leaves_its_locks_to_the_folders_owner(short_dir):
 async def test_a_file_in_the_sockets_place_is_not_removed(short_dir):
     (short_dir / "sock").write_text("precious")
     with pytest.raises(UserError, match="is not a socket"):
-        Service(BusPlan(config_of()), Wire().attach(), short_dir / "sock", short_dir)
+        Daemon(BusPlan(config_of()), Wire().attach(), short_dir / "sock", short_dir)
     assert (short_dir / "sock").read_text() == "precious"
 
 
@@ -142,7 +142,7 @@ async def test_the_cycle_itself_feeds_the_watchdog(short_dir, monkeypatch):
         async with running(short_dir, sim={"silent_nodes": [2]}) as service:
             assert systemd.recv(999) == b"READY=1\nWATCHDOG=1\nSTATUS=main: warning, waiting for node 2"
             await asyncio.sleep(300)  # Nobody reads, so the socket fills.
-            assert service.master.missed_cycles == 0
+            assert service.control_loop.missed_cycles == 0
 
 
 @pytest.mark.real_time
@@ -158,7 +158,7 @@ async def test_clients_that_never_write_or_never_read_do_no_harm(short_dir):
             status = await asyncio.to_thread(ask, short_dir / "sock", "status")
             assert len(status["packs"]["main"]["cells"]) == 1008
             assert len(os.listdir("/proc/self/fd")) - descriptors <= 100 + MAX_CLIENTS + 2  # noqa: PTH208
-            await eventually(lambda: service.master.latest.number > status["cycle"]["number"])
+            await eventually(lambda: service.control_loop.latest.number > status["cycle"]["number"])
         with pytest.raises(UserError, match="at most 4096 bytes"):
             await asyncio.to_thread(ask, short_dir / "sock", "reset", pack="x" * 5000)
         with pytest.raises(UserError, match="no such pack"):
@@ -221,7 +221,7 @@ async def test_an_order_is_stored_and_a_hold_outlasts_a_restart_but_not_its_time
 
 @pytest.mark.real_time
 async def test_the_serving_user_may_only_ask_for_the_status(short_dir, monkeypatch):
-    monkeypatch.setattr("bmsd.daemon.control.READ_ONLY_USER", pwd.getpwuid(os.getuid()).pw_name)
+    monkeypatch.setattr("bmsd.daemon.control_socket.READ_ONLY_USER", pwd.getpwuid(os.getuid()).pw_name)
     async with running(short_dir):
         assert "packs" in await asyncio.to_thread(ask, short_dir / "sock", "status")
         for command in ("reset", "manual"):
@@ -235,13 +235,13 @@ async def test_the_serving_user_may_only_ask_for_the_status(short_dir, monkeypat
         "bmsd.daemon.historian._values",
         "bmsd.daemon.recorder._lean",
         "bmsd.daemon.recorder.Recorder.record",
-        "bmsd.daemon.service.summary_of",
+        "bmsd.daemon.daemon.summary_of",
         "bmsd.daemon.inverter.InverterPort.observe",
     ],
 )
 async def test_a_broken_observer_is_a_warning_and_costs_no_trip_latch_or_watchdog(short_dir, monkeypatch, broken):
     notices = []
-    monkeypatch.setattr("bmsd.daemon.service.notify_systemd", lambda **fields: notices.append(fields))
+    monkeypatch.setattr("bmsd.daemon.daemon.notify_systemd", lambda **fields: notices.append(fields))
     config = Config.model_validate({"packs": {"main": PACK}, "inverter": {"dialect": "pylontech", "channel": "can0"}})
     async with running(short_dir, config=config) as service:
         with monkeypatch.context() as patch:
@@ -256,7 +256,7 @@ async def test_a_broken_observer_is_a_warning_and_costs_no_trip_latch_or_watchdo
             if not broken.endswith("record"):  # That fails only when there is an event, so its warning has cleared.
                 assert "ZeroDivisionError" in service.recorder.problems["observer"]
         await asyncio.sleep(6)
-        assert (service.status()["warnings"], service.master.missed_cycles) == ([], 0)
+        assert (service.status()["warnings"], service.control_loop.missed_cycles) == ([], 0)
 
 
 async def test_correcting_the_capacity_keeps_the_lifetime_counters(short_dir):

@@ -18,17 +18,17 @@ from statistics import fmean, median
 from typing import NamedTuple
 
 from bmsd.config.pack import Pack
-from bmsd.core.estimation.neighbours.evidence import STEP_OF_CAPACITY, STEP_V, Point, steps_of_cell, unpack_steps
-from bmsd.core.estimation.neighbours.least_squares import Job, solve
-from bmsd.core.estimation.neighbours.pack_curve import PackCurve
+from bmsd.core.estimation.outliers.evidence import STEP_OF_CAPACITY, STEP_V, Point, steps_of_cell, unpack_steps
+from bmsd.core.estimation.outliers.least_squares import Job, solve
+from bmsd.core.estimation.outliers.pack_curve import PackCurve
 
 DAY_S = 86_400
 REACHES = (0.06, 0.03, 0.015, *[0.008] * 9)  # The slope is first taken widely, so that a far-off step is found.
-NOISE_SHARE = 3e-4  # of the cell's voltage: about 1 mV
+NOISE_FRACTION = 3e-4  # of the cell's voltage: about 1 mV
 CHARGE_BLUR = 0.002
 CURVE_ERROR, UNSEEN_CURVE_ERROR = 0.1, 3.0  # of the voltage that the curve is asked to explain
 POINTS_PER_INDEPENDENT_ONE = 6  # Errors last for hours.
-LEAST_SCATTER = 0.25  # of the variance that the weights allow for, however well the points fit
+MIN_SCATTER = 0.25  # of the variance that the weights allow for, however well the points fit
 POINTS_PER_SLICE = 336
 
 
@@ -59,7 +59,7 @@ class Comparison:
     def __init__(self, pack: Pack, points: Sequence[Point], curve: PackCurve) -> None:
         self.points, self.curve = points, curve
         self._cells, nominal_v = pack.cells, pack.profile.nominal_v
-        self._noise_v = max(0.001, NOISE_SHARE * nominal_v)
+        self._noise_v = max(0.001, NOISE_FRACTION * nominal_v)
         self._priors = Terms(10 * self._noise_v, nominal_v, imbalance=0.3, stretch=0.5, leak_per_day=0.05)
         self.c_rates = [point.c_rate for point in points]
         self.days = [(point.time_s - points[-1].time_s) / DAY_S for point in points]
@@ -68,7 +68,7 @@ class Comparison:
         self._curve_v = list(map(curve.ocv.voltage_at, curve.charges))
         self._differences: list[bytes] = []
         self._balanced: list[bytes] = []
-        self._usual_balanced: list[float] = [0.0] * len(points)
+        self._median_balanced: list[float] = [0.0] * len(points)
 
     def unpack(self) -> Job[None]:
         nothing = bytes(2 * self._cells)
@@ -81,10 +81,10 @@ class Comparison:
         for index in range(0, self._cells, math.ceil(self._cells / 16)):  # Any of them would do as an origin.
             totals.append(self.trace(index).balanced)
             yield
-        self._usual_balanced = list(map(median, zip(*totals, strict=True)))
+        self._median_balanced = list(map(median, zip(*totals, strict=True)))
 
     def trace(self, index: int) -> Trace:
-        given = zip(accumulate(steps_of_cell(self._balanced, index)), self._usual_balanced, strict=True)
+        given = zip(accumulate(steps_of_cell(self._balanced, index)), self._median_balanced, strict=True)
         return Trace(
             [STEP_V * steps for steps in steps_of_cell(self._differences, index)],
             [STEP_OF_CAPACITY * steps - usual for steps, usual in given],
@@ -104,7 +104,7 @@ class Comparison:
             is_settled = all(abs(new - old) < by for new, old, by in zip(terms, before, deviations, strict=True))
             if is_settled and reach == REACHES[-1]:
                 break
-        scatter = max(LEAST_SCATTER, fmean(map(mul, weights, map(mul, misfits_v, misfits_v))))
+        scatter = max(MIN_SCATTER, fmean(map(mul, weights, map(mul, misfits_v, misfits_v))))
         widening = math.sqrt(scatter * POINTS_PER_INDEPENDENT_ONE)
         # A fit that needs a monitor to be far out has more likely taken a part of the curve for that.
         widening *= max(1.0, (terms.calibration_v / self._priors.calibration_v / 2) ** 2)

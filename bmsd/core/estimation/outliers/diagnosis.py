@@ -8,19 +8,19 @@ from typing import NamedTuple
 
 from bmsd.config.devices import Jk
 from bmsd.config.pack import Pack
-from bmsd.core.estimation.neighbours.difference import Comparison, Fit
-from bmsd.core.estimation.neighbours.evidence import Point
-from bmsd.core.estimation.neighbours.least_squares import Job, dot
-from bmsd.core.estimation.neighbours.pack_curve import learn_curve
+from bmsd.core.estimation.outliers.difference import Comparison, Fit
+from bmsd.core.estimation.outliers.evidence import Point
+from bmsd.core.estimation.outliers.least_squares import Job, dot
+from bmsd.core.estimation.outliers.pack_curve import learn_curve
 
 SELF_DISCHARGE, LOW_CAPACITY, HIGH_RESISTANCE = "self_discharge", "low_capacity", "high_resistance"
-LEAST_CELLS = 3
+MIN_CELLS = 3
 COUNTABLE = ("lfp", "nmc", "lipo", "lto")  # The others lose charge by design: to gas, a shuttle or leakage.
 RECENT_POINTS = 72  # for resistance, since a joint can go bad, and be mended, in a day
 PLATEAU_V = 0.045  # A curve that rises less says more about hysteresis than about charge.
 RESISTANCE_PCT_PER_K = 3.0
 SPREADS = 4.0
-STANDING_SHARE = 0.7  # of the limit, down to which a finding stays
+STANDING_FRACTION = 0.7  # of the limit, down to which a finding stays
 
 
 class Kind(NamedTuple):
@@ -29,7 +29,7 @@ class Kind(NamedTuple):
     unit: str
     digits: int
     healthy: float  # the most by which a healthy cell differs from the median
-    least_days: int
+    min_days: int
     text: str
     lacking: str  # why the figures may be too vague
     advice: str
@@ -42,7 +42,7 @@ KINDS = {
         "% a day",
         digits=2,
         healthy=0.1,  # Makers allow 3 % a month in all.
-        least_days=7,
+        min_days=7,
         text="loses {:.2f} % of its charge a day more than the others",
         lacking="the cells have seldom been where voltage shows their charge; a full charge each week would tell",
         advice="Check that nothing is wired across this cell alone, and that its balancer is not stuck on. "
@@ -54,7 +54,7 @@ KINDS = {
         "%",
         digits=1,
         healthy=5.0,
-        least_days=3,
+        min_days=3,
         text="holds {:.0f} % less than the others",
         lacking="the pack has not been cycled deeply enough; a full charge and a deep discharge would tell",
         advice="It limits the whole pack, and balancing cannot help. "
@@ -66,7 +66,7 @@ KINDS = {
         "%",
         digits=0,
         healthy=15.0,  # what 5 K of cold does
-        least_days=2,
+        min_days=2,
         text="has {:.0f} % more resistance than the others",
         lacking="the current has been too small or too steady",
         advice="A poor joint gets hot. Isolate the pack, then clean and torque this cell's terminals and busbars. "
@@ -112,14 +112,14 @@ def undiagnosed(pack: Pack, days: float = 0.0) -> Diagnosis:
 
 
 def _obstacle(pack: Pack, name: str, days: float) -> str | None:
-    if pack.cells < LEAST_CELLS:
-        return f"it takes {LEAST_CELLS} cells to tell which is the odd one"
+    if pack.cells < MIN_CELLS:
+        return f"it takes {MIN_CELLS} cells to tell which is the odd one"
     if pack.sensors.current == "none":
         return "the pack has no current sensor"
     if name != HIGH_RESISTANCE and pack.chemistry not in COUNTABLE:
         return f"{pack.chemistry} cells lose too much charge by nature"
-    if days < KINDS[name].least_days:
-        return f"it takes {KINDS[name].least_days} days of readings of every cell and the current"
+    if days < KINDS[name].min_days:
+        return f"it takes {KINDS[name].min_days} days of readings of every cell and the current"
     return None
 
 
@@ -154,7 +154,7 @@ def diagnose(
         yield
         yield from _judge(diagnosis, name, figures, 0.0, standing)
 
-    drop_v, recent_drop_v = _usual_drop_v(comparison, whole), _usual_drop_v(comparison, recent)
+    drop_v, recent_drop_v = _median_drop_v(comparison, whole), _median_drop_v(comparison, recent)
     diagnosis.resistance_ohm = recent_drop_v / pack.capacity_ah
     overall = _extra_resistances(fits, drop_v)
     yield
@@ -184,8 +184,8 @@ MEASURES: dict[str, Callable[[Fit], Figure]] = {SELF_DISCHARGE: _self_discharge,
 
 
 def _extra_resistances(fits: Sequence[Fit], drop_v: float) -> list[Figure]:
-    usual_v = median(fit.terms.drop_v for fit in fits)
-    return [Figure(100 * (fit.terms.drop_v - usual_v) / drop_v, 200 * fit.deviations.drop_v / drop_v) for fit in fits]
+    median_v = median(fit.terms.drop_v for fit in fits)
+    return [Figure(100 * (fit.terms.drop_v - median_v) / drop_v, 200 * fit.deviations.drop_v / drop_v) for fit in fits]
 
 
 def _resistance(overall: Figure, lately: Figure, loss: Figure | None) -> Figure:
@@ -195,7 +195,7 @@ def _resistance(overall: Figure, lately: Figure, loss: Figure | None) -> Figure:
     return Figure(extra_pct - max(0.0, min(extra_pct, excused_pct)), uncertainty)
 
 
-def _usual_drop_v(comparison: Comparison, span: range) -> float:
+def _median_drop_v(comparison: Comparison, span: range) -> float:
     weights = [comparison.c_rates[at] ** 2 + 1e-9 for at in span]
     return max(1e-4, dot(weights, [comparison.curve.drops_v[at] for at in span]) / sum(weights))
 
@@ -226,8 +226,8 @@ def _judge(
     if useful.count(None) > len(useful) / 2:
         diagnosis.cannot_tell[name] = KINDS[name].lacking
     for cell, figure in enumerate(figures, 1):
-        share = STANDING_SHARE if (name, cell) in standing else 1.0
-        if figure.value > share * max(limit, healthy / 2 + 2 * figure.uncertainty):
+        fraction = STANDING_FRACTION if (name, cell) in standing else 1.0
+        if figure.value > fraction * max(limit, healthy / 2 + 2 * figure.uncertainty):
             diagnosis.findings.append(CellFinding(name, cell, figure, limit))
 
 

@@ -21,15 +21,15 @@ LASTING_V = 5  # and one that takes weeks to
 UNKNOWN_SOC = 0.3
 FULL_SOC = 0.005
 UNKNOWN_OFFSET_C = 0.011
-OFFSET_WALK_C, OFFSET_WALK_SHARE = 2e-5, 0.003  # in an hour; a sensor that is further off also wanders more
+OFFSET_WALK_C, OFFSET_WALK_FRACTION = 2e-5, 0.003  # in an hour; a sensor that is further off also wanders more
 UNSEEN_DRAIN_C = 3e-5  # self-discharge of some 2 % a month
 COUNT_WALK = 0.005  # over one full charge
-SHORTEST_LAP_H = 20.0
+MIN_INTERVAL_H = 20.0
 END_ROOM = 0.08  # how far a count may run past empty or full
 
 
 @dataclass(slots=True)
-class Lap:
+class FullToFullInterval:
     """From one full charge to another. What was counted on the way and is not there is the sensor's offset."""
 
     from_soc: float
@@ -38,13 +38,13 @@ class Lap:
     unsure: float = 0.0
 
 
-class Charge(Kalman):
+class SocFilter(Kalman):
     def __init__(self, gain_sigma: float, *model_sigmas: float) -> None:
         super().__init__([UNKNOWN_SOC, UNKNOWN_OFFSET_C, gain_sigma, *model_sigmas], unlearned=GAIN)
         self._gain_sigma = gain_sigma
         self._is_idle = False
-        self.lap: Lap | None = None
-        self._full_shares: list[float] | None = None
+        self.interval: FullToFullInterval | None = None
+        self._full_gains: list[float] | None = None
 
     @property
     def soc(self) -> float:
@@ -56,28 +56,28 @@ class Charge(Kalman):
         self.values[SOC] += moved
         self.add(SOC, GAIN, moved)
         self.add(SOC, OFFSET_C, -sensed_h * (1 + self.values[GAIN]))
-        self.widen(SOC, COUNT_WALK**2 * abs(moved) + unsure * (unsure + 2 * self.sigma(SOC)))
+        self.add_process_noise(SOC, COUNT_WALK**2 * abs(moved) + unsure * (unsure + 2 * self.sigma(SOC)))
         if (held := max(-END_ROOM, min(1 + END_ROOM, self.soc))) != self.soc:
             self.values[SOC] = held
             self.detach(SOC)
-        if lap := self.lap:
-            lap.hours += sensed_h
-            lap.moved += moved
-            lap.unsure += unsure
+        if interval := self.interval:
+            interval.hours += sensed_h
+            interval.moved += moved
+            interval.unsure += unsure
 
     def rezero(self, moved_c: float, left_c: float) -> None:
         """So much more is now taken off the readings, after a measurement which leaves at most `left_c`."""
         self.values[OFFSET_C] -= moved_c
-        if self.lap:
-            self.lap.moved -= moved_c * self.lap.hours
+        if self.interval:
+            self.interval.moved -= moved_c * self.interval.hours
         if abs(self.values[OFFSET_C]) > left_c:
             self.restart(OFFSET_C, 0.0, left_c / 2)
-            self.lap = None
+            self.interval = None
 
     def let_offset_wander(self, hours: float) -> None:
         self._is_idle = False
-        walk_c = OFFSET_WALK_C + OFFSET_WALK_SHARE * abs(self.values[OFFSET_C])
-        self.widen(OFFSET_C, walk_c**2 * hours)
+        walk_c = OFFSET_WALK_C + OFFSET_WALK_FRACTION * abs(self.values[OFFSET_C])
+        self.add_process_noise(OFFSET_C, walk_c**2 * hours)
 
     def take_as_idle(self, mean_c: float, rms_c: float, hours: float) -> None:
         """A small, lasting reading is the sensor's offset, or else a standby load. Either way, it does not wander."""
@@ -86,41 +86,45 @@ class Charge(Kalman):
         if self.sigma(OFFSET_C) > sigma_c / 2:  # Or else it is known better already.
             self.impose(OFFSET_C, mean_c, min(sigma_c, self.sigma(OFFSET_C)))
         unseen = UNSEEN_DRAIN_C * hours
-        self.widen(SOC, unseen * (unseen + 2 * self.sigma(SOC)))
+        self.add_process_noise(SOC, unseen * (unseen + 2 * self.sigma(SOC)))
 
-    def anchor(self, soc: float) -> None:
+    def synchronise(self, soc: float) -> None:
         """A cell is full, and so the usual one is at `soc`. While that lasts, the last word on it stands."""
-        surprise = soc - self.soc
-        if self._full_shares is None:
-            unexplained = max(0.0, abs(surprise) - 2 * self.sigma(SOC))
-            self.widen(SOC, FULL_SOC**2 + unexplained**2)
-            self._full_shares = self.shares(SOC)
+        innovation = soc - self.soc
+        if self._full_gains is None:
+            unexplained = max(0.0, abs(innovation) - 2 * self.sigma(SOC))
+            self.add_process_noise(SOC, FULL_SOC**2 + unexplained**2)
+            self._full_gains = self.gains(SOC)
             self.impose(SOC, self.soc, 0.0)
-        self.values = [value + share * surprise for value, share in zip(self.values, self._full_shares, strict=True)]
+        self.values = [
+            value + fraction * innovation for value, fraction in zip(self.values, self._full_gains, strict=True)
+        ]
         self.restart(SOC, soc, FULL_SOC)
 
-    def leave_anchor(self) -> None:
+    def end_synchronisation(self) -> None:
         """A lap owes nothing to any model, so where it differs from what the voltage led to, the lap is right."""
-        lap, was_full, self._full_shares = self.lap, self._full_shares, None
-        if not was_full or (lap and lap.hours < SHORTEST_LAP_H):
+        interval, was_full, self._full_gains = self.interval, self._full_gains, None
+        if not was_full or (interval and interval.hours < MIN_INTERVAL_H):
             return
-        self.lap = Lap(self.soc)
-        if lap:
-            offset_c = (lap.moved - (self.soc - lap.from_soc)) / lap.hours
-            sigma_c = (2 * FULL_SOC + lap.unsure) / lap.hours
+        self.interval = FullToFullInterval(self.soc)
+        if interval:
+            offset_c = (interval.moved - (self.soc - interval.from_soc)) / interval.hours
+            sigma_c = (2 * FULL_SOC + interval.unsure) / interval.hours
             if abs(offset_c - self.values[OFFSET_C]) > sigma_c and abs(offset_c) < 3 * UNKNOWN_OFFSET_C:
                 self.restart(OFFSET_C, offset_c, sigma_c)
 
     def start(self, soc: float, sigma: float) -> None:
         self.restart(SOC, soc, sigma)
-        self._full_shares = None
+        self._full_gains = None
         if sigma <= FULL_SOC:
-            self.lap = Lap(soc)
+            self.interval = FullToFullInterval(soc)
 
     def confine(self, lowest: float, highest: float) -> None:
         """Cuts the claimed range down to these bounds. To hear the same bounds again tells nothing new."""
         reach = 2 * self.sigma(SOC)
-        if self.lap:  # At an end they say only that there is one, which should not move a count from a full charge.
+        if (
+            self.interval
+        ):  # At an end they say only that there is one, which should not move a count from a full charge.
             lowest -= interpolate((0.01, 0.04), (END_ROOM, 0.0), lowest)
             highest += interpolate((0.96, 0.99), (0.0, END_ROOM), highest)
         low, high = max(self.soc - reach, lowest), min(self.soc + reach, highest)
@@ -131,11 +135,11 @@ class Charge(Kalman):
         soc = max(low, min(high, self.soc)) if self._is_idle else (low + high) / 2
         self.impose(SOC, soc, max(FULL_SOC, (soc - low) / 2, (high - soc) / 2))
 
-    def take_capacity(self, share: float, soc: float, sigma: float) -> None:
+    def take_capacity(self, fraction: float, soc: float, sigma: float) -> None:
         """The usual cell was measured to hold this share of the nominal, just now, at `soc`."""
-        gain = 1 / share - 1
+        gain = 1 / fraction - 1
         if abs(gain - self.values[GAIN]) > 0.02:  # The filter has been blaming the sensor for this.
-            self.lap = None
+            self.interval = None
             self.start(soc, sigma)
             self.restart(OFFSET_C, 0.0, UNKNOWN_OFFSET_C)
         self.restart(GAIN, gain, min(0.02, self._gain_sigma))
