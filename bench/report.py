@@ -13,6 +13,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from bmsd import cli
+from bmsd.config.live import LiveConfig
 from bmsd.core.estimation.outliers.detector import OutlierDetector
 from bmsd.core.estimation.outliers.diagnosis import diagnose
 from bmsd.core.safety.measurements import Measurements, quantity_of
@@ -43,7 +44,7 @@ def daemons_share(cells):
 
     _, current_a, cell_v, probes_c, _ = house.rows[-1]
     measured = Measurements(quantity_of((), cell_v), quantity_of((), probes_c), cell_v, current_a, None, {}, set())
-    outliers, started_s = OutlierDetector(house.pack), time.process_time()
+    outliers, started_s = OutlierDetector(LiveConfig(house.pack)), time.process_time()
     for _ in range(36_000):
         outliers.step(measured, {}, 0.1)
     cycle_s = (time.process_time() - started_s) / 36_000

@@ -15,7 +15,7 @@ from bmsd.core.controller import Controller
 from bmsd.core.types import Readings
 from bmsd.daemon.control_loop import ControlLoop
 from bmsd.daemon.daemon import Daemon
-from bmsd.daemon.inverter import InverterPort
+from bmsd.daemon.inverter_status import inverter_status
 from bmsd.devices.plan import BusPlan
 from bmsd.paths import SHIPPED
 from bmsd.sim.simulator import Simulator
@@ -101,11 +101,9 @@ class Rig:
     def _start_master(self):
         wires, plan = {None: self.wire} | self.wires, BusPlan(self.config)
         buses = {wires[name].attach(): drivers for name, drivers in plan.buses.items()}
-        self.control_loop = ControlLoop(self.config, buses, self.sim.gpio)
+        inverter_link = self.inverter_wire.attach() if self.config.inverter else None
+        self.control_loop = ControlLoop(self.config, buses, self.sim.gpio, inverter_link)
         self.control_loop.observers.append(lambda cycle: self.events.extend(cycle.decisions[self.pack].events))
-        if self.config.inverter:
-            self.port = InverterPort(self.control_loop, self.inverter_wire.attach())
-            self.control_loop.observers.append(self.port.observe)
         self.master_task = asyncio.create_task(self.control_loop.run())
 
     def restart_master(self):
@@ -115,6 +113,10 @@ class Rig:
     @property
     def decision(self):
         return self.control_loop.latest.decisions[self.pack]
+
+    @property
+    def inverter_status(self):
+        return inverter_status(self.control_loop, self.control_loop.latest, self.loop.time())
 
     @property
     def faults(self):

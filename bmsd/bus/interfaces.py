@@ -7,7 +7,7 @@ import can
 from bmsd.bus.adapter import AdapterLink, missing_library
 from bmsd.bus.link import Link
 from bmsd.bus.socketcan import SocketCanLink
-from bmsd.config.root import Can
+from bmsd.config.root import Can, Config
 from bmsd.errors import UserError
 
 
@@ -25,3 +25,8 @@ def link_for(settings: Can, key: str = "can") -> Link:
     # Links report their own problems, once; python-can would write to stderr at every attempt.
     logging.getLogger("can").setLevel(logging.CRITICAL + 1)
     return SocketCanLink(settings) if settings.interface == "socketcan" else AdapterLink(settings)
+
+
+def inverter_link_for(config: Config) -> Link | None:
+    """None unless there is an inverter on a bus of its own."""
+    return link_for(config.inverter_can, "inverter") if config.inverter_can else None

@@ -31,4 +31,3 @@ class Poll:
     asks: int = 0
     timed_out: bool = False
     is_answered: bool = False
-    is_staggered: bool = False  # A burst of frames answers it, so it keeps a distance from others of its kind.

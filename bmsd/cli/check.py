@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from bmsd.bus.adapter import missing_library
-from bmsd.bus.interfaces import link_for
+from bmsd.bus.interfaces import inverter_link_for, link_for
 from bmsd.bus.poll import IN_FLIGHT, MAX_IN_FLIGHT
 from bmsd.cli.options import add_config
 from bmsd.config.devices import Device
@@ -16,7 +16,6 @@ from bmsd.core.safety.rules import Rule
 from bmsd.core.safety.trimmed_mean import ADDED_PERIODS
 from bmsd.daemon.gpio import pull_up_warning
 from bmsd.daemon.install import buses_in_use
-from bmsd.daemon.inverter import inverter_link_for
 from bmsd.daemon.status import timed_rules
 from bmsd.devices.plan import BusPlan
 from bmsd.devices.reaction import trips_within_s

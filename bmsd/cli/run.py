@@ -7,11 +7,10 @@ import sys
 import time
 from pathlib import Path
 
-from bmsd.bus.interfaces import link_for, require_library
+from bmsd.bus.interfaces import inverter_link_for, link_for, require_library
 from bmsd.cli.check import checked_plan
 from bmsd.cli.options import add_config, add_socket
 from bmsd.daemon.daemon import Daemon
-from bmsd.daemon.inverter import inverter_link_for
 from bmsd.daemon.log import logging_to_descriptor
 from bmsd.daemon.loop import run_until_stopped
 from bmsd.paths import DEFAULT_STATE_DIR

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import structlog
 
-from bmsd.bus.interfaces import link_for
+from bmsd.bus.interfaces import inverter_link_for, link_for
 from bmsd.bus.link import Link
 from bmsd.cli.check import checked_plan
 from bmsd.cli.options import add_config, add_socket
@@ -23,7 +23,6 @@ from bmsd.client import ask
 from bmsd.config.load import parse
 from bmsd.config.root import Config
 from bmsd.config.sim import Conditions
-from bmsd.daemon.inverter import inverter_link_for
 from bmsd.daemon.log import logging_to_descriptor
 from bmsd.daemon.loop import run_until_stopped
 from bmsd.errors import UserError

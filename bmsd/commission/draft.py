@@ -4,9 +4,9 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-from bmsd.commission.bought.sighting import Sighting
 from bmsd.config.devices import DEVICES
 from bmsd.config.root import Can
+from bmsd.devices.third_party.sighting import Sighting
 
 BLANKS = 'chemistry = ""             # fill this in\ncapacity_ah = 0            # and this\n'
 NO_CELLS = "cells = 0                  # and this: nothing that measures cells was heard"

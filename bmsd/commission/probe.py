@@ -3,9 +3,9 @@
 import asyncio
 from dataclasses import dataclass
 
+from bmsd.bus import traffic
 from bmsd.bus.codec import Values
 from bmsd.bus.link import Link
-from bmsd.commission import traffic
 from bmsd.commission.recognise import third_party_devices_in
 from bmsd.config.hardware import MAX_NODE_ID, MAX_PACK_NODE_ID
 from bmsd.config.root import MAX_PERIOD_MS

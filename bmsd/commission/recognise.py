@@ -5,12 +5,11 @@ from dataclasses import dataclass
 from itertools import groupby, pairwise
 
 from bmsd.bus.codec import Message, Values
-from bmsd.commission.bought.boards import bmw_boards, jk_bmses, outlander_boards, remarks_on_jks
-from bmsd.commission.bought.equipment import elcon_chargers, ivt_shunts, lem_cabs, remarks_on_chargers
-from bmsd.commission.bought.sighting import Sighting
-from bmsd.commission.traffic import MIN_AGREEMENT, Heard, Traffic
+from bmsd.bus.traffic import MIN_AGREEMENT, Heard, Traffic
 from bmsd.config.hardware import MAX_NODE_CELLS, MAX_NODE_ID, MAX_NODE_TEMPERATURES, MAX_PACK_NODE_ID
 from bmsd.devices.nodes.protocol import PROTOCOL_VERSION, Codec
+from bmsd.devices.third_party.registry import DEVICE_TYPES
+from bmsd.devices.third_party.sighting import Sighting
 
 # The highest ID, the poll, the reply and the identity of each kind of node
 _NODE_KINDS = {
@@ -20,8 +19,6 @@ _NODE_KINDS = {
     "active balancer": (MAX_PACK_NODE_ID, "TransferCommand", "TransferReply", "TransferIdentity"),
 }
 MIN_CYCLES = 3
-# In the order of their tables. Of two that measure the current the later is used, so the better come last.
-_RECOGNISERS = (bmw_boards, outlander_boards, jk_bmses, lem_cabs, ivt_shunts, elcon_chargers)
 
 
 @dataclass(frozen=True)
@@ -41,13 +38,13 @@ def devices_in(traffic: Traffic, codec: Codec) -> list[Device | Sighting]:
 
 def third_party_devices_in(traffic: Traffic) -> list[Sighting]:
     channels = sorted(traffic.channels.items())
-    return [device for recognise in _RECOGNISERS for channel, heard in channels for device in recognise(channel, heard)]
+    return [device for kind in DEVICE_TYPES.values() for each in channels for device in kind.recognise(*each)]
 
 
 def remarks_on(traffic: Traffic) -> list[str]:
     """What was heard that is no device for a config."""
     channels = traffic.channels.values()
-    return [remark for heard in channels for remark in (*remarks_on_jks(heard), *remarks_on_chargers(heard))]
+    return [remark for heard in channels for kind in DEVICE_TYPES.values() for remark in kind.remark(heard)]
 
 
 def _our_nodes(channel: str, heard: Heard, codec: Codec) -> Iterator[Device]:

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 
 from bmsd.bus.codec import Values
 from bmsd.commission import draft
-from bmsd.commission.bought.sighting import Sighting
 from bmsd.commission.probe import HIGHEST_IDS, PACE_S, Probe
 from bmsd.config.hardware import MAX_NODE_CELLS, MAX_NODE_TEMPERATURES
 from bmsd.config.load import parse
 from bmsd.config.root import Can, Config, Poll
 from bmsd.devices.nodes.protocol import PROTOCOL_VERSION, cell_pages
 from bmsd.devices.plan import BusPlan
+from bmsd.devices.third_party.sighting import Sighting
 from bmsd.errors import UserError
 
 PASSES = 2  # so that one lost frame hides no node

@@ -4,10 +4,10 @@ from dataclasses import asdict
 from typing import Any
 
 from bmsd.bus.link import EXTENDED_ID
-from bmsd.commission.bought.sighting import Sighting
+from bmsd.bus.traffic import Traffic
 from bmsd.commission.draft import table_of
 from bmsd.commission.recognise import Device, remarks_on
-from bmsd.commission.traffic import Traffic
+from bmsd.devices.third_party.sighting import Sighting
 
 MAX_LISTED_IDS = 500
 

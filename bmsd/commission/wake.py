@@ -2,12 +2,12 @@
 
 import asyncio
 
-from bmsd.commission.bought.boards import BMW_POLL_IDS, MODELS, bmw_variants
 from bmsd.commission.probe import PACE_S, Probe
 from bmsd.config.load import parse
 from bmsd.config.root import Config
 from bmsd.devices.driver import gather_readings
-from bmsd.devices.third_party.catalogue import third_party_drivers
+from bmsd.devices.third_party.bmw import BMW_POLL_IDS, MODELS, bmw_variants
+from bmsd.devices.third_party.registry import third_party_drivers
 
 ROUNDS, ROUND_S = 12, 0.1
 # PHEV boards have been seen to take the i3's poll calmly. The reverse has not, so theirs goes last.
@@ -32,7 +32,7 @@ async def _poll(probe: Probe, driver: str, addresses: list[int]) -> None:
     for _ in range(ROUNDS):
         began_s = probe.loop.time()
         gather_readings(config, [boards], began_s)  # which is how a driver learns the time
-        for poll in boards.spare_polls():
-            probe.send_frame(poll.frame_id, poll.data)
+        for frame in boards.transmissions[0].frames():
+            probe.send_frame(*frame)
             await asyncio.sleep(PACE_S)
         await asyncio.sleep(began_s + ROUND_S - probe.loop.time())

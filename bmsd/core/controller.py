@@ -1,18 +1,19 @@
-"""Wires one pack's three rooms together, in two halves so that no relay waits for an estimate."""
+"""Runs one pack's protection, estimation and control. A cycle has two halves, so no relay waits for an estimate."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from bmsd.config.charging import Charging
+from bmsd.config.live import LiveConfig
 from bmsd.config.pack import Pack
 from bmsd.config.root import Poll
 from bmsd.core.control.power_control import PowerControl
 from bmsd.core.control.reasons import explain_relays
+from bmsd.core.curves import extremes
 from bmsd.core.estimation.estimator import Estimator
 from bmsd.core.estimation.fallback import EstimatorFallback
 from bmsd.core.safety.measurements import Measurements
 from bmsd.core.safety.pack_safety import PackSafety
-from bmsd.core.types import Decision, Event, Readings
+from bmsd.core.types import BOTH, Decision, Event, Permit, Readings
 
 FAN = frozenset({"fan"})
 
@@ -31,29 +32,44 @@ class Switching:
     elapsed_s: float
 
 
+@dataclass(frozen=True, slots=True)
+class PackState:
+    """A pack at the end of a cycle. The table of signals reads its figures from this."""
+
+    pack: Pack
+    readings: Readings
+    decision: Decision
+    estimator: Estimator
+    allowed: frozenset[str]  # The directions that protection and every permit allow.
+
+    @property
+    def spread_mv(self) -> float | None:
+        low_v, high_v = extremes(self.decision.cell_v)
+        return None if self.decision.string_v is None else 1000 * ((high_v or 0.0) - (low_v or 0.0))
+
+
 class Controller:
+    """The controller of one pack."""
+
     def __init__(self, pack: Pack, poll: Poll, open_loop: bool = False, has_inverter: bool = False) -> None:
         """`open_loop` is for recorded data, where nothing obeys the outputs."""
-        # An inverter's charge goes through the same stages; it just gets limits in place of set points.
-        charging = Charging(current_a=pack.limits.charge_max_a) if has_inverter else pack.charging
-        self.pack = pack
-        self.safety = PackSafety(pack, poll, drives_relays=not open_loop and bool(pack.relays.fitted))
-        self.estimation = EstimatorFallback(pack, poll.period_s)
-        self.control = PowerControl(
-            pack, poll, self.safety, self.estimation, None if open_loop else charging, has_inverter
-        )
+        self._live = LiveConfig(pack, poll)
+        self.safety = PackSafety(self._live, drives_relays=not open_loop and bool(pack.relays.fitted))
+        self.estimation = EstimatorFallback(self._live)
+        self.control = PowerControl(self._live, self.safety, self.estimation, open_loop, has_inverter)
         self._last_s: float | None = None
 
-        # The parts that callers ask about, or give orders to
+        # These are the parts that callers ask about, or give overrides to.
         self.protection, self.contactors = self.safety.protection, self.safety.contactors
-        self.orders, self.limiter, self.own_holds = self.control.overrides, self.control.limiter, self.control.holds
+        self.orders, self.limiter, self.own_holds = self.control.overrides, self.control.limiter, self.control.own_holds
         self.charger, self.cycler, self.transfer = self.control.charger, self.control.cycler, self.control.transfer
 
     def configure(self, pack: Pack, poll: Poll) -> None:
-        self.pack = pack
-        self.safety.configure(pack, poll)
-        self.estimation.configure(pack)
-        self.control.configure(pack, poll)
+        self._live.replace(pack, poll)
+
+    @property
+    def pack(self) -> Pack:
+        return self._live.pack
 
     @property
     def estimator(self) -> Estimator:
@@ -72,23 +88,35 @@ class Controller:
         return self.control.string_v
 
     def step(self, readings: Readings, now_s: float) -> Decision:
-        """Both halves, for when no relay is waiting."""
+        """Both halves, for a caller with no relay waiting."""
         return self.regulate(self.switch(readings, now_s))
 
-    def switch(self, readings: Readings, now_s: float, shared_holds: Mapping[str, str] | None = None) -> Switching:
-        """`now_s` is monotonic, from any origin. `shared_holds` are directions that another pack has, and why."""
+    def switch(
+        self,
+        readings: Readings,
+        now_s: float,
+        shared_holds: Mapping[str, str] | None = None,
+        permits: Sequence[Permit] = (),
+    ) -> Switching:
+        """The first half of a cycle, which ends at the relay commands. `now_s` is monotonic, from any origin.
+
+        `permits` come from the other packs. `shared_holds` gives such permits as a reason for each withheld direction.
+        """
+        if shared_holds:
+            permits = [*permits, *(Permit(BOTH - {direction}, why) for direction, why in shared_holds.items())]
         safety, control = self.safety, self.control
         elapsed_s = 0.0 if self._last_s is None else now_s - self._last_s
         self._last_s = now_s
 
         measured, events = safety.protect(readings, control.equipment(), elapsed_s, now_s)
-        events += control.prepare(measured, elapsed_s, now_s)
-        holds = {**shared_holds, **control.holds()} if shared_holds else control.holds()
+        events += control.prepare(measured, [*readings.permits, *permits], elapsed_s, now_s)
+        holds = control.permits.holds
         before = safety.outputs
         outputs = safety.switch(measured, holds, control.wants_fan, now_s)
         return Switching(outputs, before, holds, events, readings, measured, now_s, elapsed_s)
 
     def regulate(self, switching: Switching) -> Decision:
+        """The second half of a cycle: estimation and control."""
         protection, estimation, control = self.protection, self.estimation, self.control
         readings, measured, now_s, elapsed_s = (
             switching.readings,

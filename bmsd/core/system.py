@@ -1,6 +1,7 @@
-"""All of a daemon's packs: the way into the core."""
+"""The way into the core: all of a daemon's packs, and how they share a charger, a load or an inverter."""
 
 from bmsd.config.root import Config
+from bmsd.core.control.battery import Battery
 from bmsd.core.control.parallel import Parallel
 from bmsd.core.control.sharing import OneAtATime
 from bmsd.core.controller import Controller, Switching
@@ -10,28 +11,34 @@ SHARING: dict[str, type[OneAtATime | Parallel]] = {"one-at-a-time": OneAtATime, 
 
 
 class System:
+    """The battery system: a `Controller` for each pack."""
+
     def __init__(self, config: Config) -> None:
         self.controllers = {
             name: Controller(pack, config.poll, has_inverter=bool(config.inverter))
             for name, pack in config.packs.items()
         }
         controls = {name: controller.control for name, controller in self.controllers.items()}
-        self._sharing = SHARING[config.sharing.mode](config, controls) if config.sharing else None
+        self._sharing = SHARING[config.sharing.mode](config.sharing, controls) if config.sharing else None
+        self.battery = Battery(config.inverter, controls) if config.inverter else None
 
     def configure(self, config: Config) -> None:
         """Take up new settings for the same packs and wiring. Nothing that is known or under way is forgotten."""
         for name, controller in self.controllers.items():
             controller.configure(config.packs[name], config.poll)
-        if self._sharing:
-            self._sharing.configure(config)
 
     def switch(self, readings: dict[str, Readings], now_s: float) -> dict[str, Switching]:
-        holds = self._sharing.step(readings, now_s) if self._sharing else {}
-        return {name: each.switch(readings[name], now_s, holds.get(name)) for name, each in self.controllers.items()}
+        """The first half of a cycle, which ends at the relay commands."""
+        permits = self._sharing.step(readings, now_s) if self._sharing else {}
+        return {
+            name: controller.switch(readings[name], now_s, permits=permits.get(name, ()))
+            for name, controller in self.controllers.items()
+        }
 
     def regulate(self, switchings: dict[str, Switching]) -> dict[str, Decision]:
+        """The second half of a cycle: estimation and control."""
         return {name: each.regulate(switchings[name]) for name, each in self.controllers.items()}
 
     def step(self, readings: dict[str, Readings], now_s: float) -> dict[str, Decision]:
-        """Both halves, for when no relay is waiting."""
+        """Both halves, for a caller with no relay waiting."""
         return self.regulate(self.switch(readings, now_s))

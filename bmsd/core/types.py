@@ -1,5 +1,6 @@
 """What goes into the core, and what comes out."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -57,12 +58,12 @@ def as_subject(given: Subject | str) -> Subject:
 
 
 class Finding(NamedTuple):
-    """One cycle's evidence for a row of the fault table."""
+    """One cycle's evidence for a row of the alarm table."""
 
     name: str
     subject: Subject
     value: float | None = None
-    remark: str = ""  # for a row whose text has a place for one
+    remark: str = ""  # It fills `{remark}` in the row's text.
 
 
 # What drivers found: for each fault's name, the subjects that show it, with a value if there is one.
@@ -71,7 +72,7 @@ Findings = dict[str, dict[Subject | str, float | None]]
 
 @dataclass(frozen=True, slots=True)
 class TransferState:
-    """Of the active balancer, as commanded or as reported. A command with no selector leaves it where it is."""
+    """The active balancer's state, as commanded or as reported. A command with no selector does not move it."""
 
     source_on: bool = False
     selector: int | None = None
@@ -80,20 +81,24 @@ class TransferState:
 
 @dataclass(frozen=True, slots=True)
 class Setpoint:
+    """What a charger is told to deliver."""
+
     voltage_v: float
     current_a: float
 
 
 @dataclass(frozen=True, slots=True)
 class Permit:
-    """What a device, such as a pack's own BMS, allows. The current limit of any other direction is zero.
+    """What something other than the pack's faults allows: its own BMS, an operator, the balancer or another pack.
 
-    A permit can only narrow what protection allows, and it lasts for the one cycle of its `Readings`.
+    A permit can only narrow what protection allows. It expires after one cycle, so its source must give it again.
     """
 
-    allowed: Directions
+    allowed: Directions  # The current limit of any other direction is zero.
     reason: str
-    is_enforced: bool = False  # The device's own switch is known to be open, so no such current can flow.
+    max_charge_a: float = math.inf
+    opens_relays: bool = True  # With False, only the current limit stops the other directions.
+    is_enforced: bool = False  # A device's own switch is known to be open, so no such current can flow.
 
 
 @dataclass(slots=True)
@@ -103,7 +108,7 @@ class Readings:
     cell_v: Sequence[float | None]
     temperature_c: Sequence[float | None]
     current_a: float | None
-    bleed_pct: Sequence[float] = ()  # what the nodes applied while they measured
+    bleed_pct: Sequence[float] = ()  # The levels that the nodes applied while they measured.
     pack_v: float | None = None
     load_v: float | None = None
     isolation_ohm: float | None = None
@@ -112,9 +117,9 @@ class Readings:
     outputs_armed: bool | None = None
     transfer: TransferState | None = None
     late_s: float = 0.0
-    findings: Findings = field(default_factory=dict)  # what only the bus can see, such as a silent node
-    unreachable: frozenset[Subject | str] = frozenset()  # the subjects whose absence those findings explain
-    repeated: frozenset[Subject] = frozenset()  # still fresh, but not new: their device is slower than the cycle
+    findings: Findings = field(default_factory=dict)  # What only a driver can see, such as a silent node.
+    unreachable: frozenset[Subject | str] = frozenset()  # The parts whose absence those findings explain.
+    repeated: frozenset[Subject] = frozenset()  # These are fresh but not new: their device is slower than the cycle.
     # The cells that wait for calibration, by number. What they read is only to be shown, so it is not in `cell_v`.
     uncalibrated_v: dict[int, float | None] = field(default_factory=dict)
     permits: tuple[Permit, ...] = ()
@@ -127,7 +132,7 @@ class Readings:
 
 @dataclass(frozen=True, slots=True)
 class Cause:
-    """Why a fault or a warning stands: which part, what value, which limit."""
+    """Why a fault or a warning is active: which part, what value, which limit."""
 
     name: str
     subject: str
@@ -138,6 +143,8 @@ class Cause:
 
 @dataclass(frozen=True, slots=True)
 class Fault:
+    """A fault that has tripped, and the directions that it blocks."""
+
     cause: Cause
     blocks: Directions
     latched: bool
@@ -145,24 +152,30 @@ class Fault:
 
 @dataclass(frozen=True, slots=True)
 class Event:
+    """Something that happened, to be logged and stored."""
+
     kind: Literal[
         "trip", "latch", "release", "reset", "warning", "clear", "open", "close", "start", "stop", "command", "result"
     ]
-    name: str  # of the fault, or of the relay
+    name: str  # The name of the fault, or of the relay.
     text: str
     cause: Cause | None = None
 
 
 @dataclass(slots=True)
 class Estimate:
+    """The state of charge (SOC) and the energy that is left."""
+
     soc_pct: float | None = None
-    soc_uncertainty_pct: float | None = None  # two standard deviations
+    soc_uncertainty_pct: float | None = None  # It is two standard deviations.
     remaining_wh: float | None = None
-    full_charge_due: bool = False  # only that would make it sure again
+    full_charge_due: bool = False  # Only a full charge can make the estimate certain again.
 
 
 @dataclass(slots=True)
 class PowerLimits:
+    """What a charger and a load should keep to. The currents are the CCL and DCL, and `charge_v` is the CVL."""
+
     charge_a: float | None = None
     discharge_a: float | None = None
     charge_w: float | None = None
@@ -173,22 +186,24 @@ class PowerLimits:
 
 @dataclass(slots=True)
 class Decision:
+    """All that the core decided in one cycle, for one pack."""
+
     allowed: Directions
-    outputs: frozenset[str]  # those that are on
+    outputs: frozenset[str]  # The outputs that are on.
     bleed_pct: list[int]
-    balancing: Sequence[int]  # cell numbers, measurement pauses included
-    cell_v: Sequence[float | None]  # as protection saw them, and those that wait for calibration as they read
-    temperature_c: Sequence[float | None]  # likewise, so with None for the air's
+    balancing: Sequence[int]  # The numbers of the cells that are being balanced, also during a measurement pause.
+    cell_v: Sequence[float | None]  # As protection saw them. Those that wait for calibration are as they read.
+    temperature_c: Sequence[float | None]  # As protection saw them, so the air's is None.
     string_v: float | None
     faults: Sequence[Fault]
     warnings: Sequence[Cause]
     waiting_for: Sequence[str]
-    why_open: Mapping[str, str]  # for each open relay that carries current
+    why_open: Mapping[str, str]  # The reason for each open relay that carries current.
     events: Sequence[Event]
     estimate: Estimate
     limits: PowerLimits
-    holds: Mapping[str, str]  # directions that protection allows but something else withholds, and why
+    holds: Mapping[str, str]  # The directions that protection allows but a permit withholds, and why.
     transfer: TransferState
     charger: Setpoint | None
-    current_a: float | None = None  # as protection saw it, so less the sensor's zero
-    balancer_a: Mapping[int, float] = field(default_factory=dict)  # into each cell that has any, by index
+    current_a: float | None = None  # The sensor's offset is taken off.
+    balancer_a: Mapping[int, float] = field(default_factory=dict)  # The current into each cell, by index.

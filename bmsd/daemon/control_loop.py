@@ -13,12 +13,15 @@ from bmsd.core.types import Decision, Readings
 from bmsd.daemon.gpio import GpioLines, Lines
 from bmsd.daemon.port import Port
 from bmsd.devices.driver import Driver, Timing, gather_readings
+from bmsd.devices.inverter import InverterDriver
 
-POLL_FRACTION, SPARE_FRACTION = 0.85, 0.95  # of the period, by when each must be over
+POLL_FRACTION, SPARE_FRACTION = 0.85, 0.95  # The polls, and the spare time, end by this much of the period.
 
 
 @dataclass(frozen=True, slots=True)
 class Cycle:
+    """What one cycle read and decided, by pack."""
+
     number: int
     now_s: float
     readings: dict[str, Readings]
@@ -26,22 +29,33 @@ class Cycle:
 
 
 class ControlLoop:
+    """Polls the devices, runs the core and sends its commands, once in each period."""
+
     def __init__(
-        self, config: Config, buses: Mapping[Link, Sequence[Driver]], gpio: Mapping[str, Lines] | None = None
+        self,
+        config: Config,
+        buses: Mapping[Link, Sequence[Driver]],
+        gpio: Mapping[str, Lines] | None = None,
+        inverter_link: Link | None = None,
     ) -> None:
         """`buses` has the drivers on each link. The first is the link of the `[can]` table, if that is used."""
-        self.config = config  # with the period in force, which is longer than the file's if a driver needs that
+        self.config = config  # It has the period in force, which is longer than the file's if a driver needs that.
         self.configured_poll = config.poll
-        self._ports = [Port(link, drivers, config.poll.reply_timeout_s) for link, drivers in buses.items()]
-        self._drivers = [driver for drivers in buses.values() for driver in drivers]
-        self.link, self.poller = self._ports[0].link, self._ports[0].poller
-        self.links = list(buses)
         self._system = System(config)
         self.controllers = self._system.controllers
+        self.links = list(buses)
+        self.inverter_link = inverter_link or self.links[0]
+        self.inverter = self._system.battery and InverterDriver(self._system.battery)
+        if self.inverter:
+            buses = {**buses, self.inverter_link: [*buses.get(self.inverter_link, ()), self.inverter]}
+        self._ports = [Port(link, drivers, config.poll.reply_timeout_s) for link, drivers in buses.items()]
+        self._polled_ports = self._ports[: len(self.links)]  # An inverter's own bus has nothing to poll.
+        self._drivers = [driver for drivers in buses.values() for driver in drivers]
+        self.link, self.poller = self._ports[0].link, self._ports[0].poller
         self.gpio: Mapping[str, Lines] = gpio or {
             name: GpioLines(pack.gpio) for name, pack in config.packs.items() if pack.gpio.lines
         }
-        self.observers: list[Callable[[Cycle], None]] = []  # They run in the cycle, so they must not block.
+        self.observers: list[Callable[[Cycle], None]] = [self._follow]  # They run in the cycle, so must not block.
         self.observer_failures: list[str] = []  # These are from the last cycle.
         self.latest: Cycle | None = None
         self.missed_cycles = 0
@@ -51,10 +65,15 @@ class ControlLoop:
         """Take up new settings for the same packs and wiring. The period in force stays. A refusal changes nothing."""
         for driver in self._drivers:
             driver.check_limits(config)
-        self.config = self.config.model_copy(update={"packs": config.packs})
-        self._system.configure(self.config)
+        self._take_up(self.config.model_copy(update={"packs": config.packs}))
+
+    def _take_up(self, config: Config) -> None:
+        """The one way in which a reload, or a new period, reaches the core and the drivers."""
+        self.config = config
+        self._system.configure(config)
         for driver in self._drivers:
-            driver.configure(self.config)
+            for name, live in driver.live_configs.items():
+                live.replace(config.packs[name], config.poll)
 
     async def run(self) -> None:
         """Runs until cancelled. However it ends, the last thing it does is turn every output off."""
@@ -67,7 +86,8 @@ class ControlLoop:
                 period_s = self.config.poll.period_s
                 late_s = self._loop.time() - (origin_s + number * period_s)
                 missed = max(0, int(late_s / period_s))  # These are skipped, never run in a burst.
-                number, self.missed_cycles = number + missed, self.missed_cycles + missed
+                number += missed
+                self.missed_cycles += missed
                 await self._cycle(number, origin_s + number * period_s, late_s)
                 number += 1
                 next_s = origin_s + number * period_s
@@ -85,7 +105,7 @@ class ControlLoop:
         decisions = self.latest.decisions if self.latest and late_s <= period_s else {}
         started_s = max(due_s, self._loop.time())
         until_s = started_s + POLL_FRACTION * period_s
-        await _together([port.poll(decisions, until_s) for port in self._ports])
+        await _together([port.poll(decisions, due_s, until_s) for port in self._polled_ports])
         readings = gather_readings(self.config, self._drivers, self._loop.time())
         # Being frozen in the middle of a poll is as bad as starting late: its readings are old.
         late_s = max(0.0, late_s, self._loop.time() - started_s - period_s)
@@ -101,6 +121,11 @@ class ControlLoop:
         self._tell_observers(self.latest)
         await self._use_spare_time(due_s + SPARE_FRACTION * period_s)
 
+    def _follow(self, cycle: Cycle) -> None:
+        """This runs as an observer, so that a bug in an inverter's frames cannot end the cycle."""
+        for port in self._ports:
+            port.follow(cycle.decisions, cycle.now_s)
+
     def _tell_observers(self, cycle: Cycle) -> None:
         failures = []
         for observer in self.observers:
@@ -112,7 +137,7 @@ class ControlLoop:
 
     @property
     def timing(self) -> Timing:
-        """That of the driver whose devices are the most trouble."""
+        """The timing of the driver whose devices answer worst."""
         timings = [driver.timing for driver in self._drivers]
         return max(timings, key=lambda timing: (timing.is_too_slow, bool(timing.problem), timing.latency_s))
 
@@ -122,10 +147,7 @@ class ControlLoop:
         if period_ms == self.config.poll.period_ms:
             return False
         poll = self.configured_poll.model_copy(update={"period_ms": period_ms})
-        self.config = self.config.model_copy(update={"poll": poll})
-        self._system.configure(self.config)
-        for driver in self._drivers:
-            driver.set_lease(poll.lease_s)
+        self._take_up(self.config.model_copy(update={"poll": poll}))
         return True
 
     def _maintain_links(self) -> None:
@@ -133,13 +155,13 @@ class ControlLoop:
             port.link.maintain()
 
     async def _use_spare_time(self, until_s: float) -> None:
-        await _together([port.use_spare_time(until_s) for port in self._ports])
+        await _together([port.use_spare_time(until_s) for port in self._polled_ports])
 
     def _command(self, outputs: dict[str, frozenset[str]]) -> None:
         if self.latest and len(outputs) > 1:  # Openings go first.
             before = self.latest.decisions
             outputs = {name: on for name, on in outputs.items() if before[name].outputs - on} | outputs
-        for port in self._ports:
+        for port in self._polled_ports:
             port.command(outputs)
         for name, lines in self.gpio.items():
             lines.write(outputs[name])

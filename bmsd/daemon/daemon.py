@@ -1,4 +1,4 @@
-"""The whole daemon: the master, with its store, its socket and systemd."""
+"""The whole process: the control loop, with its store, its socket and systemd."""
 
 import asyncio
 import contextlib
@@ -16,7 +16,7 @@ from bmsd.daemon.control_loop import ControlLoop, Cycle
 from bmsd.daemon.control_socket import ControlSocket, Handlers
 from bmsd.daemon.gpio import Lines, pull_up_warning
 from bmsd.daemon.historian import Historian, WallClock
-from bmsd.daemon.inverter import InverterPort
+from bmsd.daemon.inverter_status import inverter_status
 from bmsd.daemon.locks import sole_use
 from bmsd.daemon.notify import notify_systemd
 from bmsd.daemon.recorder import Recorder
@@ -54,18 +54,12 @@ class Daemon:
         self._status: tuple[Cycle, Json] | None = None
         with contextlib.ExitStack() as stack:
             stack.enter_context(sole_use(socket_path, state_dir))
-            links = {name: link if name is None else (more_links or {})[name] for name in plan.buses}
-            for each in links.values():
+            buses = {link if name is None else (more_links or {})[name]: each for name, each in plan.buses.items()}
+            for each in {*buses, inverter_link or link}:
                 stack.callback(each.close)
-            self.control_loop = ControlLoop(
-                plan.config, {links[name]: drivers for name, drivers in plan.buses.items()}, gpio
-            )
+            self.control_loop = ControlLoop(plan.config, buses, gpio, inverter_link or link)
             for lines in self.control_loop.gpio.values():
                 stack.callback(lines.close)
-            self.inverter = InverterPort(self.control_loop, inverter_link or link) if plan.config.inverter else None
-            if self.inverter:
-                stack.callback((inverter_link or link).close)
-                stack.callback(self.inverter.stop)
             self.store = Store(state_dir)
             stack.callback(self.store.close)
             self.recorder = Recorder(self.control_loop, self.store, self._clock)
@@ -88,7 +82,6 @@ class Daemon:
             self.recorder.take_up_late_state,
             self._historian.observe,
             self.recorder.observe,
-            self._tell_inverter,
             self._warn_of_failed_observers,
             self._feed_watchdog,
         ]
@@ -99,9 +92,8 @@ class Daemon:
                 text = "the last run was killed or lost power, so its relays opened when their lease ran out"
                 self.recorder.record("", Event("warning", "unclean_stop", text))
             self.store.remember("", "running", True)
-            self.recorder.record(
-                "", Event("start", "daemon", f"bmsd {__version__} started on {self.control_loop.link.name}")
-            )
+            text = f"bmsd {__version__} started on {self.control_loop.link.name}"
+            self.recorder.record("", Event("start", "daemon", text))
             reason = "it was asked to"
             try:
                 await self.control_loop.run()
@@ -122,9 +114,9 @@ class Daemon:
     def status(self, request: Json | None = None) -> Json:
         if (cycle := self.control_loop.latest) is None:
             raise UserError("bmsd is starting; ask again")
-        if self._status is None or self._status[0] is not cycle:  # built once a cycle, however many ask
+        if self._status is None or self._status[0] is not cycle:  # It is built once a cycle, however many ask.
             status = status_of(self.control_loop, self.recorder.problems, self._clock())
-            inverter = self.inverter and self.inverter.status()
+            inverter = inverter_status(self.control_loop, cycle, asyncio.get_running_loop().time())
             self._status = cycle, status | {"inverter": inverter, "state_dir": str(self._state_dir.absolute())}
         return self._status[1]
 
@@ -170,11 +162,6 @@ class Daemon:
         if only is not None and only not in list(controllers):
             raise UserError(f"no such pack; the packs are {', '.join(controllers)}")
         return controllers if only is None else {only: controllers[only]}
-
-    def _tell_inverter(self, cycle: Cycle) -> None:
-        if self.inverter:
-            self.inverter.observe(cycle)
-            self.recorder.note_problem("inverter", self.inverter.problem, cycle.now_s)
 
     def _warn_of_failed_observers(self, cycle: Cycle) -> None:
         text = None

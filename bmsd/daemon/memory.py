@@ -87,7 +87,7 @@ class Memory:
     def save_changed_restrictions(self) -> None:
         """Quick enough for every cycle. It goes by the packs' state, so no event has to announce a change."""
         seen = [
-            (controller.protection.latches, controller.orders.held, controller.safety.evidence())
+            (controller.protection.latches, controller.orders.permits(), controller.safety.evidence())
             for controller in self._controllers.values()
         ]
         if seen != self._last_seen:

@@ -1,31 +1,41 @@
-"""Joins one link to the drivers on it, and does their I/O."""
+"""The transmit scheduler: joins one link to the drivers on it, and sends what they ask for when it is due."""
 
 import asyncio
+import math
 from collections.abc import Iterable, Mapping, Sequence
 
 from bmsd.bus.link import Frame, Link
 from bmsd.bus.pacer import Pacer
-from bmsd.bus.poll import IN_FLIGHT, MAX_IN_FLIGHT, Poll
+from bmsd.bus.poll import IN_FLIGHT, MAX_IN_FLIGHT
 from bmsd.bus.poller import Poller
 from bmsd.core.types import Decision
 from bmsd.devices.driver import Driver
+from bmsd.devices.transmission import Slot
 
 TRIES = 3
 STAGGER_FRACTION = 0.5  # of the spare time. The rest lets the last replies come before the next cycle reads them.
 MIN_STAGGER_S = 0.001  # uvloop has no shorter timer
 MAX_STAGGER_S = 0.01  # about as long as a BMW board's replies last
+PACED_GAP_S = 0.02
+PACED_STALE_AFTER_S = 1.0
 
 
 class Port:
+    """One bus. Polls go first in a cycle, then the relay commands, and then the drivers' periodic frames."""
+
     def __init__(self, link: Link, drivers: Sequence[Driver], reply_timeout_s: float) -> None:
         self.link = link
         self.poller = Poller(link, reply_timeout_s)
         self.pacer = Pacer(link)
         self._drivers = drivers
-        self._time = asyncio.get_running_loop().time
+        self._loop = asyncio.get_running_loop()
+        self._cycle_s = self._paced_s = -math.inf  # When the latest cycle, and the latest paced round, were due.
+        self._paced: dict[int, bytes] = {}  # What is left of that round, by ID.
+        self._paced_timer: asyncio.TimerHandle | None = None
         link.on_frame = self._on_frame
 
-    async def poll(self, decisions: Mapping[str, Decision], until_s: float) -> None:
+    async def poll(self, decisions: Mapping[str, Decision], cycle_s: float, until_s: float) -> None:
+        self._cycle_s = cycle_s
         polls = [poll for driver in self._drivers for poll in driver.begin(decisions)]
         await self.poller.exchange(polls, TRIES, until_s)
 
@@ -33,21 +43,43 @@ class Port:
         if self.pacer.is_busy:
             await self.pacer.make_room()
         polls = [poll for driver in self._drivers for poll in driver.spare_polls()]
-        await self._stagger([poll for poll in polls if poll.is_staggered], until_s)
+        if frames := self._due("staggered"):
+            await self._stagger(frames, until_s)
         await self.poller.exchange([poll for poll in polls if not poll.asks], 1, until_s)
 
-    async def _stagger(self, polls: Sequence[Poll], until_s: float) -> None:
-        """Spreads the polls out, so that their replies do not overflow the adapter. Sends none if time is short."""
-        if not polls:
-            return
-        start_s = self._time()
-        gap_s = min(MAX_STAGGER_S, STAGGER_FRACTION * (until_s - start_s) / len(polls))
+    async def _stagger(self, frames: Sequence[Frame], until_s: float) -> None:
+        """Spreads the frames out, so that their replies do not overflow the adapter. Sends none if time is short."""
+        start_s = self._loop.time()
+        gap_s = min(MAX_STAGGER_S, STAGGER_FRACTION * (until_s - start_s) / len(frames))
         if gap_s < MIN_STAGGER_S:
             return
-        for number, poll in enumerate(polls):
-            await asyncio.sleep(start_s + number * gap_s - self._time())
-            poll.asks += 1
-            self.link.send(poll.frame_id, poll.data)
+        for number, frame in enumerate(frames):
+            await asyncio.sleep(start_s + number * gap_s - self._loop.time())
+            self.link.send(*frame)
+
+    def follow(self, decisions: Mapping[str, Decision], cycle_s: float) -> None:
+        """Hands the drivers this cycle's decisions, and starts a round of paced frames if one is due."""
+        self._cycle_s = cycle_s
+        for driver in self._drivers:
+            driver.follow(decisions, cycle_s)
+        if frames := dict(self._due("paced")):
+            # The first frame has the limits. Then comes what an interrupted round has not sent, so none is starved.
+            order = [next(iter(frames)), *self._paced, *frames]
+            self._paced = {frame_id: frames[frame_id] for frame_id in order if frame_id in frames}
+            self._paced_s = cycle_s
+            if not self._paced_timer:
+                self._send_paced()
+
+    def _send_paced(self) -> None:
+        self._paced_timer = None
+        if self._paced and self._loop.time() < self._paced_s + PACED_STALE_AFTER_S:
+            frame_id = next(iter(self._paced))
+            self.link.send(frame_id, self._paced.pop(frame_id))
+            self._paced_timer = self._loop.call_later(PACED_GAP_S, self._send_paced)
+
+    def _due(self, slot: Slot) -> list[Frame]:
+        in_slot = (each for driver in self._drivers for each in driver.transmissions if each.slot == slot)
+        return [frame for transmission in in_slot for frame in transmission.take(self._cycle_s)]
 
     def command(self, outputs: Mapping[str, frozenset[str]]) -> None:
         """In the order given. What does not fit in the queue follows first thing in the spare time."""
@@ -55,6 +87,7 @@ class Port:
 
     def turn_off(self, packs: Iterable[str]) -> None:
         """The relays go first. This may come at any moment, so polls or commands may still be queued."""
+        self._paced.clear()
         ahead = MAX_IN_FLIGHT if self.pacer.is_busy else max(IN_FLIGHT, self.poller.abandoned)
         frames = self._frames_for(dict.fromkeys(packs, frozenset()))
         try:
@@ -63,10 +96,11 @@ class Port:
             self.pacer.send(frames, ahead)
 
     def _frames_for(self, outputs: Mapping[str, frozenset[str]]) -> list[Frame]:
-        return [frame for pack, on in outputs.items() for driver in self._drivers for frame in driver.command(pack, on)]
+        relays = [frame for each in outputs.items() for driver in self._drivers for frame in driver.command(*each)]
+        return relays + self._due("with-relays")
 
     def _on_frame(self, frame_id: int, data: bytes) -> None:
-        now_s = self._time()
+        now_s = self._loop.time()
         for driver in self._drivers:
             if poll := driver.hear(frame_id, data, now_s):
                 self.poller.answered(poll)

@@ -4,10 +4,13 @@ import asyncio
 import math
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import structlog
 
 from bmsd.core.control.reasons import listing
+from bmsd.core.safety.faults import OTHER_WARNINGS
+from bmsd.core.safety.protection import warning_events
 from bmsd.core.types import Cause, Event, Readings
 from bmsd.daemon.control_loop import ControlLoop, Cycle
 from bmsd.daemon.memory import Memory
@@ -18,7 +21,6 @@ from bmsd.store.writer import Store
 
 LEAD_UP_S = 30.0
 SAVE_EVERY_S = 60.0
-PROBLEM_RELEASE_DELAY_S = 5.0
 MAX_LISTED = 20
 LEVELS = {"trip": "error", "latch": "error", "warning": "warning", "open": "warning"}
 
@@ -66,6 +68,10 @@ class Recorder:
         bus_problems = [link.problem for link in self._control_loop.links if link.problem]
         self.note_problem("bus", "; ".join(bus_problems) or None, cycle.now_s)
         self.note_problem("polling", self._control_loop.timing.problem, cycle.now_s)
+        if inverter := self._control_loop.inverter:
+            link_problem = self._control_loop.inverter_link.problem
+            text = f"the inverter's bus: {link_problem}" if link_problem else inverter.problem
+            self.note_problem("inverter", text, cycle.now_s)
         self.note_problem("store", self._store.problem, cycle.now_s)
         if cycle.now_s - self._saved_s >= SAVE_EVERY_S:
             self._saved_s = cycle.now_s
@@ -98,9 +104,9 @@ class Recorder:
             self.warn("absent_pack", text)
 
     def warn(self, name: str, text: str) -> None:
-        """It stands until it is taken out of `problems`."""
+        """Raises a warning of the daemon's own. It is active until it is taken out of `problems`."""
         self.problems[name] = text
-        self.record("", Event("warning", name, text))
+        self._record_warnings([], [Cause(name, "", None, None, text)])
 
     def record(self, pack: str, event: Event) -> None:
         """`pack` is empty for an event of the daemon's own."""
@@ -126,15 +132,18 @@ class Recorder:
             structlog.get_logger().info(topic, pack=pack, text=text or ended)
 
     def note_problem(self, name: str, text: str | None, now_s: float) -> None:
-        """A problem that comes and goes stands as one, until it has been gone for a while."""
+        """A problem that comes and goes is one warning, which clears after its release delay."""
         if text:
             self._problem_seen_s[name] = now_s
-            is_new, self.problems[name] = name not in self.problems, text
-            if is_new:
-                self.record("", Event("warning", name, text))
-        elif name in self.problems and now_s - self._problem_seen_s[name] >= PROBLEM_RELEASE_DELAY_S:
-            del self.problems[name]
-            self.record("", Event("clear", name, f"the {name} works again"))
+            if name not in self.problems:
+                self.warn(name, text)
+            self.problems[name] = text
+        elif name in self.problems and now_s - self._problem_seen_s[name] >= OTHER_WARNINGS[name].release_delay_s:
+            self._record_warnings([Cause(name, "", None, None, self.problems.pop(name))], [])
+
+    def _record_warnings(self, before: Sequence[Cause], now: Sequence[Cause]) -> None:
+        for event in warning_events(before, now):
+            self.record("", replace(event, cause=None))  # The daemon's own warnings have no subject or value.
 
 
 def _lean(readings: Readings) -> Readings:

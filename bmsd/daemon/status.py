@@ -4,19 +4,20 @@ from dataclasses import asdict, replace
 
 from bmsd import __version__
 from bmsd.client import Json
+from bmsd.config.live import LiveConfig
 from bmsd.config.pack import Pack
 from bmsd.config.root import Poll
-from bmsd.core.control.power_control import OPERATOR_HOLD
-from bmsd.core.controller import Controller
-from bmsd.core.curves import extremes
+from bmsd.core.control.overrides import OPERATOR_HOLD
+from bmsd.core.controller import Controller, PackState
 from bmsd.core.estimation.estimator import Estimator
 from bmsd.core.estimation.outliers.document import figures_of_cell, summary_of_cells
-from bmsd.core.safety.faults import fault_table
+from bmsd.core.safety.faults import OTHER_WARNINGS, fault_table
 from bmsd.core.safety.rules import Rule
 from bmsd.core.types import BOTH, Decision, Readings
 from bmsd.daemon.control_loop import ControlLoop
 from bmsd.devices.driver import lacks_replies
 from bmsd.devices.reaction import trips_within_s
+from bmsd.signals import SIGNALS
 
 HEALTHS = ("ok", "warning", "fault")
 
@@ -29,7 +30,7 @@ def status_of(control_loop: ControlLoop, problems: dict[str, str], unix_s: float
         for name in control_loop.config.packs
     }
     for name, pack in packs.items():
-        pack["reaction_s"] = _reaction_times_s(control_loop.config.packs[name], control_loop.config.poll)
+        pack["reaction_s"] = control_loop.controllers[name].control.live.derived(_reaction_times_s)
         if timing.is_too_slow and lacks_replies(cycle.decisions[name]):
             pack["summary"] = timing.problem  # The core knows only which readings it lacks, not why.
     healths = [pack["health"] for pack in packs.values()] + ["warning"] * bool(problems)
@@ -37,7 +38,9 @@ def status_of(control_loop: ControlLoop, problems: dict[str, str], unix_s: float
         "version": __version__,
         "unix_s": round(unix_s, 3),
         "health": max(healths, key=HEALTHS.index),
-        "warnings": [{"name": name, "text": text} for name, text in problems.items()],
+        "warnings": [
+            {"name": name, "text": problems[name], "remedy": OTHER_WARNINGS[name].remedy} for name in problems
+        ],
         "packs": packs,
         "cycle": {
             "number": cycle.number,
@@ -61,8 +64,8 @@ def status_of(control_loop: ControlLoop, problems: dict[str, str], unix_s: float
     }
 
 
-def _reaction_times_s(pack: Pack, poll: Poll) -> dict[str, float]:
-    return {rule.name: trips_within_s(rule, pack, poll) for rule in timed_rules(pack, poll)}
+def _reaction_times_s(live: LiveConfig) -> dict[str, float]:
+    return {rule.name: trips_within_s(rule, live.pack, live.poll) for rule in timed_rules(live.pack, live.poll)}
 
 
 def timed_rules(pack: Pack, poll: Poll) -> list[Rule]:
@@ -106,7 +109,7 @@ def _restated(decision: Decision, readings: Readings) -> Decision:
 
 
 def _with_present_alarms(decision: Decision, readings: Readings) -> Decision:
-    """A warning is worded as it begins, but a device's alarms come and go while it stands."""
+    """A warning is worded as it begins, but a device's alarms come and go while it is active."""
     text = "; ".join(map(str, readings.findings.get("device_alarm", ())))
     if not text:
         return decision
@@ -119,63 +122,29 @@ def _with_present_alarms(decision: Decision, readings: Readings) -> Decision:
 
 def _pack_status(readings: Readings, decision: Decision, controller: Controller) -> Json:
     decision = _with_present_alarms(_restated(decision, readings), readings)
-    allowed = decision.allowed & controller.control.connection.permitted
     pack, estimator = controller.pack, controller.estimator
+    state = PackState(pack, readings, decision, estimator, decision.allowed & controller.control.permits.allowed)
+    remedies = {rule.name: rule.remedy for rule in (*controller.protection.rules, *OTHER_WARNINGS.values())}
     calibration = {entry.cell: {"gain": entry.gain, "offset_mv": entry.offset_mv} for entry in pack.calibration}
-    temperatures_c = list(readings.temperature_c)
-    ambient_c = temperatures_c.pop(pack.sensors.ambient - 1) if pack.sensors.ambient else None
-    low_v, high_v = extremes(decision.cell_v)
-    spread_mv = None if decision.string_v is None else 1000 * ((high_v or 0.0) - (low_v or 0.0))
     balancing = set(decision.balancing)
     applied_pct = readings.bleed_pct or [0] * pack.cells
-    healths, limits = _cell_healths(estimator), decision.limits
+    healths = _cell_healths(estimator)
     diagnosis = controller.estimation.outliers.diagnosis
     return {
         "health": health_of(decision),
         "summary": summary_of(decision) + ("" if pack.relays.fitted else "; bmsd only advises"),
         "chemistry": pack.chemistry,
-        "capacity_ah": pack.capacity_ah,
-        "charge_allowed": "charge" in allowed,
-        "discharge_allowed": "discharge" in allowed,
-        "fan": "fan" in decision.outputs,
-        "alarm": "alarm" in decision.outputs,
-        "voltage_v": _rounded(decision.string_v, 3),
-        "current_a": _rounded(decision.current_a, 4),
-        "load_voltage_v": readings.load_v if pack.sensors.load_voltage else None,
-        "isolation_ohm": readings.isolation_ohm if pack.sensors.isolation else None,
-        "spread_mv": _rounded(spread_mv, 1),
-        "soc_pct": _rounded(decision.estimate.soc_pct, 2),
-        "soc_uncertainty_pct": _rounded(decision.estimate.soc_uncertainty_pct, 2),
-        "full_charge_due": decision.estimate.full_charge_due,
-        "remaining_wh": _rounded(decision.estimate.remaining_wh, 3),
-        "current_offset_a": _rounded(estimator.current_offset_a, 3),
+        **{signal.name: signal.value(state) for signal in SIGNALS if signal.read},
         "learned": _learned(estimator),
-        "soh_pct": _worst(healths, "soh_pct"),
-        "measured_capacity_ah": _worst(healths, "measured_capacity_ah"),
-        "cycles": round(estimator.counter.discharged_ah / pack.capacity_ah, 2),
-        "charged_ah": round(estimator.counter.charged_ah, 3),
-        "discharged_ah": round(estimator.counter.discharged_ah, 3),
-        "charge_limit_a": _rounded(limits.charge_a, 3),
-        "discharge_limit_a": _rounded(limits.discharge_a, 3),
-        "charge_limit_w": _rounded(limits.charge_w, 1),
-        "discharge_limit_w": _rounded(limits.discharge_w, 1),
-        "charge_limit_v": _rounded(limits.charge_v, 3),
-        "discharge_limit_v": _rounded(limits.discharge_v, 3),
         "cells": [
-            {
-                "cell": number,
-                "voltage_v": _rounded(value, 4),
-                "balancing": number in balancing,
-                "bleed_pct": level_pct,
-            }
+            {"cell": number, "voltage_v": _rounded(value, 4), "balancing": number in balancing, "bleed_pct": level_pct}
             | healths[number - 1]
             | figures_of_cell(diagnosis, number - 1)
             | calibration.get(number, {"gain": 1, "offset_mv": 0})
             for number, (value, level_pct) in enumerate(zip(decision.cell_v, applied_pct, strict=True), 1)
         ],
         "cell_health": summary_of_cells(diagnosis),
-        "temperatures_c": temperatures_c,
-        "ambient_c": ambient_c,
+        "temperatures_c": [c for number, c in enumerate(readings.temperature_c, 1) if number != pack.sensors.ambient],
         "temperature_roles": _temperature_roles(pack),
         "orders": controller.orders.listing(),
         **_equipment_status(readings, decision, controller),
@@ -193,10 +162,11 @@ def _pack_status(readings: Readings, decision: Decision, controller: Controller)
             for relay in pack.relays.fitted
         },
         "faults": [
-            asdict(fault.cause) | {"blocks": sorted(fault.blocks), "latched": fault.latched}
+            asdict(fault.cause)
+            | {"blocks": sorted(fault.blocks), "latched": fault.latched, "remedy": remedies[fault.cause.name]}
             for fault in decision.faults
         ],
-        "warnings": [asdict(cause) for cause in decision.warnings],
+        "warnings": [asdict(cause) | {"remedy": remedies[cause.name]} for cause in decision.warnings],
         "waiting_for": list(decision.waiting_for),
         "limits": pack.limits.model_dump(),
     }
@@ -252,11 +222,6 @@ def _cell_healths(estimator: Estimator) -> list[Json]:
         }
         for soc, capacity, ohm in zip(tracker.socs, tracker.cells.capacities, tracker.resistances.ohm, strict=True)
     ]
-
-
-def _worst(healths: list[Json], key: str) -> float | None:
-    values = [health[key] for health in healths]
-    return None if None in values else min(values)
 
 
 def _rounded(value: float | None, digits: int) -> float | None:

@@ -1,7 +1,7 @@
-"""What the master knows of any hardware on a bus."""
+"""The one interface of every device on a bus: nodes, cell boards, shunts, chargers and inverters."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from types import MappingProxyType
@@ -9,10 +9,12 @@ from types import MappingProxyType
 from bmsd.bus.link import Frame
 from bmsd.bus.poll import IN_FLIGHT, Poll
 from bmsd.config.hardware import RELAYS
+from bmsd.config.live import LiveConfig
 from bmsd.config.pack import Pack
 from bmsd.config.root import Config
 from bmsd.core.safety.protection import ABSENCES
 from bmsd.core.types import PACK_VOLTAGE, Decision, Readings, numbered
+from bmsd.devices.transmission import Transmission
 
 # The owners of an ID that several drivers of one kind may claim.
 SHARED, JK_COMMAND = "boards that only obey it", "a JK BMS's command to a charger"
@@ -30,21 +32,22 @@ class Timing:
 
 
 class Driver(ABC):
-    """Has no link and no clock: it is given frames and monotonic times, and returns the frames to send.
+    """A driver has no link and no clock. It is given frames and monotonic times, and returns the frames to send.
 
-    A cycle calls `begin`, `report`, `command` and `spare_polls`, in that order; `hear` comes at any time.
+    A cycle calls `begin`, `report`, `command`, `follow` and `spare_polls`, in that order. `hear` comes at any time.
     A device that only broadcasts needs just `hear` and `report`.
     """
 
     timing = Timing()
-    frame_ids: Mapping[int, str] = MappingProxyType({})  # every ID that its hardware sends or obeys, and whose it is
+    frame_ids: Mapping[int, str] = MappingProxyType({})  # Every ID that its hardware sends or obeys, and whose it is.
+    transmissions: Sequence[Transmission] = ()  # What it sends on a period.
+    live_configs: Mapping[str, LiveConfig] = MappingProxyType({})  # What it reads its packs' settings from, by name.
 
     @abstractmethod
     def hear(self, frame_id: int, data: bytes, now_s: float) -> Poll | None:
         """Take any frame on the bus, whoever it is for. Returns the poll that it answers, if there is one."""
 
-    @abstractmethod
-    def report(self, readings: Mapping[str, Readings], now_s: float) -> None:
+    def report(self, readings: Mapping[str, Readings], now_s: float) -> None:  # noqa: B027
         """Write this driver's part of each pack's readings, and leave the rest to other drivers.
 
         A sample that has been written before must be named in `repeated`, or protection would count it twice.
@@ -55,8 +58,11 @@ class Driver(ABC):
         return ()
 
     def command(self, pack: str, outputs: frozenset[str]) -> Iterable[Frame]:
-        """Frames that go out as soon as the pack's outputs are decided. Nothing waits for an answer."""
+        """Takes the pack's outputs as soon as they are decided. Returns the relay commands, which await no answer."""
         return ()
+
+    def follow(self, decisions: Mapping[str, Decision], now_s: float) -> None:  # noqa: B027
+        """Takes this cycle's decisions, before the paced frames are sent."""
 
     def spare_polls(self) -> Iterable[Poll]:
         """Polls for what is left of the cycle. Each is sent once at most."""
@@ -64,12 +70,6 @@ class Driver(ABC):
 
     def check_limits(self, config: Config) -> None:  # noqa: B027
         """Raise `UserError` if this hardware could not report a reading beyond one of the config's limits."""
-
-    def configure(self, config: Config) -> None:  # noqa: B027
-        """A reload has brought new settings for the same wiring."""
-
-    def set_lease(self, lease_s: float) -> None:  # noqa: B027
-        """The period has changed, and with it the time for which commands must hold."""
 
     def turn_off(self) -> Iterable[Frame]:
         """Frames that end whatever a decision began. They go out as the master starts, and as it stops."""
@@ -83,7 +83,7 @@ def lacks_replies(decision: Decision) -> bool:
 
 
 def gather_readings(config: Config, drivers: Iterable[Driver], now_s: float) -> dict[str, Readings]:
-    """What no driver supplies is not known. Where two supply the same reading, the later one's stands."""
+    """What no driver supplies is not known. Where two supply the same reading, the later one's is used."""
     readings = {name: _nothing_known(pack) for name, pack in config.packs.items()}
     for driver in drivers:
         driver.report(readings, now_s)

@@ -8,7 +8,7 @@ from bmsd.devices.driver import JK_COMMAND, SHARED, Driver
 from bmsd.devices.nodes.driver import NodeDriver
 from bmsd.devices.nodes.pace import ROUND_FRACTION, period_ms_for, round_s
 from bmsd.devices.ranges import check_values_fit
-from bmsd.devices.third_party.catalogue import third_party_drivers
+from bmsd.devices.third_party.registry import third_party_drivers
 from bmsd.errors import UserError
 from bmsd.paths import SHIPPED
 

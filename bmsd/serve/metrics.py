@@ -9,15 +9,19 @@ from prometheus_client.registry import Collector
 
 from bmsd.client import Json
 from bmsd.serve.temperatures import temperatures_of
+from bmsd.signals import SIGNALS
 
 Labels = dict[str, str]
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 WORDS = {"ok": 0, "warning": 1, "fault": 2, "open": 0, "closed": 1}
-PERCENT, MILLI, HOUR = 0.01, 0.001, 3600
+PERCENT, MILLI = 0.01, 0.001
+TO_BASE_UNIT = {"%": PERCENT, "mV": MILLI, "Wh": 3600, "Ah": 3600}
 
 
 class Row(NamedTuple):
+    """One metric, and the key of the status that it is read from."""
+
     name: str  # a counter, if it ends in _total
     key: str | None  # None: the value is 1 for as long as the subject exists
     help: str
@@ -46,32 +50,8 @@ TABLE = {
     ],
     "inverter": [Row("inverter_heartbeat_age_seconds", "heartbeat_age_s", "Time since the inverter was heard")],
     "pack": [
-        Row("pack_health",                     "health",               "0 ok, 1 warning, 2 fault"),
-        Row("pack_charge_allowed",             "charge_allowed",       "1 if it may charge"),
-        Row("pack_discharge_allowed",          "discharge_allowed",    "1 if it may discharge"),
-        Row("pack_fan_on",                     "fan",                  "1 if the fan is on"),
-        Row("pack_alarm_on",                   "alarm",                "1 if the alarm is on"),
-        Row("pack_voltage_volts",              "voltage_v",            "The sum of the cells"),
-        Row("pack_current_amperes",            "current_a",            "Positive when charging"),
-        Row("pack_load_voltage_volts",         "load_voltage_v",       "Voltage on the load side of the relays"),
-        Row("pack_isolation_ohms",             "isolation_ohm",        "Isolation resistance"),
-        Row("pack_cell_spread_volts",          "spread_mv",            "Highest cell minus lowest", MILLI),
-        Row("pack_ambient_celsius",            "ambient_c",            "Ambient temperature"),
-        Row("pack_soc_ratio",                  "soc_pct",              "State of charge", PERCENT),
-        Row("pack_soc_uncertainty_ratio",      "soc_uncertainty_pct",  "Uncertainty of the state of charge", PERCENT),
-        Row("pack_full_charge_due",            "full_charge_due",      "Only a full charge can make the charge sure"),
-        Row("pack_soh_ratio",                  "soh_pct",              "The worst cell's state of health", PERCENT),
-        Row("pack_remaining_energy_joules",    "remaining_wh",         "Energy left", HOUR),
-        Row("pack_rated_capacity_coulombs",    "capacity_ah",          "Capacity in the config", HOUR),
-        Row("pack_measured_capacity_coulombs", "measured_capacity_ah", "The worst cell's capacity", HOUR),
-        Row("pack_charged_coulombs_total",     "charged_ah",           "Lifetime charge in", HOUR),
-        Row("pack_discharged_coulombs_total",  "discharged_ah",        "Lifetime charge out", HOUR),
-        Row("pack_charge_limit_amperes",       "charge_limit_a",       "Current that a charger should keep to"),
-        Row("pack_charge_limit_watts",         "charge_limit_w",       "Power that a charger should keep to"),
-        Row("pack_charge_limit_volts",         "charge_limit_v",       "Voltage that a charger should stay under"),
-        Row("pack_discharge_limit_amperes",    "discharge_limit_a",    "Current that a load should keep to"),
-        Row("pack_discharge_limit_watts",      "discharge_limit_w",    "Power that a load should keep to"),
-        Row("pack_discharge_limit_volts",      "discharge_limit_v",    "Voltage that a load should stay over"),
+        Row("pack_health", "health", "0 ok, 1 warning, 2 fault"),
+        *(Row(f"pack_{s.metric}", s.name, s.meaning, TO_BASE_UNIT.get(s.unit or "", 1)) for s in SIGNALS if s.metric),
     ],
     "sensor": [Row("pack_temperature_celsius", "temperature_c", "Temperature at a sensor on the cells")],
     "probe": [Row("pack_probe_temperature_celsius", "temperature_c", "Temperature of a part that is not a cell")],
@@ -107,6 +87,8 @@ def metrics_text(status: Json | None) -> bytes:
 
 
 class _Snapshot(Collector):
+    """One status document, as a collector for the Prometheus library."""
+
     def __init__(self, status: Json | None) -> None:
         self._status = status
 

@@ -9,10 +9,14 @@ import re
 from bmsd.client import Json
 from bmsd.serve.mqtt_state import availability_topic, gateway_topic, pack_topic
 from bmsd.serve.temperatures import probes_of
+from bmsd.signals import SIGNALS, Entity, Signal
 
 MAX_CELLS_ENABLED = 32  # With more, the cells' entities start disabled, to spare Home Assistant's recorder.
 DIAGNOSTIC = {"entity_category": "diagnostic"}
 DISABLED = {"enabled_by_default": False}
+LIFETIME = DIAGNOSTIC | {"state_class": "total"}
+KINDS: dict[str, Json] = {"diagnostic": DIAGNOSTIC, "lifetime": LIFETIME, "rare": DIAGNOSTIC | DISABLED}
+CLASSES = {"V": "voltage", "mV": "voltage", "A": "current", "W": "power", "Wh": "energy_storage", "°C": "temperature"}
 
 
 def _sensor(name: str, value: str, **options: object) -> Json:
@@ -30,8 +34,14 @@ def _flag(name: str, key: str, **options: object) -> Json:
     return _sensor(name, f"'ON' if value_json.{key} else 'OFF'", **options) | {"p": "binary_sensor"}
 
 
+def _entity(signal: Signal, entity: Entity) -> Json:
+    if signal.unit is None:
+        return _flag(entity.title, signal.name, **KINDS.get(entity.kind, {}))
+    device_class = "battery" if signal.name == "soc_pct" else CLASSES.get(signal.unit)
+    return _number(entity.title, signal.name, signal.unit, device_class, entity.digits) | KINDS.get(entity.kind, {})
+
+
 HEALTH = _sensor("Health", "value_json.health", device_class="enum", options=["ok", "warning", "fault"])
-LIFETIME = {"state_class": "total"} | DIAGNOSTIC
 
 # The keys end the unique IDs, so they are promises. A state holds 255 characters at most.
 GATEWAY_ENTITIES = {
@@ -45,30 +55,8 @@ PACK_ENTITIES = {
     "fault": _flag("Fault", "faults", device_class="problem"),
     "failing_cell": _flag("Failing cell", "failing_cells", device_class="problem"),
     "cell_health": _sensor("Cell health", "value_json.cell_health_text[:255]"),
-    "charge_allowed": _flag("Charge allowed", "charge_allowed"),
-    "discharge_allowed": _flag("Discharge allowed", "discharge_allowed"),
     "balancing": _flag("Balancing", "balancing_cells"),
-    "soc": _number("State of charge", "soc_pct", "%", "battery", 0),
-    "voltage": _number("Voltage", "voltage_v", "V", "voltage", 2),
-    "current": _number("Current", "current_a", "A", "current", 2),
-    "power": _number("Power", "power_w", "W", "power", 0),
-    "remaining_energy": _number("Remaining energy", "remaining_wh", "Wh", "energy_storage", 0),
-    "lowest_cell": _number("Lowest cell", "lowest_cell_v", "V", "voltage", 3),
-    "highest_cell": _number("Highest cell", "highest_cell_v", "V", "voltage", 3),
-    "cell_spread": _number("Cell spread", "spread_mv", "mV", "voltage", 0),
-    "lowest_temperature": _number("Lowest temperature", "lowest_temperature_c", "°C", "temperature", 1),
-    "highest_temperature": _number("Highest temperature", "highest_temperature_c", "°C", "temperature", 1),
-    "charge_limit": _number("Charge limit", "charge_limit_a", "A", "current", 1),
-    "discharge_limit": _number("Discharge limit", "discharge_limit_a", "A", "current", 1),
-    "soh": _number("State of health", "soh_pct", "%", None, 0) | DIAGNOSTIC,
-    "cycles": _number("Cycles", "cycles", None, None, 1) | LIFETIME,
-    "charged": _number("Charged", "charged_ah", "Ah", None, 1) | LIFETIME,
-    "discharged": _number("Discharged", "discharged_ah", "Ah", None, 1) | LIFETIME,
-    # Few packs have these sensors.
-    "ambient": _number("Ambient temperature", "ambient_c", "°C", "temperature", 1) | DIAGNOSTIC | DISABLED,
-    "load_voltage": _number("Load voltage", "load_voltage_v", "V", "voltage", 2) | DIAGNOSTIC | DISABLED,
-    "isolation": _number("Isolation", "isolation_ohm", "Ω", None, 0) | DIAGNOSTIC | DISABLED,
-}
+} | {signal.entity.key: _entity(signal, signal.entity) for signal in SIGNALS if signal.entity}
 
 
 def layout(status: Json) -> object:

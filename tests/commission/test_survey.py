@@ -4,9 +4,9 @@ import random
 import pytest
 
 from bmsd.bus.link import EXTENDED_ID
+from bmsd.bus.traffic import MAX_IDS, SAMPLES, Traffic
 from bmsd.commission.recognise import devices_in
 from bmsd.commission.survey import MAX_LISTED_IDS, survey_lines
-from bmsd.commission.traffic import MAX_IDS, SAMPLES, Traffic
 from bmsd.devices.nodes.protocol import Codec
 
 

@@ -137,7 +137,7 @@ async def test_an_operators_hold_on_a_bank_with_no_relays_holds_all():
         rig.control_loop.controllers["b"].orders.give("hold-charge")
         await rig.until(lambda: told_a(rig.sim)[0] == 0, limit_s=0.2, every_s=0.01)
         assert told_a(rig.sim)[1] > 0
-        assert "held open by an operator" in rig.port.status()["blocked_by"][0]["text"]
+        assert "held open by an operator" in rig.inverter_status["blocked_by"][0]["text"]
 
 
 async def test_a_bank_that_reports_its_switch_open_leaves_the_sum_until_it_falls_silent(short_dir):
@@ -191,7 +191,7 @@ async def test_a_switch_that_reports_open_and_still_conducts_is_not_believed():
         await rig.until(lambda: told_a(rig.sim)[0] == 0, limit_s=1.3)
         await asyncio.sleep(30)
         assert (told_a(rig.sim)[0], faults(rig, "b")) == (0, set())
-        assert "but current flowed through it" in rig.port.status()["blocked_by"][0]["text"]
+        assert "but current flowed through it" in rig.inverter_status["blocked_by"][0]["text"]
 
 
 @pytest.mark.parametrize("obeys", [True, False])
@@ -239,7 +239,7 @@ async def test_a_welded_relay_stops_its_direction_for_all(wiring, feedback, weld
         await asyncio.sleep(30)
         assert (told_a(rig.sim)[0], told_a(rig.sim)[1] > 0) == (0, can_discharge)
         assert "charge_limit_ignored" not in faults(rig, "b")
-        assert "has a welded relay" in rig.port.status()["blocked_by"][0]["text"]
+        assert "has a welded relay" in rig.inverter_status["blocked_by"][0]["text"]
 
 
 async def test_banks_with_no_relays_never_wait_to_join_and_the_weaker_ones_limit_binds():

@@ -236,7 +236,7 @@ async def test_the_serving_user_may_only_ask_for_the_status(short_dir, monkeypat
         "bmsd.daemon.recorder._lean",
         "bmsd.daemon.recorder.Recorder.record",
         "bmsd.daemon.daemon.summary_of",
-        "bmsd.daemon.inverter.InverterPort.observe",
+        "bmsd.devices.inverter.InverterDriver.follow",
     ],
 )
 async def test_a_broken_observer_is_a_warning_and_costs_no_trip_latch_or_watchdog(short_dir, monkeypatch, broken):

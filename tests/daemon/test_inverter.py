@@ -10,7 +10,7 @@ from bmsd.config.sim import Conditions
 from bmsd.core.control.battery import Battery
 from bmsd.core.safety.faults import fault_table
 from bmsd.core.types import BOTH, Cause, Fault
-from bmsd.devices.inverter import Dialect
+from bmsd.devices.inverter_dialect import Dialect
 from tests.support import closed_loop, running, swings
 
 PACK = {"chemistry": "lfp", "cells": 4, "capacity_ah": 100, "nodes": [{"id": 1, "cells": 4}]}
@@ -131,10 +131,10 @@ async def test_the_pack_with_less_resistance_is_not_driven_into_its_trip():
 async def test_a_dead_inverter_bus_does_not_disturb_the_cells():
     async with closed_loop(home({})) as rig:
         await asyncio.sleep(5)
-        assert rig.port.status()["heartbeat_age_s"] < 1.2
+        assert rig.inverter_status["heartbeat_age_s"] < 1.2
         rig.inverter_wire.links.clear()
         await asyncio.sleep(12)
-        assert rig.port.problem == "the inverter's heartbeat has stopped"
+        assert rig.control_loop.inverter.problem == "the inverter's heartbeat has stopped"
         assert (rig.plant.outputs, rig.control_loop.missed_cycles) == ({"charge", "discharge"}, 0)
 
 

@@ -9,7 +9,7 @@ from bmsd.bus.link import EXTENDED_ID
 from bmsd.daemon.control_loop import ControlLoop
 from bmsd.devices.driver import gather_readings
 from bmsd.devices.plan import BusPlan
-from bmsd.devices.third_party.catalogue import third_party_drivers
+from bmsd.devices.third_party.registry import third_party_drivers
 from bmsd.sim.wire import Wire
 from tests.commission import frames as commission_frames
 from tests.support import config_of, names
@@ -64,6 +64,11 @@ def decision_of(cell_v=(), bleed=(), charger=None):
     return SimpleNamespace(cell_v=cell_v, balancing=list(bleed), bleed_pct=bleed_pct, charger=charger)
 
 
+def sent_by(driver, outputs, now_s):
+    """All that a driver sends in one cycle, after its report."""
+    return [*driver.command("main", outputs), *(frame for each in driver.transmissions for frame in each.take(now_s))]
+
+
 class Desk:
     """Calls the drivers as the master does. What they send in a cycle is in `sent`."""
 
@@ -80,8 +85,7 @@ class Desk:
             for text in frames:
                 driver.hear(*frame(text), self.now_s)
         self.readings = gather_readings(self.config, self.drivers, self.now_s)["main"]
-        self.sent = [text_of(*each) for driver in self.drivers for each in driver.command("main", self.outputs)]
-        self.sent += [text_of(poll.frame_id, poll.data) for driver in self.drivers for poll in driver.spare_polls()]
+        self.sent = [text_of(*each) for driver in self.drivers for each in sent_by(driver, self.outputs, self.now_s)]
         return self.readings
 
     def primed(self, *frames):

@@ -4,7 +4,7 @@ import pytest
 
 from bmsd.config.inverter import Inverter
 from bmsd.core.control.battery import BatteryState
-from bmsd.devices.inverter import Dialect
+from bmsd.devices.inverter_dialect import Dialect
 
 COLD = {"charge_under_temperature"}
 STATE = BatteryState(

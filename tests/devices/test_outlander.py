@@ -99,7 +99,8 @@ def test_lfp_is_never_bled_onto_its_plateau():
 
 def test_the_safe_target_follows_a_reload():
     desk = Desk(BOARD | {"balance": True})
-    desk.drivers[0].configure(config_of(devices=[BOARD | {"balance": True}], limits={"cell_empty_v": 3.75}))
+    config = config_of(devices=[BOARD | {"balance": True}], limits={"cell_empty_v": 3.75})
+    desk.drivers[0].live.replace(config.packs["main"], config.poll)
     desk.decision = decision_of([3.9, 3.7, 3.7, 3.7], bleed=[1])
     desk.cycle()
     assert desk.sent == ["3C3#0EA6010403000000"]  # 3750 mV

@@ -4,7 +4,6 @@ import contextlib
 import io
 import json
 import math
-import math
 import os
 import random
 import threading

@@ -11,10 +11,11 @@ from bmsd.config.load import parse
 from bmsd.config.root import Config
 from bmsd.core.types import Setpoint
 from bmsd.devices.driver import gather_readings
-from bmsd.devices.third_party.catalogue import third_party_drivers
+from bmsd.devices.third_party.registry import third_party_drivers
 from bmsd.logs.reading.formats.can.detect import frames_of
 from bmsd.logs.reading.source import open_source
 from tests import lab
+from tests.devices.rig import sent_by
 from tests.logs.test_device_captures import config_text, numbered
 
 CAN = lab.DATA / "can"
@@ -125,7 +126,7 @@ def our_polls(device, rounds):
     polls = []
     for number in range(rounds):
         gather_readings(config, [driver], number / 10)
-        polls += [(poll.frame_id, poll.data) for poll in driver.spare_polls()]
+        polls += sent_by(driver, frozenset(), number / 10)
     return polls
 
 
@@ -158,7 +159,7 @@ def test_our_elcon_command_is_the_captured_one():
     _, driver = driver_of(64, 'driver = "elcon"\n[packs.main.charging]\ncurrent_a = 1.5')
     decision = type("Decision", (), {"charger": Setpoint(measured["voltage_limit_v"], measured["current_limit_a"])})
     driver.begin({"main": decision})
-    assert driver.command("main", frozenset({"charge"})) == captured[:1]
+    assert sent_by(driver, frozenset({"charge"}), 0.0) == captured[:1]
     # To stop, that master keeps its set points and we send zeros.
-    [(stop_id, stop)] = driver.command("main", frozenset())
+    [(stop_id, stop)] = sent_by(driver, frozenset(), 0.1)
     assert (stop_id, stop[4:]) == (captured[-2][0], captured[-2][1][4:])

@@ -2,8 +2,7 @@
 
 import math
 
-from bmsd.config.pack import Pack
-from bmsd.config.root import Poll
+from bmsd.config.live import LiveConfig
 from bmsd.core.control.bleed import FULL_CURRENT_EXCESS_MV, BleedCircuit
 from bmsd.core.control.overrides import ManualOverrides
 from bmsd.core.control.strategies import STRATEGIES
@@ -14,21 +13,19 @@ from bmsd.core.safety.measurements import Measurements
 from bmsd.core.safety.protection import Protection
 from bmsd.core.types import Readings
 
-BLEED_CYCLES = 30  # between measurement pauses
-SHORTEST_TURN_S, LONGEST_PAUSE_S = 60.0, 1800.0  # of charging and pausing, so that the relay is spared
+BLEED_CYCLES = 30  # The bleed pauses after so many cycles, so that the cells can be measured without it.
+SHORTEST_TURN_S, LONGEST_PAUSE_S = 60.0, 1800.0  # A charge or a pause lasts a while, to spare the relay.
 OVER_VOLTAGE = "cell_over_voltage"
-BLED_THROUGH = frozenset({OVER_VOLTAGE, "balancer_stuck"})  # Any other suspicion pauses the bleed.
+BLED_THROUGH = frozenset({OVER_VOLTAGE, "balancer_stuck"})  # Any other prefailed fault pauses the bleed.
 
 
 class Balancer:
+    """Passive balancing: chooses the cells to bleed, and the DAC level for each."""
+
     def __init__(
-        self,
-        pack: Pack,
-        poll: Poll,
-        correction: BleedCorrection,
-        overrides: ManualOverrides,
-        estimation: EstimatorFallback,
+        self, live: LiveConfig, correction: BleedCorrection, overrides: ManualOverrides, estimation: EstimatorFallback
     ) -> None:
+        self._live = live
         self._correction, self._overrides, self._estimation = correction, overrides, estimation
         self._excess_mv: dict[int, float] = {}  # the chosen cells, by index
         self.levels_pct: dict[int, int] = {}
@@ -36,26 +33,21 @@ class Balancer:
         self._turned_s = -math.inf
         self._is_charging = False
         self.pauses_charge = False
-        self.configure(pack, poll)
-
-    def configure(self, pack: Pack, poll: Poll) -> None:
-        self._pack = pack
-        self._circuit = BleedCircuit(pack.balancing)
-        self._bleed_s = BLEED_CYCLES * poll.period_s
 
     def currents_a(self, readings: Readings, measured: Measurements) -> dict[int, float]:
         """What each running balancer puts into its cell, by index."""
+        circuit = self._live.derived(_circuit)
         currents_a = {}
         for index, level_pct in enumerate(readings.bleed_pct):
             if level_pct:
-                currents_a[index] = -self._circuit.current_a(measured.cells.values[index] or 0.0, level_pct)
+                currents_a[index] = -circuit.current_a(measured.cells.values[index] or 0.0, level_pct)
         return currents_a
 
     def step(
         self, measured: Measurements, protection: Protection, is_topping_off: bool, now_s: float
     ) -> tuple[list[int], dict[int, int]]:
         """The chosen cells' numbers, and the levels to apply now, by index."""
-        flow_a, deadband_a = measured.current_a or 0.0, self._pack.deadband_a
+        flow_a, deadband_a = measured.current_a or 0.0, self._live.pack.deadband_a
         faults, prefailed = protection.faults, protection.prefailed
         # A charge that a full cell has tapered to nothing, or that we have paused, is still a charge.
         goes_on = self._is_charging and (is_topping_off or self.pauses_charge)
@@ -71,13 +63,13 @@ class Balancer:
         if not self._excess_mv:
             self.levels_pct = {}
             return [], {}
-        # A suspected over-voltage is settled on readings that need no correction.
+        # A prefailed over-voltage is settled on readings that need no correction.
         self._set_levels(OVER_VOLTAGE in prefailed, now_s)
         levels_pct = {index: level for index, level in self.levels_pct.items() if index in self._excess_mv}
         return sorted(index + 1 for index in self._excess_mv), levels_pct
 
     def _choose(self, current_a: float, is_over_voltage: bool) -> None:
-        pack, name = self._pack, self._pack.balancing.strategy
+        pack, name = self._live.pack, self._live.pack.balancing.strategy
         on_demand, cell = "balance" in self._overrides, self._overrides.value("bleed")
         if on_demand and name == "off":
             name = "highest"
@@ -108,16 +100,22 @@ class Balancer:
 
     def _take_turns_with_the_charger(self, now_s: float) -> None:
         lasted_s = now_s - self._turned_s
-        wanted = bool(self._excess_mv) and self._is_charging and self._pack.balancing.pause_charge
+        wanted = bool(self._excess_mv) and self._is_charging and self._live.pack.balancing.pause_charge
         if self.pauses_charge and lasted_s >= LONGEST_PAUSE_S:
             wanted = False
         if wanted != self.pauses_charge and lasted_s >= SHORTEST_TURN_S:
-            self.pauses_charge, self._turned_s = wanted, now_s
+            self.pauses_charge = wanted
+            self._turned_s = now_s
 
     def _set_levels(self, must_measure: bool, now_s: float) -> None:
         is_due = bool(self.levels_pct) and now_s >= self._measure_at_s
         if must_measure or is_due or not self._correction.trusted:
             self.levels_pct = {}
         elif not self.levels_pct and (quiet_v := self._correction.quiet_v()):
-            self.levels_pct = {i: self._circuit.level_pct(quiet_v[i], mv) for i, mv in self._excess_mv.items()}
-            self._measure_at_s = now_s + self._bleed_s
+            circuit = self._live.derived(_circuit)
+            self.levels_pct = {i: circuit.level_pct(quiet_v[i], mv) for i, mv in self._excess_mv.items()}
+            self._measure_at_s = now_s + BLEED_CYCLES * self._live.poll.period_s
+
+
+def _circuit(live: LiveConfig) -> BleedCircuit:
+    return BleedCircuit(live.pack.balancing)

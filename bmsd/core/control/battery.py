@@ -3,7 +3,7 @@
 A pack that bmsd cannot disconnect is still part of it. When such a pack must stop, so must the whole battery.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from statistics import fmean
 
@@ -23,6 +23,8 @@ Extreme = tuple[float, int, int]  # the value, the pack's number, and the cell's
 
 @dataclass
 class BatteryState:
+    """What an inverter is told, before it is put into a dialect's frames."""
+
     charge_limit_v: float
     discharge_limit_v: float
     charge_limit_a: float = 0.0
@@ -52,9 +54,11 @@ class BatteryState:
 
 
 class Battery:
+    """Joins the packs' decisions into one `BatteryState`."""
+
     def __init__(self, settings: Inverter, controls: dict[str, PowerControl]) -> None:
         self._controls = controls
-        self._settings = settings
+        self.settings = settings
         self._cells = next(iter(controls.values())).pack.cells  # Packs in parallel are alike.
         self._shares = dict.fromkeys(controls, 1.0)  # of the current; all of it, until seen otherwise
         self._since_full_s = 0.0
@@ -62,13 +66,13 @@ class Battery:
     @property
     def _float_v(self) -> float:
         pack = next(iter(self._controls.values())).pack
-        return self._cells * (self._settings.float_cell_v or pack.rest_v)
+        return self._cells * (self.settings.float_cell_v or pack.rest_v)
 
     @property
     def _empty_v(self) -> float:
         return self._cells * max(control.pack.floor_v for control in self._controls.values())
 
-    def step(self, decisions: dict[str, Decision], elapsed_s: float) -> BatteryState:
+    def step(self, decisions: Mapping[str, Decision], elapsed_s: float) -> BatteryState:
         # With nothing known, the limits are zero and the voltage is one that no inverter takes amiss.
         state = BatteryState(self._float_v, self._empty_v)
         connected = {name: decision for name, decision in decisions.items() if self._paths(name, decision)}
@@ -101,7 +105,7 @@ class Battery:
             state.soc_pct = min(state.soc_pct, MAX_UNTIL_FULL_PCT)
         return state
 
-    def limit_a(self, decisions: dict[str, Decision], direction: str) -> float:
+    def limit_a(self, decisions: Mapping[str, Decision], direction: str) -> float:
         """No pack may be asked for more than its own limit, by its capacity or by the share it is seen to take."""
         limits_a = {
             name: (decision.limits.charge_a if direction == "charge" else decision.limits.discharge_a) or 0.0
@@ -113,12 +117,14 @@ class Battery:
         shares = {name: max(ah / total_ah, self._shares[name]) for name, ah in capacities_ah.items()}
         return min((limits_a[name] / shares[name] for name in limits_a), default=0.0)
 
-    def blocked_by(self, decisions: dict[str, Decision]) -> dict[str, Directions]:
+    def blocked_by(self, decisions: Mapping[str, Decision]) -> dict[str, Directions]:
         """The packs through which current can flow although it must not, and in which directions."""
         unwanted = {name: self._paths(name, each) - self._usable(name, each) for name, each in decisions.items()}
         return {name: directions for name, directions in unwanted.items() if directions}
 
-    def _raise_alarms(self, state: BatteryState, decisions: dict[str, Decision], usable: dict[str, Directions]) -> None:
+    def _raise_alarms(
+        self, state: BatteryState, decisions: Mapping[str, Decision], usable: dict[str, Directions]
+    ) -> None:
         stopping: set[str] = set()
         for name, decision in decisions.items():
             # Inverters stop on an alarm, so it is only one if no other pack carries what this fault blocks.
@@ -136,7 +142,7 @@ class Battery:
         state.one_way = state.alarms - stopping
 
     def _is_one_way(self, name: str, fault: Fault, carried_by_others: Directions) -> bool:
-        """A single contactor that will close again to look for the other direction counts as serving it."""
+        """A single contactor that will retry for the other direction counts as serving it."""
         control = self._controls[name]
         can_serve = control.pack.relays.wiring != "main" or control.safety.protection.allows_one_way
         is_other_way_served = bool(carried_by_others) or (can_serve and fault.blocks != BOTH)
@@ -148,16 +154,16 @@ class Battery:
 
     def _usable(self, name: str, decision: Decision) -> Directions:
         """The directions in which current may flow, and can."""
-        return self._paths(name, decision) & decision.allowed & self._controls[name].connection.permitted
+        return self._paths(name, decision) & decision.allowed & self._controls[name].permits.allowed
 
     def _paths(self, name: str, decision: Decision) -> Directions:
         """The directions in which current can really flow, whether or not it may."""
         control = self._controls[name]
         is_main_open = control.pack.relays.wiring == "main" and "main" not in decision.outputs
         closed = NEITHER if is_main_open else decision.allowed & decision.outputs
-        return (closed - control.connection.switched_off) | control.connection.cannot_disconnect
+        return (closed - control.permits.switched_off) | control.cannot_disconnect
 
-    def _learn_shares(self, state: BatteryState, packs: dict[str, Decision], elapsed_s: float) -> None:
+    def _learn_shares(self, state: BatteryState, packs: Mapping[str, Decision], elapsed_s: float) -> None:
         total_a = state.current_a or 0.0
         self._shares = {name: share if name in packs else 1.0 for name, share in self._shares.items()}
         for name, decision in packs.items():
@@ -166,14 +172,14 @@ class Battery:
             eased = self._shares[name] + (share - self._shares[name]) * min(1.0, elapsed_s / SHARE_MEMORY_S)
             self._shares[name] = max(share, eased)
 
-    def _charge_limit_v(self, packs: dict[str, Decision], has_finished: bool) -> float:
+    def _charge_limit_v(self, packs: Mapping[str, Decision], has_finished: bool) -> float:
         limit_v = min(decision.limits.charge_v or self._float_v for decision in packs.values())
         if not has_finished:
             return limit_v
         compensation_v = min(self._controls[name].limiter.compensation_v for name in packs)
         return min(limit_v, self._float_v + self._cells * compensation_v)
 
-    def _measure(self, state: BatteryState, packs: dict[str, Decision]) -> None:
+    def _measure(self, state: BatteryState, packs: Mapping[str, Decision]) -> None:
         numbers = {name: number for number, name in enumerate(self._controls, 1)}
         cells, temperatures, charges, healths = [], [], [], []
         for name, decision in packs.items():

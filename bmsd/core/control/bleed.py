@@ -12,6 +12,8 @@ FULL_CURRENT_EXCESS_MV = 100.0
 
 
 class BleedCircuit:
+    """A model of one cell's balancer: a resistor, behind a switch or a DAC-driven P-MOSFET."""
+
     def __init__(self, settings: Balancing) -> None:
         self._settings = settings
         points = sorted(settings.gate_table, key=lambda point: -point.gate_v)

@@ -1,7 +1,6 @@
-"""The fan's thermostat. It switches as a fault does: after a delay, and back with a margin and a dwell."""
+"""The fan's thermostat. It switches as a fault does: on after a debounce delay, and off with hysteresis."""
 
-from bmsd.config.pack import Pack
-from bmsd.config.root import Poll
+from bmsd.config.live import LiveConfig
 from bmsd.core.safety.measurements import Measurements
 from bmsd.core.safety.monitor import FaultMonitor
 from bmsd.core.safety.rules import Rule, above
@@ -11,13 +10,11 @@ HYSTERESIS_K = 2.0
 
 
 class Thermostat:
-    def __init__(self, pack: Pack, poll: Poll) -> None:
-        self._on_c = pack.limits.fan_on_c
-        self._monitor = FaultMonitor(_rule(pack), pack.delays.release_s, poll.period_s)
+    """Runs the fan while the hottest cell is above `limits.fan_on_c`."""
 
-    def configure(self, pack: Pack, poll: Poll) -> None:
-        self._on_c = pack.limits.fan_on_c
-        self._monitor.configure(_rule(pack), pack.delays.release_s, poll.period_s)
+    def __init__(self, live: LiveConfig) -> None:
+        self._live = live
+        self._monitor = FaultMonitor(live, _rule)
 
     @property
     def is_on(self) -> bool:
@@ -25,11 +22,12 @@ class Thermostat:
 
     def step(self, measured: Measurements, now_s: float) -> None:
         hottest_c = measured.temperatures.high
-        is_hot = hottest_c is not None and hottest_c > self._on_c
+        is_hot = hottest_c is not None and hottest_c > self._live.pack.limits.fan_on_c
         if is_hot or not self._monitor.is_idle:
             self._monitor.step(measured, {}, now_s)
 
 
-def _rule(pack: Pack) -> Rule:
-    level = above("temperature_c", pack.limits.fan_on_c, warning=0, hysteresis=HYSTERESIS_K)
-    return Rule("fan", NEITHER, pack.delays.temperature_s, "", level)
+def _rule(live: LiveConfig) -> Rule:
+    delays = live.pack.delays
+    hot = above("temperature_c", live.pack.limits.fan_on_c, warning=0, hysteresis=HYSTERESIS_K)
+    return Rule("fan", NEITHER, delays.temperature_s, remedy="", threshold=hot, release_delay_s=delays.release_s)

@@ -1,15 +1,16 @@
-"""An operator's standing orders. Each expires, and none can widen what protection allows."""
+"""An operator's manual overrides, which the JSON calls orders. Each expires, and none can widen what is allowed."""
 
 from typing import Any
 
-from bmsd.config.pack import Pack
-from bmsd.core.types import Event
+from bmsd.config.live import LiveConfig
+from bmsd.core.types import BOTH, Event, Permit
 from bmsd.errors import UserError
 
 MAX_DURATION_S = 7 * 86_400
 MAX_CYCLES = 100
+OPERATOR_HOLD = "held open by an operator"
 
-# name: how long it lasts unless told, and what it says
+# For each override: its default duration in seconds, and its text.
 OVERRIDES = {
     "hold-charge": (3600, "hold charging off"),
     "hold-discharge": (3600, "hold discharging off"),
@@ -21,20 +22,23 @@ OVERRIDES = {
 
 
 class ManualOverrides:
-    def __init__(self, pack: Pack) -> None:
-        self.pack = pack
+    """One pack's overrides, each with its value and the time that it has left."""
+
+    def __init__(self, live: LiveConfig) -> None:
+        self._live = live
         self._values: dict[str, Any] = {}
         self._left_s: dict[str, float] = {}
 
     def __contains__(self, name: str) -> bool:
         return name in self._values
 
-    @property
-    def held(self) -> list[str]:
-        """The directions that are held off."""
+    def permits(self) -> list[Permit]:
         if not self._values:
             return []
-        return [direction for direction in ("charge", "discharge") if f"hold-{direction}" in self._values]
+        permits = [Permit(BOTH - {held}, OPERATOR_HOLD) for held in sorted(BOTH) if f"hold-{held}" in self]
+        if "charge-current" in self:
+            permits.append(Permit(BOTH, self._text("charge-current"), self._values["charge-current"]))
+        return permits
 
     def value(self, name: str) -> Any:
         return self._values.get(name)
@@ -57,7 +61,7 @@ class ManualOverrides:
         return Event("command", name, f"operator: {self._text(name)}, for up to {duration_s:g} s")
 
     def _check(self, name: str, value: Any) -> None:
-        pack = self.pack
+        pack = self._live.pack
         ranges = {
             "bleed": ("the cell", (int,), 1, pack.cells),
             "charge-current": ("the current", (int, float), 0, pack.limits.charge_max_a),

@@ -5,11 +5,11 @@ A pack that bmsd cannot disconnect never waits. It is on the bus already, so the
 
 import math
 
-from bmsd.config.root import Config
+from bmsd.config.charging import Sharing
 from bmsd.core.control.power_control import PowerControl
-from bmsd.core.control.sharing import Holds
 from bmsd.core.safety.actuators import IGNORED_DEADBANDS
-from bmsd.core.types import BOTH, Readings
+from bmsd.core.safety.debounce import DebounceTimer
+from bmsd.core.types import NEITHER, Permit, Readings
 
 MATCH_FRACTION = 0.01  # of the nominal voltage: 0.5 V for 16 LFP cells
 SETTLE_S = 1.0
@@ -17,18 +17,16 @@ SPENT_PCT, WORTHWHILE_PCT = 2.0, 15.0
 
 
 class Parallel:
-    def __init__(self, config: Config, controls: dict[str, PowerControl]) -> None:
+    """Gives each pack a permit that keeps it off the bus until its voltage matches."""
+
+    def __init__(self, settings: Sharing, controls: dict[str, PowerControl]) -> None:
         self._controls = controls
-        self._matched_s = dict.fromkeys(controls, math.inf)  # since when
-        self._first = next(iter(controls))
-        self.configure(config)
+        self._matched_timers = {name: DebounceTimer() for name in controls}
+        self._first = next(iter(controls))  # This pack joins first when the bus is dead.
+        pack = controls[self._first].pack
+        self._match_v = settings.match_v or MATCH_FRACTION * pack.cells * pack.profile.nominal_v
 
-    def configure(self, config: Config) -> None:
-        assert config.sharing
-        pack = next(iter(config.packs.values()))
-        self._match_v = config.sharing.match_v or MATCH_FRACTION * pack.cells * pack.profile.nominal_v
-
-    def step(self, readings: dict[str, Readings], now_s: float) -> Holds:
+    def step(self, readings: dict[str, Readings], now_s: float) -> dict[str, list[Permit]]:
         controls = self._controls
         joined = [name for name in controls if self._is_joined(name, readings[name])]
         self._note_cross_charging(joined, readings)
@@ -36,26 +34,25 @@ class Parallel:
         # Spent packs must not keep a charged one off the bus, and the house dark.
         must_yield = bool(joined) and not any(self._can_supply(name, SPENT_PCT) for name in joined)
         must_yield = must_yield and self._first not in joined and self._can_supply(self._first, WORTHWHILE_PCT)
-        must_yield = must_yield and not any(controls[name].connection.cannot_disconnect for name in joined)
+        must_yield = must_yield and not any(controls[name].cannot_disconnect for name in joined)
 
-        holds: Holds = {}
+        permits = {}
         for name, control in controls.items():
             if not control.pack.relays.fitted:
                 continue
             others_v = [controls[other].string_v or -math.inf for other in joined if other != name]
             gap_v = max((abs((control.string_v or math.inf) - other_v) for other_v in others_v), default=0.0)
             matches = gap_v <= self._match_v and (bool(joined) or name == self._first)
-            self._matched_s[name] = min(self._matched_s[name], now_s) if matches else math.inf
-            why = f"waiting until its voltage is within {self._match_v:.2f} V of the other packs'"
-            may_join = now_s - self._matched_s[name] >= SETTLE_S
-            holds[name] = {} if may_join else dict.fromkeys(BOTH - control.connected, why)
+            if self._matched_timers[name].step(matches, now_s) < SETTLE_S:
+                why = f"waiting until its voltage is within {self._match_v:.2f} V of the other packs'"
+                permits[name] = [Permit(control.connected, why)]
             if must_yield and name in joined:
-                holds[name] = dict.fromkeys(BOTH, f"it is spent, and gives way to {self._first}")
-        return holds
+                permits[name] = [Permit(NEITHER, f"it is spent, and gives way to {self._first}")]
+        return permits
 
     def _is_joined(self, name: str, readings: Readings) -> bool:
         control = self._controls[name]
-        if control.connection.cannot_disconnect:
+        if control.cannot_disconnect:
             return True
         is_closed = bool(control.connected) or any(readings.contacts_closed.values())
         return is_closed and bool(control.pack.relays.fitted)
@@ -79,7 +76,7 @@ class Parallel:
 
     def _ready(self, name: str) -> frozenset[str]:
         control = self._controls[name]
-        return (control.safety.protection.allowed & control.connection.permitted).difference(control.holds())
+        return (control.safety.protection.allowed & control.permits.allowed).difference(control.own_holds())
 
     def _can_supply(self, name: str, min_pct: float) -> bool:
         soc_pct = self._controls[name].estimation.estimate.soc_pct or 0.0

@@ -7,7 +7,8 @@ import math
 from statistics import fmean, median
 
 from bmsd.config.balancing import Transfer as Settings
-from bmsd.config.pack import Pack
+from bmsd.config.live import LiveConfig
+from bmsd.core.safety.debounce import DebounceCounter
 from bmsd.core.safety.measurements import Measurements
 from bmsd.core.safety.protection import Protection
 from bmsd.core.types import TransferState
@@ -23,9 +24,12 @@ UNDER_VOLTAGE = "cell_under_voltage"
 
 
 class Transfer:
-    def __init__(self, pack: Pack, settings: Settings) -> None:
-        self.pack, self._settings, self._patterns = pack, settings, settings.patterns
-        self._stage_s = self._setpoint_a = self._starved_s = self._served_s = self._best_v = 0.0
+    """The active balancer's state machine: resting, selecting a cell, and charging it."""
+
+    def __init__(self, live: LiveConfig, settings: Settings) -> None:
+        self._live, self._settings, self._patterns = live, settings, settings.patterns
+        self._stage_s = self._setpoint_a = self._served_s = self._best_v = 0.0
+        self._no_current = DebounceCounter(NO_CURRENT_S)
         self._samples_v: list[list[float]] = []
         self.left_out_s: dict[int, float] = {}  # cell index: time until it is tried again
         self.stage = "resting"
@@ -40,7 +44,7 @@ class Transfer:
             return {}
         input_w = seen.current_a * (measured.cells.values[self.cell] or 0.0) / self._settings.efficiency
         drawn_a = input_w / measured.string_v if self._settings.source == "pack" else 0.0
-        return {index: seen.current_a * (index == self.cell) - drawn_a for index in range(self.pack.cells)}
+        return {index: seen.current_a * (index == self.cell) - drawn_a for index in range(self._live.pack.cells)}
 
     def step(
         self,
@@ -53,7 +57,7 @@ class Transfer:
         self._stage_s += elapsed_s
         self.left_out_s = {i: left_s - elapsed_s for i, left_s in self.left_out_s.items() if left_s > elapsed_s}
         troubles = {fault.cause.name for fault in protection.faults} | set(protection.prefailed)
-        is_discharging = (measured.current_a or 0.0) < -self.pack.deadband_a
+        is_discharging = (measured.current_a or 0.0) < -self._live.pack.deadband_a
         cell_v = [value for value in measured.cells.values if value is not None]
         is_clear = not (measured.unknown or troubles - {UNDER_VOLTAGE} or is_shunting or is_discharging)
         if seen is None or seen.current_a is None or not is_clear:
@@ -77,7 +81,7 @@ class Transfer:
                 self._enter("resting" if self.cell is None else "selecting")
 
     def _choose(self, cell_v: list[float]) -> int | None:
-        threshold_v, mean_v, served = self.pack.balancing.threshold_mv / 1000, fmean(cell_v), self.cell
+        threshold_v, mean_v, served = self._live.pack.balancing.threshold_mv / 1000, fmean(cell_v), self.cell
         if served is None or served in self.left_out_s or mean_v - cell_v[served] <= CAUGHT_UP * threshold_v:
             candidates = (index for index in range(len(cell_v)) if index not in self.left_out_s)
             served = min(candidates, key=cell_v.__getitem__, default=None)
@@ -93,7 +97,7 @@ class Transfer:
         return None
 
     def _serve(self, cell: int, cell_v: list[float], seen: TransferState, elapsed_s: float) -> None:
-        pack, settings = self.pack, self._settings
+        pack, settings = self._live.pack, self._settings
         is_selected = seen.selector == self._patterns[cell]
         donors_v = cell_v[:cell] + cell_v[cell + 1 :]
         if settings.source == "pack" and min(donors_v) <= pack.limits.cell_min_v:
@@ -110,14 +114,15 @@ class Transfer:
     def _regulate(self, cell: int, cell_v: float, measured_a: float, elapsed_s: float) -> None:
         target_a = self._settings.current_a
         step_a = target_a * min(0.2, elapsed_s / RAMP_S)
-        change_a = -step_a if cell_v >= self.pack.target_v else max(-step_a, min(step_a, (target_a - measured_a) / 4))
+        change_a = (
+            -step_a if cell_v >= self._live.pack.target_v else max(-step_a, min(step_a, (target_a - measured_a) / 4))
+        )
         self._setpoint_a = max(0.0, min(MAX_SETPOINT_FRACTION * target_a, self._setpoint_a + change_a))
         self._served_s += elapsed_s
-        self._starved_s = self._starved_s + elapsed_s if measured_a < DEAD_FRACTION * target_a else 0.0
-        if self._starved_s >= NO_CURRENT_S:
+        if self._no_current.step(measured_a < DEAD_FRACTION * target_a, elapsed_s):
             self.left_out_s[cell] = RETRY_AFTER_S
             self._enter("resting")
 
     def _enter(self, stage: str) -> None:
         self.stage, self._samples_v = stage, []
-        self._stage_s = self._setpoint_a = self._starved_s = 0.0
+        self._stage_s = self._setpoint_a = self._no_current.count = 0.0

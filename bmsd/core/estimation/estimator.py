@@ -3,9 +3,10 @@
 import math
 from collections.abc import Mapping, Sequence
 from statistics import median_low
-from typing import cast
+from typing import Any, cast
 
-from bmsd.config.pack import Pack
+from bmsd.config.cell_model import CellModel
+from bmsd.config.live import LiveConfig
 from bmsd.core.estimation import saved as stored
 from bmsd.core.estimation.circuit import Circuit
 from bmsd.core.estimation.coulomb_counter import CoulombCounter
@@ -24,15 +25,17 @@ UNMEASURED_RESISTANCE_FACTOR = 2.0
 
 
 class Estimator:
-    def __init__(self, pack: Pack, period_s: float) -> None:
-        self._pack, self._period_s = pack, period_s
+    """Counts the charge in every cycle, and lets the voltages correct it every few seconds."""
+
+    def __init__(self, live: LiveConfig) -> None:
+        self._live, pack = live, live.pack
         self._circuit = Circuit(pack.cell_model, pack.capacity_ah)
         self._deadband_a = pack.deadband_a
         self._checksum = stored.model_checksum(pack)
         self._counts = pack.soc_method != "voltage"
         self._every_s = UPDATE_EVERY_S[pack.soc_method] - 1e-6
         self.counter = CoulombCounter(pack, self._circuit)
-        self.tracker = Tracker(pack, self._circuit, period_s)
+        self.tracker = Tracker(pack, self._circuit, live.poll.period_s)
         self.is_started = False
         self.estimate = Estimate()
         self.zero_a = 0.0  # what protection takes off the sensor's reading; the controller keeps it current
@@ -42,12 +45,8 @@ class Estimator:
         self._known_zero_a = self._vague_s = 0.0
         self._held_ah = self._room_ah = self._mean_v = self._uncertainty_pct = 0.0  # as last updated
 
-    def configure(self, pack: Pack) -> None:
-        """Takes up new limits, for the same cells and the same model."""
-        self._pack = pack
-        self.tracker.configure(pack)
-        if not pack.reaches_full:
-            self._vague_s = 0.0  # No charge within these limits could end the request for a full one.
+    def has_model(self, model: CellModel) -> bool:
+        return model is self._circuit.model or model == self._circuit.model
 
     @property
     def resistances(self) -> Resistances:
@@ -117,7 +116,7 @@ class Estimator:
         if self._rests_elsewhere(median_low(cell_v), current_a):
             replaced = dict(enumerate(cell_v))
         if 2 * len(replaced) > len(cell_v):  # Another pack, so all that was learned goes too.
-            self.tracker, self._vague_s = Tracker(self._pack, circuit, self._period_s), 0.0
+            self.tracker, self._vague_s = Tracker(self._live.pack, circuit, self._live.poll.period_s), 0.0
             self.tracker.start(cell_v, full)
         else:
             self.tracker.resume(socs, replaced)
@@ -127,12 +126,12 @@ class Estimator:
     def _rests_elsewhere(self, cell_v: float, current_a: float) -> bool:
         """Whatever its curve, the same pack at the same charge rests at the same voltage."""
         then_v = self._saved and self._saved["rested_v"]
-        if not then_v or abs(current_a) > TAIL_C_RATE * self._pack.capacity_ah:
+        if not then_v or abs(current_a) > TAIL_C_RATE * self._live.pack.capacity_ah:
             return False
-        return bool(abs(cell_v - then_v) > MAX_SETTLING * self._pack.profile.nominal_v)
+        return bool(abs(cell_v - then_v) > MAX_SETTLING * self._live.pack.profile.nominal_v)
 
     def _update(self, cell_v: Sequence[float] | None, current_a: float, now_s: float) -> None:
-        pack, tracker, count = self._pack, self.tracker, self.counter.take()
+        pack, tracker, count = self._live.pack, self.tracker, self.counter.take()
         if not self._counts:
             if cell_v:
                 tracker.read(cell_v)
@@ -145,14 +144,14 @@ class Estimator:
         if cell_v:
             self._circuit.settle(self._temperature_c)
             tracker.update_from_voltages(cell_v, current_a, count, now_s)
-        if tracker.is_full:
+        if tracker.is_full or not pack.reaches_full:  # If the limits stop short of full, none can be asked for.
             self._vague_s = 0.0
-        elif self._uncertainty_pct > VAGUE_PCT and pack.reaches_full:
+        elif self._uncertainty_pct > VAGUE_PCT:
             self._vague_s += count.elapsed_s
 
     def _summarise(self) -> None:
         """The string is empty when its weakest cell is, and full when its fullest is."""
-        tracker, cells = self.tracker, self._pack.cells
+        tracker, cells = self.tracker, self._live.pack.cells
         socs, capacities_ah = tracker.socs, tracker.cells.capacities_ah(tracker.median_ah)
         held_ah = [soc * capacity_ah for soc, capacity_ah in zip(socs, capacities_ah, strict=True)]
         if math.isnan(sum(held_ah)):  # It would pass for an empty cell.
@@ -178,7 +177,16 @@ class Estimator:
 
     @property
     def current_offset_uncertainty_a(self) -> float | None:
-        return 2 * self._pack.capacity_ah * self.tracker.soc_filter.sigma(OFFSET_C) if self._counts else None
+        return 2 * self._live.pack.capacity_ah * self.tracker.soc_filter.sigma(OFFSET_C) if self._counts else None
+
+    @property
+    def soh_pct(self) -> float | None:
+        """The worst cell's, once every cell has been measured. The same goes for the capacity below."""
+        return _worst(list(map(self.resistances.soh_pct, self.resistances.ohm)))
+
+    @property
+    def measured_capacity_ah(self) -> float | None:
+        return _worst([capacity.ah for capacity in self.tracker.cells.capacities])
 
     def save(self) -> stored.Saved | None:
         if not self.is_started:
@@ -187,7 +195,7 @@ class Estimator:
         is_settled = c_rate <= TAIL_C_RATE and SETTLED_SOC[0] <= self.tracker.soc_filter.soc <= SETTLED_SOC[1]
         return stored.dump(self.tracker, self._checksum) | {
             "version": stored.FORMAT_VERSION,
-            "pack": stored.signature(self._pack),
+            "pack": stored.signature(self._live.pack),
             "c_rate": round(c_rate, 2),
             "rested_v": median_low(self._cell_v) if self._cell_v and is_settled else None,
             "charged_ah": round(self.counter.charged_ah, 4),
@@ -197,15 +205,21 @@ class Estimator:
         }
 
     def restore(self, saved: stored.Saved | None) -> None:
-        if saved and stored.is_same_battery(saved, self._pack):
-            saved = stored.upgraded(saved, self._pack)
-            if saved["pack"] != stored.signature(self._pack):
-                saved = stored.for_new_capacity(saved, self._pack)
+        if saved and stored.is_same_battery(saved, self._live.pack):
+            saved = stored.upgraded(saved, self._live.pack)
+            if saved["pack"] != stored.signature(self._live.pack):
+                saved = stored.for_new_capacity(saved, self._live.pack)
             self._saved = saved
             self.counter.charged_ah, self.counter.discharged_ah = saved["charged_ah"], saved["discharged_ah"]
             self._known_zero_a = saved["zero_a"]
-            self._vague_s = saved["vague_s"] if self._counts and self._pack.reaches_full else 0.0  # or it never ends
+            self._vague_s = (
+                saved["vague_s"] if self._counts and self._live.pack.reaches_full else 0.0
+            )  # or it never ends
             stored.load(self.tracker, saved, self._checksum)
+
+
+def _worst(values: list[Any]) -> float | None:
+    return None if None in values else min(values)
 
 
 def _new_v(measured: Measurements) -> Sequence[float | None]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from bmsd.config.pack import Pack
+from bmsd.core.safety.debounce import DebounceCounter
 
 TAIL_C_RATE = 0.05
 FULL_AFTER_S = 30.0
@@ -24,7 +25,7 @@ class FullChargeDetector:
         self._nominal_v = pack.profile.nominal_v
         self._peak_a = self._last_charge_a = 0.0
         self._at_peak_v: Sequence[float] = ()
-        self._full_s: dict[int, float] = {}
+        self._full: dict[int, DebounceCounter] = {}  # One for each cell that looks full, by index.
 
     def cells_at_full_voltage(self, own_v: Sequence[float], current_a: float) -> list[int]:
         """By index. `own_v` is each cell's voltage less the model's drop."""
@@ -47,5 +48,5 @@ class FullChargeDetector:
         looking_full = self.cells_at_full_voltage(own_v, current_a) if is_charge else []
         min_v = self._nominal_v * (MIN_RISE if is_expected else UNEXPECTED_RISE)
         risen = [index for index in looking_full if own_v[index] - self._at_peak_v[index] >= min_v]
-        self._full_s = {index: self._full_s.get(index, 0.0) + min(elapsed_s, FULL_AFTER_S / 2) for index in risen}
-        return [index for index, full_s in self._full_s.items() if full_s >= FULL_AFTER_S]
+        self._full = {i: self._full.get(i) or DebounceCounter(FULL_AFTER_S, max_step=FULL_AFTER_S / 2) for i in risen}
+        return [index for index, full in self._full.items() if full.step(True, elapsed_s)]

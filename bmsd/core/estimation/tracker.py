@@ -13,6 +13,7 @@ from bmsd.core.estimation.full_charge import FullChargeDetector
 from bmsd.core.estimation.health import Resistances
 from bmsd.core.estimation.soc_filter import FULL_SOC, GAIN, OFFSET_C, SOC
 from bmsd.core.estimation.typical import BOUNDS_ROOM, TypicalVoltage
+from bmsd.core.safety.debounce import DebounceCounter
 
 REST_C_RATE, REST_S = 1 / 30, 900.0
 YOUNG_S = 15.0  # for so long after a start, its one sample may yet prove to have been a spike
@@ -34,10 +35,9 @@ class Tracker:
         self.soc_filter = self.voltage.soc_filter
         self.is_full = False
         self._full_detector = FullChargeDetector(pack)
-        self._age_s = self._rest_s = self._lost_s = 0.0
-
-    def configure(self, pack: Pack) -> None:
-        self._pack = pack
+        self._age_s = 0.0
+        self._rested = DebounceCounter(REST_S)
+        self._lost = DebounceCounter(LOST_AFTER_S, max_step=LOST_AFTER_S / 3)  # The voltage contradicts the count.
 
     @property
     def socs(self) -> list[float]:
@@ -79,7 +79,7 @@ class Tracker:
         for index in full:
             cells.soc_deltas[index] = 1.0 - soc_filter.soc
         self.voltage.start()
-        self._lost_s = 0.0
+        self._lost.step(False)
 
     def resume(self, socs: Sequence[float], replaced: Mapping[int, float]) -> None:
         """From saved charges, but for the `replaced`: cells, by index, whose voltages show that they are others."""
@@ -111,8 +111,9 @@ class Tracker:
     def update_from_voltages(self, cell_v: Sequence[float], current_a: float, count: Count, now_s: float) -> None:
         """At the voltages, once the charge has been counted up to them."""
         soc_filter, elapsed_s, own_v = self.soc_filter, count.elapsed_s, self._own_v(cell_v)
-        is_young, self._age_s = self._age_s < YOUNG_S, self._age_s + elapsed_s
-        self._rest_s = self._rest_s + elapsed_s if abs(current_a) <= REST_C_RATE * self._pack.capacity_ah else 0.0
+        is_young = self._age_s < YOUNG_S
+        self._age_s += elapsed_s
+        self._rested.step(abs(current_a) <= REST_C_RATE * self._pack.capacity_ah, elapsed_s)
         is_expected = soc_filter.soc + max(self.cells.soc_deltas) + 3 * soc_filter.sigma(SOC) >= NEARLY_FULL
         full = self._full_detector.step(own_v, current_a, is_expected, elapsed_s)
         self.is_full = bool(full)
@@ -122,7 +123,7 @@ class Tracker:
         soc_filter.end_synchronisation()
         if self._pack.soc_method == "kalman":
             self._correct(cell_v, current_a, count, is_young)
-        if self._rest_s >= REST_S and not self._full_detector.cells_at_full_voltage(own_v, current_a):
+        if self._rested.is_confirmed and not self._full_detector.cells_at_full_voltage(own_v, current_a):
             self._synchronise_at_rest(cell_v, now_s)
 
     def _own_v(self, cell_v: Sequence[float]) -> list[float]:
@@ -139,7 +140,7 @@ class Tracker:
             cells.soc_deltas[index] = median_deficit
         if cells.synchronise_full(full, now_s) and (fraction := cells.median_fraction()):
             soc_filter.take_capacity(fraction, soc_filter.soc, FULL_SOC)
-        self._lost_s = 0.0
+        self._lost.step(False)
 
     def _synchronise_at_rest(self, cell_v: Sequence[float], now_s: float) -> None:
         soc_filter, cells, circuit = self.soc_filter, self.cells, self._circuit
@@ -154,10 +155,10 @@ class Tracker:
         pack, elapsed_s, median_v = self._pack, count.elapsed_s, median_low(cell_v)
         began_on_a_spike = is_young and not self.could_be(self.soc_filter.soc, median_v)
         is_at_odds = self.voltage.correct(median_v, elapsed_s)
-        self._lost_s = self._lost_s + min(elapsed_s, LOST_AFTER_S / 3) if is_at_odds else 0.0
+        self._lost.step(is_at_odds, elapsed_s)
         if is_at_odds:
             self.soc_filter.count(0.0, 0.0, AT_ODDS_C_RATE * min(elapsed_s, LOST_AFTER_S) / 3600)
-        if began_on_a_spike or self._lost_s >= LOST_AFTER_S:  # Then charge has moved that the sensor did not see.
+        if began_on_a_spike or self._lost.is_confirmed:  # Then charge has moved that the sensor did not see.
             self.start(cell_v)
             return
         # Under a current, a difference that comes quicker than unequal capacities could make it is a resistance.

@@ -1,4 +1,4 @@
-"""Did the hardware do as it was told? Each check compares this cycle's readings with the last cycle's commands."""
+"""Actuator diagnostics, such as contactor feedback. Each compares this cycle's readings with the last commands."""
 
 from collections.abc import Collection, Set
 from typing import NamedTuple
@@ -13,12 +13,12 @@ LIVE_FRACTION = 0.02
 
 
 class Equipment(NamedTuple):
-    """What balancing and charging, which are outside this folder, last asked of the hardware, and how that went."""
+    """The last commands to the balancers and the charger, which are controlled outside this folder."""
 
-    bleeding: Collection[int] = ()  # the indexes of the cells that were told to bleed
-    inverter_limit_a: float | None = None  # for charging, if there is an inverter
-    has_charge_timed_out: bool = False  # a deep cell did not recover in its time
-    left_out: Collection[int] = ()  # the indexes of the cells that the active balancer gave up on
+    bleeding: Collection[int] = ()  # The indexes of the cells that were told to bleed.
+    inverter_limit_a: float | None = None  # The charge current limit, if there is an inverter.
+    has_charge_timed_out: bool = False  # A deeply discharged cell did not recover in its time.
+    left_out: Collection[int] = ()  # The indexes of the cells that the active balancer gave up on.
 
 
 def check_contacts(pack: Pack, readings: Readings, commanded: Set[str]) -> list[Finding]:
@@ -36,7 +36,7 @@ def check_contacts(pack: Pack, readings: Readings, commanded: Set[str]) -> list[
 
 
 def check_stray_current(pack: Pack, current_a: float | None, commanded: Set[str]) -> list[Finding]:
-    """`current_a` is the sensor's own reading, so that no learned zero can hide a weld."""
+    """`current_a` is the sensor's own reading, so that no learned offset can hide a weld."""
     if current_a is None or pack.sensors.current == "none" or abs(current_a) <= pack.max_offset_a:
         return []
     path = pack.relays.charge_path if current_a > 0 else pack.relays.load_path
@@ -53,7 +53,7 @@ def load_voltage_fraction(readings: Readings, measured: Measurements) -> float:
 
 
 def check_load_side(pack: Pack, readings: Readings, measured: Measurements, commanded: Set[str]) -> list[Finding]:
-    """Capacitors hold the pack's voltage too, so voltage alone is only ever a warning."""
+    """A live load side may be a weld, or only the load's capacitors. So it raises a warning and no fault."""
     is_open = commanded.isdisjoint(pack.relays.carrying)
     if pack.sensors.load_voltage and is_open and abs(load_voltage_fraction(readings, measured) - 1) < LIVE_FRACTION:
         return [Finding("load_side_live", LOAD_VOLTAGE, readings.load_v)]

@@ -7,7 +7,7 @@ from operator import sub
 from bmsd.config.pack import Pack
 from bmsd.core.safety.current import LoadSteps
 
-SAMPLES = 3  # the fewest whose median ignores a spike
+SAMPLES = 3  # This is the fewest whose median ignores a spike.
 
 
 class BleedCorrection:
@@ -23,8 +23,8 @@ class BleedCorrection:
         self._loaded: list[list[float]] = []
         self._levels_pct: Sequence[float] = ()
         self._offsets_v = [0.0] * pack.cells
-        self._offsets_bleeding = [False] * pack.cells  # which cells bled while those were measured
-        self.trusted = True  # False asks for the bleed to stop, so that it can be measured afresh
+        self._offsets_bleeding = [False] * pack.cells  # The cells that bled while the offsets were measured.
+        self.trusted = True  # False asks for the bleed to stop, so that its drop can be measured afresh.
 
     def quiet_v(self) -> list[float] | None:
         """Each cell's median over the latest samples, if all were taken with every balancer off."""
@@ -39,14 +39,16 @@ class BleedCorrection:
         if not any(levels_pct):
             if self._levels_pct:
                 self._quiet.clear()  # These are from before the bleed.
-            self._levels_pct, self._loaded, self.trusted = (), [], True
+            self._levels_pct, self._loaded = (), []
+            self.trusted = True
             if is_complete:
                 self._quiet.append(known_v)
             return cell_v
 
         has_changed = bool(self._levels_pct) and levels_pct != self._levels_pct
         if has_changed and len(self._loaded) < SAMPLES:
-            self._loaded, has_changed = [], False  # A retried poll makes one node start a cycle before the rest.
+            self._loaded = []  # A retried poll makes one node start a cycle before the rest, so measure afresh.
+            has_changed = False
         self._levels_pct = levels_pct
         if has_changed or not is_complete or len(self._quiet) < SAMPLES:
             self.trusted = False

@@ -1,4 +1,9 @@
-"""Which relays should be closed. They open at once; the one that feeds the load closes through precharge.
+"""Which relays should be closed. A relay opens at once. The one that feeds the load closes through precharge.
+
+Precharge: a load's capacitors would draw a current that welds the contacts. So the precharge relay closes first, and
+charges them through a resistor. The main relay closes once the load side has reached `precharge_pct` of the pack's
+voltage in two samples or, with no sensor there, after `precharge_s`. The precharge relay opens 0.2 s later. A load side
+that is still low after `precharge_s` trips `precharge_failed`, which retries and in the end latches.
 
 With "separate" wiring, the charge relay and the discharge relay each carry one direction, and discharge feeds the
 load. With "main" wiring one contactor carries both, and the charge and discharge outputs are only enable signals.
@@ -9,32 +14,36 @@ from enum import Enum
 
 from bmsd.config.pack import Pack
 from bmsd.core.safety.actuators import load_voltage_fraction
+from bmsd.core.safety.debounce import DebounceCounter
 from bmsd.core.safety.measurements import Measurements
 from bmsd.core.safety.one_way import OneWay
 from bmsd.core.safety.protection import Protection
 from bmsd.core.safety.rules import TOLERANCE_S
 from bmsd.core.types import CHARGE, LOAD_VOLTAGE, Directions, Finding, Readings, Subject
 
-OVERLAP_S = 0.2  # precharge stays on while the contactor's armature travels
+OVERLAP_S = 0.2  # The precharge relay stays closed while the contactor's armature travels.
 MATCHED_SAMPLES = 2
-GRACE_SAMPLES = 5  # for which a doubt may keep a finished precharge waiting
+GRACE_SAMPLES = 5  # A precharge may overrun its time by so many samples, while the start is inhibited.
 PRECHARGE = Subject("precharge")
 
 
 class State(Enum):
+    """The steps of closing a relay. While it is closing, both it and the precharge relay are commanded closed."""
+
     OPEN = "open"
     PRECHARGING = "precharging"
     CLOSING = "closing"
     CLOSED = "closed"
 
 
-class Sequence:
-    """One relay's way from open to closed."""
+class ClosingSequence:
+    """The state machine that takes one relay from open, through precharge, to closed."""
 
     def __init__(self, relay: str) -> None:
         self.state = State.OPEN
         self._entered_s = 0.0
-        self._matched_samples = self._overdue_samples = 0
+        self._voltage_matched = DebounceCounter(MATCHED_SAMPLES)
+        self._overdue_samples = 0
         self._closed_in = {
             State.OPEN: frozenset[str](),
             State.PRECHARGING: frozenset({"precharge"}),
@@ -44,11 +53,12 @@ class Sequence:
 
     def check_precharge(self, pack: Pack, readings: Readings, measured: Measurements, now_s: float) -> list[Finding]:
         if self.state is not State.PRECHARGING:
-            self._matched_samples = self._overdue_samples = 0
+            self._voltage_matched.step(False)
+            self._overdue_samples = 0
             return []
         reached_pct, needed_pct = 100 * load_voltage_fraction(readings, measured), pack.relays.precharge_pct
         is_matched = reached_pct >= needed_pct
-        self._matched_samples = self._matched_samples + (LOAD_VOLTAGE not in measured.repeated) if is_matched else 0
+        self._voltage_matched.step(is_matched, 0 if LOAD_VOLTAGE in measured.repeated else 1)
         if self._has_lasted(pack.relays.precharge_s, now_s):
             self._overdue_samples += 1
         if pack.sensors.load_voltage and self._overdue_samples and not is_matched:
@@ -57,12 +67,12 @@ class Sequence:
                 "Is the load shorted, or on? To allow for a standby draw, lower relays.precharge_pct"
             )
             return [Finding("precharge_failed", PRECHARGE, readings.load_v, remark)]
-        if self._overdue_samples > GRACE_SAMPLES:  # The resistor is sized for its time, whatever holds things up.
+        if self._overdue_samples > GRACE_SAMPLES:  # The resistor would overheat if it were left in circuit.
             return [Finding("precharge_failed", PRECHARGE, None, "a reading was in doubt")]
         return []
 
     def step(self, pack: Pack, is_wanted: bool, is_inhibited: bool, now_s: float) -> frozenset[str]:
-        """The relays to close. A doubt pauses the way to closing."""
+        """Returns the relays to close. While the start is inhibited, the sequence does not move towards closing."""
         if not is_wanted:
             state = State.OPEN
         elif is_inhibited and self.state in (State.OPEN, State.PRECHARGING):
@@ -85,7 +95,7 @@ class Sequence:
 
     def _is_precharged(self, pack: Pack, now_s: float) -> bool:
         if pack.sensors.load_voltage:
-            return self._matched_samples >= MATCHED_SAMPLES
+            return self._voltage_matched.is_confirmed
         return self._has_lasted(pack.relays.precharge_s, now_s)
 
     def _has_lasted(self, duration_s: float | None, now_s: float) -> bool:
@@ -93,15 +103,18 @@ class Sequence:
 
 
 class Contactors:
-    def __init__(self, pack: Pack) -> None:
-        self._load = Sequence(pack.relays.load_path)
-        self._charger = Sequence("charge")  # used only on a common port
-        self._one_way = OneWay()
+    """All of a pack's relays that carry current."""
+
+    def __init__(self, pack: Pack, protection: Protection) -> None:
+        self._protection = protection
+        self._load = ClosingSequence(pack.relays.load_path)
+        self._charger = ClosingSequence("charge")  # It is used only on a common port.
+        self._one_way = OneWay(protection)
         self._is_charge_closed = False
 
     @property
     def state(self) -> State:
-        """Of the relay that feeds the load."""
+        """The state of the relay that feeds the load."""
         return self._load.state
 
     def check(self, pack: Pack, readings: Readings, measured: Measurements, now_s: float) -> list[Finding]:
@@ -111,23 +124,22 @@ class Contactors:
             *self._one_way.check_sign(pack, measured, self._is_closed),
         ]
 
-    def step(
-        self, pack: Pack, protection: Protection, withheld: Directions, measured: Measurements, now_s: float
-    ) -> frozenset[str]:
-        granted = protection.allowed - withheld
+    def step(self, pack: Pack, withheld: Directions, measured: Measurements, now_s: float) -> frozenset[str]:
+        """Returns the relays and enable signals that should be on."""
+        granted, inhibited = self._protection.allowed - withheld, self._protection.start_inhibited
         if pack.relays.wiring == "main":
-            is_safe = self._one_way.step(
-                pack, protection, measured, self._is_closed, self.state is State.PRECHARGING, now_s
-            )
-            # To withhold one direction is to withhold both.
-            closed = self._load.step(pack, is_safe and not withheld, bool(protection.start_inhibited), now_s)
+            is_safe = self._one_way.step(pack, measured, self._is_closed, self.state is State.PRECHARGING, now_s)
+            # A permit that withholds one direction opens the single contactor for both.
+            closed = self._load.step(pack, is_safe and not withheld, bool(inhibited), now_s)
+            # The load is enabled only once the contactor has closed, or it would spoil the precharge.
             enables = granted if self.state is State.CLOSED else granted & CHARGE
             return closed | enables
 
-        closed = self._load.step(pack, "discharge" in granted, "discharge" in protection.start_inhibited, now_s)
+        closed = self._load.step(pack, "discharge" in granted, "discharge" in inhibited, now_s)
         if pack.relays.common_port:
-            return closed | self._charger.step(pack, "charge" in granted, "charge" in protection.start_inhibited, now_s)
-        # It does not close during a precharge, where it might bypass the resistor. Nor does it open for one.
+            return closed | self._charger.step(pack, "charge" in granted, "charge" in inhibited, now_s)
+        # The charge relay does not close during a precharge, where it might bypass the resistor.
+        # If it is closed already, it stays closed.
         must_wait = self.state is State.PRECHARGING and not self._is_charge_closed
         self._is_charge_closed = "charge" in granted and not must_wait
         return closed | CHARGE if self._is_charge_closed else closed

@@ -1,4 +1,4 @@
-"""The current: its sensor's zero, and what the cells and the wiring can bear."""
+"""The current sensor's offset, load steps, and the limits for a surge and for a cold charge."""
 
 import math
 from collections import deque
@@ -14,7 +14,7 @@ MAX_HEAT = 1.1  # of a surge's allowance, so that one long gap between samples i
 
 
 class CurrentOffset:
-    """Learns what the sensor reads while every relay is open. More than `max_offset_a` is never taken for that.
+    """Learns what the sensor reads while every relay is open. More than `max_offset_a` is never an offset.
 
     A reading above `usual_offset_a` may as well be a small load on a welded contact, so it raises a warning.
     It is learned only at start-up, since a sensor that was better a while ago has not drifted so far.
@@ -63,16 +63,16 @@ class LoadSteps:
 
 
 class SurgeLimit:
-    """Bears a current above the continuous limit for as long as its heat allows: an I²t curve, for one direction."""
+    """An I²t limit for one direction. It allows a current above the continuous limit until its heat adds up."""
 
     def __init__(self) -> None:
-        self._heat = 0.0  # as a share of what `surge_a` makes in `surge_s`
+        self._heat = 0.0  # A fraction of the heat that `surge_a` makes in `surge_s`.
         self._overload_a = 0.0
 
     def judged_a(
         self, current_a: float, limit_a: float, surge_a: float, surge_s: float, elapsed_s: float
     ) -> float | None:
-        """What the over-current rule is to see: None while an overload is borne. The direction counts as positive."""
+        """The current that the over-current rule sees, or None during an allowed surge. This direction is positive."""
         heating_a = min(max(current_a, 0.0), surge_a)
         heat_per_s = (heating_a**2 - limit_a**2) / (surge_a**2 - limit_a**2) / surge_s
         self._heat = min(max(self._heat + heat_per_s * elapsed_s, 0.0), MAX_HEAT)
@@ -80,7 +80,7 @@ class SurgeLimit:
         if is_overload:
             self._overload_a = current_a
         if self._heat >= 1:
-            return self._overload_a  # also between the pulses of a pulsing load
+            return self._overload_a  # It is also shown between the pulses of a pulsing load.
         return None if is_overload and current_a <= surge_a else current_a
 
 

@@ -1,28 +1,28 @@
-"""How low each cell has really been, which includes readings too low to be used for anything else."""
+"""Deep-discharge detection. It also looks at readings that are too low to be plausible for anything else."""
 
 from collections.abc import Iterable, Sequence
 
 from bmsd.config.pack import Pack
 from bmsd.core.safety.measurements import Quantity, quantity_of
 
-NOTHING = 0.01  # of the nominal voltage
+ZERO_READING = 0.01  # of the nominal voltage
 FLAT_S = 5.0
 MIN_SAMPLES = 3
 
 
 class DeepDischarge:
-    """A reading of nothing at all may be an unplugged wire, so that one is judged by how it comes back.
+    """A reading of 0 V may be an unplugged wire, so such a cell is judged by how it comes back.
 
     Plugged in again, a cell shows its charge at once. A cell that really was flat comes back empty.
     """
 
     def __init__(self) -> None:
-        self._flat_s: dict[int, float] = {}  # by index: for how long it read nothing
-        self._back_s: dict[int, float] = {}  # and for how long it has read something since
+        self._flat_s: dict[int, float] = {}  # For how long each cell, by index, has read 0 V.
+        self._back_s: dict[int, float] = {}  # For how long it has read more since then.
 
     @property
     def flat_cells(self) -> list[int]:
-        """The numbers of the cells that have read nothing for long enough to be judged by how they come back."""
+        """The numbers of the cells that have read 0 V for long enough to be judged by how they come back."""
         return sorted(index + 1 for index, flat_s in self._flat_s.items() if flat_s >= FLAT_S)
 
     def restore(self, flat_cells: Iterable[int]) -> None:
@@ -38,7 +38,7 @@ class DeepDischarge:
             if value_v is None or not value_v <= pack.profile.plausible_max_v:
                 continue
             is_implausible = value_v < pack.profile.plausible_min_v
-            if is_implausible and abs(value_v) <= NOTHING * pack.profile.nominal_v:
+            if is_implausible and abs(value_v) <= ZERO_READING * pack.profile.nominal_v:
                 self._flat_s[index] = self._flat_s.get(index, -elapsed_s) + elapsed_s
                 self._back_s[index] = 0.0
             elif index in self._flat_s and self._is_back_from_flat(pack, index, value_v, elapsed_s):

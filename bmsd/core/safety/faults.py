@@ -1,4 +1,7 @@
-"""Every fault in one table: what it watches, what it stops, how soon, and how it ends."""
+"""The alarm table: each fault and warning, what it stops, how soon, how it clears, and what the owner should do.
+
+rules.py explains the columns.
+"""
 
 from bmsd.config.limits import TEMPERATURE_MARGIN_C
 from bmsd.config.pack import Pack
@@ -8,145 +11,184 @@ from bmsd.core.types import BOTH, CHARGE, DISCHARGE, NEITHER
 
 MIN_ISOLATION_OHM_PER_V = 500.0
 
+# The remedies. Alarms with a like cause share one.
+CHECK_CHARGER = "Check the voltage and current that the charger or inverter is set to."
+CHECK_LOAD = "Reduce the load, and recharge the pack if it is empty."
+CHECK_TEMPERATURE = "Find out why it is so hot or cold, and check the cooling or heating."
+INSPECT_CELL = "Isolate the pack and inspect the cell. Replace it if it is damaged."
+CHECK_SENSOR = "Check the reading with a meter, and check the sensor and its wiring."
+CHECK_DEVICE = "Check the device, its power supply and its wiring."
+CHECK_CONFIG = "Compare the config with what `bmsd scan` finds on the bus."
+CHECK_RELAY = "Isolate the pack, and check the relays, their wiring and the current sensor."
+CHECK_ISOLATION = "Do not touch the pack or its chassis. Have the insulation tested."
+CHECK_INTERLOCK = "Make sure that nobody is working on the pack, and close the loop."
+CHECK_COMPUTER = "Check the computer's load, its disk and its CAN adapter."
+FOLLOW_MESSAGE = "Do as the message says."
+REPORT_BUG = "Protection goes on. Please report this as a bug."
+
 
 def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
-    limits, delays, margins, survives = pack.limits, pack.delays, pack.margins, pack.profile.survives
-    margin_c = TEMPERATURE_MARGIN_C
+    """The rows that protection runs in each cycle."""
+    limits, delays, margins = pack.limits, pack.delays, pack.margins
     missing_s = max(delays.missing_s, 2 * poll.period_s)
     in_a, out_a = limits.charge_max_a, limits.discharge_max_a
-    slack_s = poll.lease_s / 2 - poll.period_s  # so that a cycle warns once it is a whole period late
-    tolerance_v = pack.sum_tolerance_v
+    slack_s = poll.lease_s / 2 - poll.period_s  # With this margin, a cycle warns once it is a whole period late.
+    sum_v = pack.sum_tolerance_v
 
-    # The signals are made in validation.py.
+    # validation.py makes the quantities that these thresholds watch.
     high = above("cell_v", limits.cell_max_v, warning=margins.high_warning_v, hysteresis=margins.high_release_v)
     low = below("cell_v", limits.cell_min_v, warning=margins.low_warning_v, hysteresis=margins.low_release_v)
     overcharged = above("cell_v", pack.overcharged_v, warning=0, hysteresis=margins.high_release_v)
-    deep = below("deep_discharge_v", survives.too_deep_v, warning=0, hysteresis=margins.low_warning_v)
-    hot = above("temperature_c", limits.max_temperature_c, warning=3, hysteresis=margin_c)
-    cooked = above("confirmed_temperature_c", pack.overheated_c, warning=0, hysteresis=margin_c)
-    cold = below("temperature_c", limits.min_temperature_c, warning=3, hysteresis=margin_c)
+    deep = below("deep_discharge_v", pack.profile.survives.too_deep_v, warning=0, hysteresis=margins.low_warning_v)
+    hot = above("temperature_c", limits.max_temperature_c, warning=3, hysteresis=TEMPERATURE_MARGIN_C)
+    overheated = above("confirmed_temperature_c", pack.overheated_c, warning=0, hysteresis=TEMPERATURE_MARGIN_C)
+    cold = below("temperature_c", limits.min_temperature_c, warning=3, hysteresis=TEMPERATURE_MARGIN_C)
     charge_hot = above("temperature_c", limits.charge_max_temperature_c, warning=2, hysteresis=3)
     charge_cold = below("temperature_c", limits.charge_min_temperature_c, warning=2, hysteresis=3)
-    part_hot = above("part_excess_c", 0, warning=3, hysteresis=margin_c)
+    part_hot = above("part_excess_c", 0, warning=3, hysteresis=TEMPERATURE_MARGIN_C)
     inflow = above("inflow_a", in_a, warning=0.05 * in_a, hysteresis=0.2 * in_a)
     outflow = below("outflow_a", -out_a, warning=0.05 * out_a, hysteresis=0.2 * out_a)
     plating = above("cold_charge_pct", 100, warning=0, hysteresis=20)
-    mismatch = above("sum_error_v", tolerance_v, warning=0.25 * tolerance_v, hysteresis=0.25 * tolerance_v)
+    mismatch = above("sum_error_v", sum_v, warning=0.25 * sum_v, hysteresis=0.25 * sum_v)
     leak = below("isolation_ohm_per_v", MIN_ISOLATION_OHM_PER_V, warning=500, hysteresis=250)
     late = above("late_s", poll.lease_s / 2, warning=slack_s, hysteresis=slack_s)
 
     volts = "{subject} reached {value:.3f} V, {side} {limit:.3f} V"
     degrees = "{subject} reached {value:.1f} °C, {side} {limit:.1f} °C"
     amps = "current reached {value:+.2f} A, beyond {limit:+.2f} A"
-    precharged = BOTH if pack.relays.common_port else DISCHARGE
     # fmt: off
     return [
-        # Limits. Each releases by itself.
-        Rule("cell_over_voltage",        CHARGE,    delays.over_voltage_s,  volts, high, allows_one_way=True),
-        Rule("cell_under_voltage",       DISCHARGE, delays.under_voltage_s, volts, low, allows_one_way=True),
-        Rule("over_temperature",         BOTH,      delays.temperature_s,   degrees, hot),
-        Rule("under_temperature",        BOTH,      delays.temperature_s,   degrees, cold),
-        Rule("charge_over_temperature",  CHARGE,    delays.temperature_s,   degrees, charge_hot, allows_one_way=True),
-        Rule("charge_under_temperature", CHARGE,    delays.temperature_s,   degrees, charge_cold, allows_one_way=True),
-        Rule("charge_over_current",      CHARGE,    delays.over_current_s,  amps, inflow, release_delay_s=10),
-        Rule("discharge_over_current",   DISCHARGE, delays.over_current_s,  amps, outflow, release_delay_s=10),
-        Rule("part_over_temperature",    BOTH,      delays.temperature_s,
+        # Operating limits. Each releases by itself.
+        Rule("cell_over_voltage", CHARGE, delays.over_voltage_s, CHECK_CHARGER, volts, high, allows_one_way=True),
+        Rule("cell_under_voltage", DISCHARGE, delays.under_voltage_s, CHECK_LOAD, volts, low, allows_one_way=True),
+        Rule("over_temperature", BOTH, delays.temperature_s, CHECK_TEMPERATURE, degrees, hot),
+        Rule("under_temperature", BOTH, delays.temperature_s, CHECK_TEMPERATURE, degrees, cold),
+        Rule("charge_over_temperature", CHARGE, delays.temperature_s, CHECK_TEMPERATURE, degrees, charge_hot,
+             allows_one_way=True),
+        Rule("charge_under_temperature", CHARGE, delays.temperature_s, CHECK_TEMPERATURE, degrees, charge_cold,
+             allows_one_way=True),
+        Rule("charge_over_current", CHARGE, delays.over_current_s, CHECK_CHARGER, amps, inflow, release_delay_s=10),
+        Rule("discharge_over_current", DISCHARGE, delays.over_current_s, CHECK_LOAD, amps, outflow, release_delay_s=10),
+        Rule("part_over_temperature", BOTH, delays.temperature_s, CHECK_TEMPERATURE,
              "{subject} is at {value:+.1f} °C from the limit of its part", part_hot),
-        # An inverter may take ten seconds to follow a limit.
-        Rule("cold_charge_over_current", CHARGE,    30.0,
-             "the charge is {value:.0f} % of what cells this cold can take", plating, release_delay_s=60, allows_one_way=True),
-        Rule("temperature_runaway",      BOTH,      FIRST_SAMPLE,
-             "{subject} climbs by {value:.0f} °C a minute", release_delay_s=300),  # thermal_runaway.py
+        # The delay is long because an inverter may take ten seconds to follow a current limit.
+        Rule("cold_charge_over_current", CHARGE, 30.0, CHECK_CHARGER,
+             "the charge is {value:.0f} % of what cells this cold can take", plating,
+             release_delay_s=60, allows_one_way=True),
+        Rule("temperature_runaway", BOTH, FIRST_SAMPLE, INSPECT_CELL,  # thermal_runaway.py
+             "{subject} climbs by {value:.0f} °C a minute", release_delay_s=300),
 
-        # Damage to a cell. Too deep is slower than under-voltage, so that a cell is judged after its load is gone.
-        Rule("cell_too_deep",   BOTH,   delays.under_voltage_s + 2,
+        # Damage to a cell. Deep discharge waits longer than under-voltage, so that the cell is judged with no load.
+        Rule("cell_too_deep", BOTH, delays.under_voltage_s + 2, INSPECT_CELL,
              volts + ": too deep to recharge safely", deep, latch_after=1),
-        Rule("cell_overheated", BOTH,   10.0, degrees + ": more than the cells survive", cooked, latch_after=1),
-        Rule("cell_overcharged", CHARGE, delays.over_voltage_s + 10,
+        Rule("cell_overheated", BOTH, 10.0, INSPECT_CELL,
+             degrees + ": more than the cells survive", overheated, latch_after=1),
+        Rule("cell_overcharged", CHARGE, delays.over_voltage_s + 10, INSPECT_CELL,
              volts + ": more than the cells survive. Inspect it before it is charged again", overcharged,
              latch_after=1, allows_one_way=True),
-        Rule("cell_self_heating", CHARGE, FIRST_SAMPLE,
+        Rule("cell_self_heating", CHARGE, FIRST_SAMPLE, INSPECT_CELL,  # thermal_runaway.py
              "{subject} climbed to {value:.1f} °C faster than the current explains. "
              "Inspect that cell before it is charged again", latch_after=1, allows_one_way=True),
-        Rule("cell_sinking",    CHARGE, FIRST_SAMPLE,  # internal_short.py
+        Rule("cell_sinking", CHARGE, FIRST_SAMPLE, INSPECT_CELL,  # internal_short.py
              "{subject} fell {value:.3f} V, far more than the charge drawn explains. It may have an internal short. "
              "Inspect it before it is charged again", latch_after=1, allows_one_way=True),
-        # The charge controller's gentle first stage did not lift a deep cell to cell_min_v.
-        Rule("charge_timeout",  CHARGE, FIRST_SAMPLE,
+        # A deeply discharged cell is first charged gently. This fault says that it did not recover.
+        Rule("charge_timeout", CHARGE, FIRST_SAMPLE, INSPECT_CELL,
              "a cell was still at {value:.3f} V when its precharge time ran out", latch_after=1),
 
-        # Readings that cannot be relied on: validation.py and probes.py, and for node_lost the drivers.
-        Rule("node_lost",           BOTH, missing_s, "{subject} does not answer", warns=True, max_release_delay_s=60),
-        Rule("missing_reading",     BOTH, missing_s, "{subject} has no reading", warns=True, max_release_delay_s=60),
-        # As quick as over-voltage, which an impossibly high reading may really be.
-        Rule("implausible_reading", BOTH, delays.over_voltage_s,
+        # Readings that cannot be relied on. They come from validation.py, and node_lost from the drivers.
+        Rule("node_lost", BOTH, missing_s, CHECK_DEVICE,
+             "{subject} does not answer", warns=True, max_release_delay_s=60),
+        Rule("missing_reading", BOTH, missing_s, CHECK_SENSOR,
+             "{subject} has no reading", warns=True, max_release_delay_s=60),
+        # This is as quick as over-voltage, because an impossibly high reading may be a true one.
+        Rule("implausible_reading", BOTH, delays.over_voltage_s, CHECK_SENSOR,
              "{subject} reads {value:g}, which cannot be true", warns=True),
-        Rule("probe_failed",     NEITHER, missing_s, "{subject} has failed, and the pack runs on without it"),
-        Rule("loose_sense_wire",    BOTH, delays.over_voltage_s,
+        Rule("probe_failed", NEITHER, missing_s, CHECK_SENSOR, "{subject} has failed, and the pack runs on without it"),
+        Rule("loose_sense_wire", BOTH, delays.over_voltage_s, CHECK_SENSOR,  # open_wire.py
              "{subject} moved in opposite directions: check the sense wire between them"),
-        Rule("cell_sum_mismatch",   BOTH, 2.0,
+        Rule("cell_sum_mismatch", BOTH, 2.0, CHECK_SENSOR,
              "pack voltage and the sum of the cells differ by {value:.2f} V, more than {limit:.2f} V", mismatch),
-        Rule("low_isolation",       BOTH, 2.0,
+        Rule("low_isolation", BOTH, 2.0, CHECK_ISOLATION,
              "isolation fell to {value:.0f} ohm/V, below {limit:.0f} ohm/V", leak, latch_after=1),
-        Rule("interlock_open",      BOTH, SECOND_SAMPLE, "the interlock or emergency stop is open",
-             latch_after=1 if pack.sensors.interlock_latches else 0),
+        Rule("interlock_open", BOTH, SECOND_SAMPLE, CHECK_INTERLOCK,
+             "the interlock or emergency stop is open", latch_after=1 if pack.sensors.interlock_latches else 0),
 
-        # Readings that contradict each other. Once the current stops they look sound again, so most of these latch.
-        Rule("charge_without_rise", CHARGE, FIRST_SAMPLE,  # charge_rise.py
+        # Plausibility: readings that contradict each other. They agree again once the current stops, so most latch.
+        Rule("charge_without_rise", CHARGE, FIRST_SAMPLE, CHECK_SENSOR,  # charge_rise.py
              "{subject} took {value:.0f} % of its capacity and hardly rose, so the charge pauses to test its reading",
              release_delay_s=300, allows_one_way=True),
-        Rule("reading_stuck",       CHARGE, FIRST_SAMPLE,  # frozen_cells.py and charge_rise.py
+        Rule("reading_stuck", CHARGE, FIRST_SAMPLE, CHECK_SENSOR,  # frozen_cells.py and charge_rise.py
              "{subject} {remark}. Check its reading with a meter, and the config's chemistry and capacity",
              latch_after=1, allows_one_way=True),
-        Rule("reading_stuck_on_discharge", DISCHARGE, FIRST_SAMPLE,  # frozen_cells.py
+        Rule("reading_stuck_on_discharge", DISCHARGE, FIRST_SAMPLE, CHECK_SENSOR,  # frozen_cells.py
              "{subject} stood still while the other cells fell {value:.2f} V, so it may empty unseen. "
              "Check its reading with a meter", latch_after=1),
-        Rule("hidden_over_voltage", CHARGE, 1.0,
+        Rule("hidden_over_voltage", CHARGE, 1.0, CHECK_SENSOR,  # hidden_over_voltage.py
              "the pack rose {value:.2f} V more than its cells read: one reading is frozen or drifting",
              latch_after=1, allows_one_way=True),
-        Rule("current_mismatch",   NEITHER, FIRST_SAMPLE,
+        Rule("current_mismatch", NEITHER, FIRST_SAMPLE, CHECK_SENSOR,  # current_plausibility.py
              "the cells' voltages contradict the current of {value:+.2f} A: its sensor is dead, or backwards and "
              "needs sensors.flip_current", release_delay_s=60),
-        Rule("current_offset_high", NEITHER, FIRST_SAMPLE,  # current.py
+        Rule("current_offset_high", NEITHER, FIRST_SAMPLE, CHECK_RELAY,  # current.py
              "the current reads {value:+.2f} A with the relays open. A contact may be welded. If it is only the "
              "sensor's offset, set sensors.current_offset_max_a above it", release_delay_s=60),
 
-        # The bus and the computer, as the drivers report them in `Readings`.
-        Rule("duplicate_node_id", BOTH, missing_s, "two nodes answer as {subject}"),
-        Rule("wrong_protocol",    BOTH, SECOND_SAMPLE, "{subject} speaks protocol version {value:.0f}"),
-        Rule("wrong_cell_count",  BOTH, SECOND_SAMPLE,
+        # The bus and the computer. The drivers report these in `Readings.findings`.
+        Rule("duplicate_node_id", BOTH, missing_s, CHECK_CONFIG, "two nodes answer as {subject}"),
+        Rule("wrong_protocol", BOTH, SECOND_SAMPLE, CHECK_CONFIG, "{subject} speaks protocol version {value:.0f}"),
+        Rule("wrong_cell_count", BOTH, SECOND_SAMPLE, CHECK_CONFIG,
              "{subject} has {value:.0f} cells, which is not what the config says"),
-        Rule("needs_calibration", BOTH, FIRST_SAMPLE,
+        Rule("needs_calibration", BOTH, FIRST_SAMPLE, FOLLOW_MESSAGE,
              "{subject} must be calibrated: measure, and run bmsd calibrate --config FILE --cell N --meter-v VOLTS"),
-        Rule("second_master",     BOTH, missing_s, "another master is addressing this pack's nodes"),
-        Rule("gpio_failed",       BOTH, SECOND_SAMPLE, "{subject}"),
-        # The daemon raises this one through `Protection.restore`, in place of a latch that it cannot read.
-        Rule("stored_state_lost", BOTH, FIRST_SAMPLE, "{subject}", latch_after=1),
-        Rule("device_alarm",   NEITHER, SECOND_SAMPLE, "{subject}"),
-        Rule("accessory_lost", NEITHER, missing_s, "{subject} is not working, so it stays off"),
-        Rule("node_restarted", NEITHER, FIRST_SAMPLE, "{subject} restarted", release_delay_s=60),
-        # A longer wait does nothing against the next stall, so these two do not back off.
-        Rule("late_cycle",        BOTH, FIRST_SAMPLE,
+        Rule("second_master", BOTH, missing_s, CHECK_CONFIG, "another master is addressing this pack's nodes"),
+        Rule("gpio_failed", BOTH, SECOND_SAMPLE, CHECK_DEVICE, "{subject}"),
+        # The daemon raises this through `Protection.restore`, in place of a stored latch that it cannot read.
+        Rule("stored_state_lost", BOTH, FIRST_SAMPLE, FOLLOW_MESSAGE, "{subject}", latch_after=1),
+        Rule("device_alarm", NEITHER, SECOND_SAMPLE, CHECK_DEVICE, "{subject}"),
+        Rule("accessory_lost", NEITHER, missing_s, CHECK_DEVICE, "{subject} is not working, so it stays off"),
+        Rule("node_restarted", NEITHER, FIRST_SAMPLE, CHECK_DEVICE, "{subject} restarted", release_delay_s=60),
+        # A longer wait would not prevent the next stall, so the release delay of these two does not double.
+        Rule("late_cycle", BOTH, FIRST_SAMPLE, CHECK_COMPUTER,
              "a cycle started {value:.2f} s late, more than {limit:.2f} s", late, max_release_delay_s=0),
-        Rule("outputs_dropped",   BOTH, FIRST_SAMPLE,
+        Rule("outputs_dropped", BOTH, FIRST_SAMPLE, CHECK_DEVICE,
              "the relays were dropped by a restart or a lapsed lease", max_release_delay_s=0),
 
-        # Hardware that does not do as it is told: actuators.py, contactors.py and one_way.py.
-        Rule("relay_welded",       BOTH, delays.relay_s, "the {subject} stays closed when told to open", latch_after=1),
-        Rule("relay_stuck_open",   BOTH, delays.relay_s, "the {subject} stays open when told to close", latch_after=3),
-        Rule("current_while_open", BOTH, delays.current_stop_s,
+        # Hardware that does not follow its commands. These come from actuators.py, contactors.py and sign_check.py.
+        Rule("relay_welded", BOTH, delays.relay_s, CHECK_RELAY,
+             "the {subject} stays closed when told to open", latch_after=1),
+        Rule("relay_stuck_open", BOTH, delays.relay_s, CHECK_RELAY,
+             "the {subject} stays open when told to close", latch_after=3),
+        Rule("current_while_open", BOTH, delays.current_stop_s, CHECK_RELAY,
              "{value:+.2f} A flows although its relay was told to open", latch_after=1),
-        Rule("current_reversed",   BOTH, 1.0,
+        Rule("current_reversed", BOTH, 1.0, CHECK_SENSOR,
              "a cell went on to {value:.3f} V against the measured current: is the sensor backwards?", latch_after=1),
-        Rule("precharge_failed", precharged, FIRST_SAMPLE,
+        Rule("precharge_failed", BOTH if pack.relays.common_port else DISCHARGE, FIRST_SAMPLE, CHECK_RELAY,
              "precharge was not over in time: {remark}", latch_after=pack.relays.precharge_tries, release_delay_s=30),
-        Rule("load_side_live",  NEITHER, 120.0,
+        Rule("load_side_live", NEITHER, 120.0, CHECK_RELAY,
              "the load side stays at {value:.1f} V with the relays open: a charger, or a welded contact"),
-        Rule("charge_limit_ignored", CHARGE, 20.0,
+        Rule("charge_limit_ignored", CHARGE, 20.0, CHECK_CHARGER,
              "the inverter goes on charging at {value:.1f} A against a zero limit"),
-        # Longer than a lease, so that a level left over from a lost poll has had time to lapse.
-        Rule("balancer_stuck",   CHARGE, 2 * poll.lease_s, "{subject} bleeds at {value:.0f} % when told not to"),
-        Rule("transfer_failed", NEITHER, FIRST_SAMPLE,
+        # The delay is longer than the command timeout, so that a bleed left on by a lost poll has ended by then.
+        Rule("balancer_stuck", CHARGE, 2 * poll.lease_s, CHECK_DEVICE,
+             "{subject} bleeds at {value:.0f} % when told not to"),
+        Rule("transfer_failed", NEITHER, FIRST_SAMPLE, CHECK_DEVICE,
              "{subject} does not respond to the active balancer, and is left out"),
     ]
     # fmt: on
+
+
+# The rest of the table: warnings that the estimators and the daemon raise, each at its first sample.
+OTHER_WARNINGS = {
+    name: Rule(name, NEITHER, FIRST_SAMPLE, remedy, release_delay_s=release_delay_s)
+    for names, remedy, release_delay_s in [
+        (["estimate_failed"], REPORT_BUG, 60.0),
+        (["observer"], REPORT_BUG, 5.0),
+        (["cell_health_failed"], REPORT_BUG, 0.0),
+        (["self_discharge", "low_capacity", "high_resistance"], "Run `bmsd report` for the evidence and advice.", 0.0),
+        (["bus", "polling", "store"], CHECK_COMPUTER, 5.0),
+        (["inverter"], CHECK_DEVICE, 5.0),
+        (["reload", "absent_pack", "gpio_pull_up"], FOLLOW_MESSAGE, 0.0),
+    ]
+    for name in names
+}

@@ -1,4 +1,4 @@
-"""The last step for every output. It can only turn things off, and takes nothing on trust."""
+"""The last check on every output. It can only turn things off, and checks the faults again for itself."""
 
 from collections.abc import Mapping, Sequence, Set
 
@@ -29,7 +29,7 @@ def faults_allow_bleeding(faults: Sequence[Fault]) -> bool:
 def gate_bleed(
     wanted_pct: Mapping[int, int], cell_v: Sequence[float | None], cell_min_v: float, faults: Sequence[Fault]
 ) -> list[int]:
-    """Nothing is bled on a missing cell, from a low cell, or under any fault but the one that bleeding mends."""
+    """Nothing is bled on a missing cell, from a low cell, or under any fault but the one that bleeding cures."""
     levels_pct = [0] * len(cell_v)
     if not wanted_pct or None in cell_v or not faults_allow_bleeding(faults):
         return levels_pct
@@ -52,8 +52,8 @@ def gate_transfer(
         in_place = wanted.selector == before.selector == seen.selector
         is_healthy = all(fault.cause.name == "cell_under_voltage" for fault in faults)
         return wanted if in_place and is_healthy else TransferState()
-    is_dead = not before.source_on and not seen.source_on
-    return TransferState(selector=wanted.selector if is_dead else None)
+    is_source_off = not before.source_on and not seen.source_on
+    return TransferState(selector=wanted.selector if is_source_off else None)
 
 
 def gate_charger(wanted: Setpoint | None, outputs: Set[str], maximum: Setpoint) -> Setpoint | None:

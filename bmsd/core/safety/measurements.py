@@ -1,4 +1,4 @@
-"""What is known of the pack in one cycle."""
+"""The validated measurements of one cycle."""
 
 from collections.abc import Sequence, Set
 from dataclasses import dataclass
@@ -8,13 +8,13 @@ from bmsd.core.curves import extremes
 from bmsd.core.types import Subject
 
 Values = list[float | None]
-Rejects = dict[Subject, float | None]  # what cannot be used, with what it read if it read anything
+Rejects = dict[Subject, float | None]  # The readings that cannot be used, each with its value if it had one.
 
 
 def sift(
     subjects: Sequence[Subject], values: Sequence[float | None], plausible: tuple[float, float]
 ) -> tuple[Values, Rejects]:
-    """The values with None in place of each that cannot be true, and those that are missing or were taken out."""
+    """A range check. Returns the values, with None in place of each implausible one, and the rejected ones."""
     low, high = plausible
     kept = list(values)
     rejects: Rejects = {}
@@ -51,16 +51,16 @@ def single(subject: Subject, value: float | None) -> Quantity:
 
 @dataclass(slots=True)
 class Measurements:
-    """None means "not known": missing, or not to be believed."""
+    """The readings that can be believed. None means that a value is missing or implausible."""
 
     cells: Quantity
     temperatures: Quantity
-    unfiltered_v: Sequence[float | None]  # the cells before the optional trimmed mean
-    current_a: float | None  # less the sensor's zero
-    string_v: float | None  # the sum of the cells
-    quantities: dict[str, Quantity]  # what the fault table's levels watch; a sensor that is not fitted has no entry
-    unknown: Set[Subject]  # what the config declares, but has no usable value
-    repeated: Set[Subject] = frozenset()  # from a device slower than the cycle: a sample that has counted already
+    unfiltered_v: Sequence[float | None]  # The cells before the optional trimmed mean.
+    current_a: float | None  # The sensor's offset is taken off.
+    string_v: float | None  # The sum of the cells.
+    quantities: dict[str, Quantity]  # What the thresholds watch. A sensor that is not fitted has no entry.
+    unknown: Set[Subject]  # The parts that the config declares, but that have no usable value.
+    repeated: Set[Subject] = frozenset()  # These samples have counted already: their device is slow.
 
     @property
     def unfiltered_string_v(self) -> float | None:
@@ -69,14 +69,14 @@ class Measurements:
 
 
 class Snapshot(NamedTuple):
-    """A whole set of cells, and what has happened since the last one."""
+    """The slow diagnostics' input: a whole set of cell voltages, and what has happened since the last snapshot."""
 
     now_s: float
     elapsed_s: float
     cell_v: Sequence[float]
     current_a: float
     moved_ah: float
-    bled: Set[int]  # indexes
+    bled: Set[int]  # The indexes of the cells that were bled.
     was_transferring: bool  # The active balancer ran.
     coldest_c: float = 25.0
 

@@ -1,55 +1,68 @@
-"""One rule's life: suspected, tripped, perhaps latched, released."""
+"""Debouncing, tripping, latching and release, for one row of the alarm table.
+
+    normal -> prefailed -> tripped -> released, and so normal again
+                        -> latched -> reset by an operator
+
+Prefailed: the limit is exceeded, but not yet for the rule's debounce delay. Each cell or sensor is timed on its own.
+Its timer counts up while it is beyond the limit, and down at 40 % of that rate while it is within.
+
+Tripped: the fault blocks its directions. It releases once the value has been back past the hysteresis for the release
+delay. A trip within two minutes of a release is a repeat, which doubles that delay.
+
+Latched: the fault never releases by itself. It latches at the trip, or at the repeat, that the rule's `latch_after`
+names. `Protection.reset` ends it, but only while its cause is gone.
+"""
 
 import math
-from collections.abc import Mapping, Set
+from collections.abc import Callable, Mapping, Set
 from typing import NamedTuple
 
+from bmsd.config.live import LiveConfig
+from bmsd.core.safety.debounce import FAULT_DECREMENT_RATIO, DebounceTimer
 from bmsd.core.safety.measurements import Measurements, Quantity
 from bmsd.core.safety.rules import FIRST_SAMPLE, TOLERANCE_S, Rule, reaction_s
 from bmsd.core.types import Cause, Finding, Subject, as_subject
 
-# Good time cancels bad time at this rate. So one sample in three adds up to a trip, and one in four does not.
-DEBOUNCE_DECREMENT_RATIO = 0.4
-REPEAT_WINDOW_S = 120.0  # a trip this soon after a release is a repeat
+REPEAT_WINDOW_S = 120.0
 
-Violations = Mapping[Subject, Finding]  # the worst first
+Violations = Mapping[Subject, Finding]  # The parts that are beyond a limit in this cycle, the worst first.
 
 
 class DebounceState(NamedTuple):
-    at_fault_s: float  # counted from its first sample at fault, so that sample's own time is a reserve below zero
-    measured_s: float  # when the subject last had a reading
+    """The timer of one prefailed part."""
+
+    at_fault_s: float  # It is 0 at the first sample at fault. That sample's own period lets it fall below 0.
+    measured_s: float  # The time of the part's last reading.
 
 
 class FaultMonitor:
-    def __init__(self, rule: Rule, min_release_delay_s: float, period_s: float) -> None:
-        self.cause: Cause | None = None  # set while it is tripped
-        self.latched = False
-        self.present = False  # the limit is exceeded in this cycle
-        self.gone = False  # this cycle shows that the cause has passed its release level
-        self._debounce: dict[Subject, DebounceState] = {}
-        self._gone_since_s = math.inf
-        self._released_s = -math.inf
-        self._trips = 0  # in close succession
-        self._backed_off_s = 0.0
-        self.configure(rule, min_release_delay_s, period_s)
+    """The state of one rule."""
 
-    def configure(self, rule: Rule, min_release_delay_s: float, period_s: float) -> None:
-        self.rule = rule
-        is_shorter_than_a_period = rule.delay_s < period_s
-        self._delay_s = 0.0 if is_shorter_than_a_period else reaction_s(rule, period_s) - period_s
-        self._release_delay_s = max(min_release_delay_s, rule.release_delay_s)
+    def __init__(self, live: LiveConfig, rule_in: Callable[[LiveConfig], Rule]) -> None:
+        self._live, self._rule_in = live, rule_in
+        self.cause: Cause | None = None  # It is set while the fault is tripped or latched.
+        self.latched = False
+        self.present = False  # The limit is exceeded in this cycle.
+        self.gone = False  # This cycle's readings show that the cause is back past the hysteresis.
+        self._debounce: dict[Subject, DebounceState] = {}
+        self._gone_timer = DebounceTimer()
+        self._released_s = -math.inf
+        self._trips = 0  # The first trip and its repeats.
+        self._backed_off_s = 0.0  # The release delay, as the repeats have doubled it.
+
+    @property
+    def rule(self) -> Rule:
+        return self._live.derived(self._rule_in)
 
     @property
     def is_idle(self) -> bool:
-        """Nothing but an offender can change it."""
+        """Nothing but a new violation can change its state."""
         return not (self.cause or self.present or self._debounce)
 
     def step(self, measured: Measurements, found: Violations, now_s: float) -> None:
-        """`found` is this cycle's findings under the rule's name."""
-        threshold = self.rule.threshold
-        violations = (
-            _beyond(measured.quantities.get(threshold.quantity), threshold.trip, threshold.sign) if threshold else found
-        )
+        """`found` holds this cycle's findings with the rule's name. A rule with a threshold does not use them."""
+        levels = self.rule.threshold
+        violations = _beyond(measured.quantities.get(levels.quantity), levels.trip, levels.sign) if levels else found
         self.present = bool(violations)
         if self.cause:
             self.gone = self._is_seen_gone(self.cause, measured)
@@ -70,56 +83,56 @@ class FaultMonitor:
     def _decrement_debounce(self, violations: Violations, measured: Measurements, now_s: float) -> None:
         for subject, (at_fault_s, measured_s) in list(self._debounce.items()):
             if subject in violations or subject in measured.unknown or subject in measured.repeated:
-                continue  # No new reading is no evidence of recovery.
+                continue  # Only a new reading within the limit counts down.
             sample_s = now_s - measured_s
-            at_fault_s -= DEBOUNCE_DECREMENT_RATIO * sample_s
+            at_fault_s -= FAULT_DECREMENT_RATIO * sample_s
             self._debounce[subject] = DebounceState(at_fault_s, now_s)
             if at_fault_s < -sample_s:
                 del self._debounce[subject]
 
     def _increment_debounce(self, violations: Violations, repeated: Set[Subject], now_s: float) -> None:
-        """Each subject is timed on its own."""
+        rule, period_s = self.rule, self._live.poll.period_s
+        delay_s = 0.0 if rule.delay_s < period_s else reaction_s(rule, period_s) - period_s  # in whole periods
         for subject, finding in violations.items():
             before = self._debounce.get(subject)
             if before and subject in repeated:
-                continue
+                continue  # A slow device's sample counts only once.
             at_fault_s = max(0.0, before.at_fault_s + now_s - before.measured_s) if before else 0.0
             self._debounce[subject] = DebounceState(at_fault_s, now_s)
-            has_lasted = before is not None and at_fault_s >= self._delay_s - TOLERANCE_S
-            if has_lasted or self.rule.delay_s == FIRST_SAMPLE:
-                self._trip(_cause(self.rule, finding, others=len(violations) - 1), now_s)
+            has_lasted = before is not None and at_fault_s >= delay_s - TOLERANCE_S
+            if has_lasted or rule.delay_s == FIRST_SAMPLE:
+                self._trip(rule.cause(finding, others=len(violations) - 1), now_s)
                 return
 
     def _trip(self, cause: Cause, now_s: float) -> None:
-        is_fault = bool(self.rule.blocks)  # A warning never backs off.
+        is_fault = bool(self.rule.blocks)  # A warning neither latches nor doubles its release delay.
         if is_fault and now_s - self._released_s <= REPEAT_WINDOW_S:
             self._trips += 1
             self._backed_off_s = min(2 * self._backed_off_s, self.rule.max_release_delay_s)
         else:
             self._trips = 1
-            self._backed_off_s = self._release_delay_s
+            self._backed_off_s = self.rule.release_delay_s
         self.cause = cause
         self.latched = is_fault and 0 < self.rule.latch_after <= self._trips
         self.gone = False
-        self._gone_since_s = math.inf
+        self._gone_timer = DebounceTimer()
         self._debounce.clear()
 
     def _is_seen_gone(self, cause: Cause, measured: Measurements) -> bool:
+        """A missing reading does not show that a cause is gone."""
         if measured.unknown and as_subject(cause.subject) in measured.unknown:
             return False
-        threshold = self.rule.threshold
-        if threshold is None:
+        levels = self.rule.threshold
+        if levels is None:
             return not self.present
-        quantity = measured.quantities.get(threshold.quantity)
+        quantity = measured.quantities.get(levels.quantity)
         if quantity and quantity.high is None:
-            return False  # Its sensor is fitted, and says nothing.
-        return not _beyond(quantity, threshold.release, threshold.sign)
+            return False  # Its sensor is fitted, but has no reading.
+        return not _beyond(quantity, levels.release, levels.sign)
 
     def _await_release(self, now_s: float) -> None:
-        """The cause must stay gone for the dwell, which doubles with each repeat."""
-        self._gone_since_s = min(self._gone_since_s, now_s) if self.gone else math.inf
-        release_delay_s = max(self._release_delay_s, self._backed_off_s)
-        if not self.latched and now_s - self._gone_since_s >= release_delay_s - TOLERANCE_S:
+        gone_for_s = self._gone_timer.step(self.gone, now_s)
+        if not self.latched and gone_for_s >= max(self.rule.release_delay_s, self._backed_off_s) - TOLERANCE_S:
             self.cause = None
             self._released_s = now_s
 
@@ -136,13 +149,3 @@ def _beyond(quantity: Quantity | None, limit: float, sign: int) -> Violations:
             violations.append((subject, value))
     violations.sort(key=lambda violation: violation[1], reverse=sign > 0)
     return {subject: Finding("level", subject, value) for subject, value in violations}
-
-
-def _cause(rule: Rule, finding: Finding, others: int) -> Cause:
-    _, subject, value, remark = finding
-    limit = rule.threshold.trip if rule.threshold else None
-    side = "above" if rule.threshold and rule.threshold.sign > 0 else "below"
-    text = rule.text.format(subject=subject, value=value, limit=limit, side=side, remark=remark)
-    if others:
-        text += f" (and {others} more)"
-    return Cause(rule.name, str(subject), value, limit, text)

@@ -1,14 +1,14 @@
-"""One pack's way from readings to relays. Each cycle calls `protect`, then `switch`."""
+"""One pack's safety cycle, from readings to relay commands. Each cycle calls `protect`, and then `switch`."""
 
 import math
 from collections.abc import Iterable, Mapping
 
 from bmsd.config.hardware import RELAYS
-from bmsd.config.pack import Pack
-from bmsd.config.root import Poll
+from bmsd.config.live import LiveConfig
 from bmsd.core.safety import actuators
 from bmsd.core.safety.actuators import Equipment
 from bmsd.core.safety.contactors import Contactors
+from bmsd.core.safety.current import CurrentOffset
 from bmsd.core.safety.gate import gate_outputs
 from bmsd.core.safety.measurements import Measurements
 from bmsd.core.safety.protection import Protection
@@ -18,22 +18,18 @@ from bmsd.core.types import CURRENT, NEITHER, Event, Finding, Readings, Subject
 
 
 class PackSafety:
-    def __init__(self, pack: Pack, poll: Poll, drives_relays: bool) -> None:
-        """`drives_relays` is False for recorded data and for a pack with no relays."""
-        self._pack, self._drives_relays = pack, drives_relays
-        self.validator = Validator(pack)
-        self.protection = Protection(pack, poll)
-        self.contactors = Contactors(pack)
-        self._slow_diagnostics = SlowDiagnostics(pack)
-        self._last_closed_s = -math.inf  # when any relay last was
-        self.granted = NEITHER  # what protection allows, less what is withheld
-        self.outputs: frozenset[str] = frozenset()  # as last commanded
+    """One pack's validation, faults and contactors."""
 
-    def configure(self, pack: Pack, poll: Poll) -> None:
-        """New limits, delays or a new period, for the same cells and wiring."""
-        self._pack = pack
-        self.validator.configure(pack)
-        self.protection.configure(pack, poll)
+    def __init__(self, live: LiveConfig, drives_relays: bool) -> None:
+        """`drives_relays` is False for recorded data and for a pack with no relays."""
+        self._live, self._drives_relays = live, drives_relays
+        self.validator = Validator(live)
+        self.protection = Protection(live)
+        self.contactors = Contactors(live.pack, self.protection)
+        self._slow_diagnostics = SlowDiagnostics(live.pack)
+        self._last_closed_s = -math.inf  # The last time at which any relay was closed.
+        self.granted = NEITHER  # The directions that protection allows and no permit withholds.
+        self.outputs: frozenset[str] = frozenset()  # The outputs that were last commanded on.
 
     def evidence(self) -> dict[str, list[int]]:
         """Signs of damage that have not latched yet, but that a restart must not forget. Empty if there are none."""
@@ -45,33 +41,36 @@ class PackSafety:
 
     def restore_evidence(self, evidence: Mapping[str, Iterable[int]]) -> None:
         """Take up what `evidence` returned in an earlier run."""
-        self.validator.deep_discharge.restore(
-            cell for cell in evidence.get("flat_cells", ()) if 1 <= cell <= self._pack.cells
-        )
+        cells = range(1, self._live.pack.cells + 1)
+        self.validator.deep_discharge.restore(cell for cell in evidence.get("flat_cells", ()) if cell in cells)
         self.validator.probes.burned |= {Subject("temperature", number) for number in evidence.get("hot_probes", ())}
 
     def protect(
         self, readings: Readings, equipment: Equipment, elapsed_s: float, now_s: float
     ) -> tuple[Measurements, list[Event]]:
-        """Gather the evidence, and run the fault table on it."""
-        pack, readings = self._pack, without_nans(readings)
+        """Validates the readings, collects every check's findings, and runs the alarm table on them."""
+        pack, readings = self._live.pack, without_nans(readings)
         offset_findings = self._learn_current_offset(readings, now_s) if self._drives_relays else []
         measured, findings = self.validator.step(readings, elapsed_s)
         findings += offset_findings
         if self.validator.current_offset.is_learning:
-            measured.unknown |= {CURRENT}  # That keeps the relays open for the few samples that it takes.
+            measured.unknown |= {CURRENT}  # This keeps the relays open for the few samples that learning takes.
         findings += self._slow_diagnostics.check(pack, readings, measured, elapsed_s, now_s)
         findings += actuators.check_equipment(pack, measured, equipment)
         if self._drives_relays:
-            findings += self._check_outputs(readings, measured, equipment, now_s)
+            findings += actuators.check_contacts(pack, readings, self.outputs)
+            findings += actuators.check_stray_current(pack, readings.current_a, self.outputs)
+            findings += actuators.check_load_side(pack, readings, measured, self.outputs)
+            findings += actuators.check_bleed(readings, equipment)
+            findings += self.contactors.check(pack, readings, measured, now_s)
         return measured, self.protection.step(measured, findings, now_s)
 
     def switch(self, measured: Measurements, withheld: Iterable[str], wants_fan: bool, now_s: float) -> frozenset[str]:
-        """The outputs to command. An operator, the balancer or another pack may withhold a direction, never add one."""
-        protection, relays = self.protection, self._pack.relays
+        """Returns the outputs to command. `withheld` comes from the permits, which can only take directions away."""
+        protection, relays = self.protection, self._live.pack.relays
         withheld = frozenset(withheld)
         self.granted = protection.allowed - withheld
-        wanted = self.contactors.step(self._pack, protection, withheld, measured, now_s)
+        wanted = self.contactors.step(self._live.pack, withheld, measured, now_s)
         if wants_fan:
             wanted |= {"fan"}
         if protection.faults:
@@ -81,7 +80,9 @@ class PackSafety:
         return self.outputs
 
     def _learn_current_offset(self, readings: Readings, now_s: float) -> list[Finding]:
-        pack = self._pack
+        pack = self._live.pack
+        if abs(self.validator.current_offset.offset_a) > pack.max_offset_a:  # A reload has lowered that limit.
+            self.validator.current_offset = CurrentOffset()
         is_seen_closed = pack.sensors.relay_feedback and any(readings.contacts_closed.values())
         if is_seen_closed or not self.outputs.isdisjoint(RELAYS):
             self._last_closed_s = now_s
@@ -89,15 +90,3 @@ class PackSafety:
         if pack.sensors.current == "none" or CURRENT in readings.repeated:
             return []
         return self.validator.current_offset.learn(pack, readings.current_a, is_open)
-
-    def _check_outputs(
-        self, readings: Readings, measured: Measurements, equipment: Equipment, now_s: float
-    ) -> list[Finding]:
-        pack, commanded = self._pack, self.outputs
-        return [
-            *actuators.check_contacts(pack, readings, commanded),
-            *actuators.check_stray_current(pack, readings.current_a, commanded),
-            *actuators.check_load_side(pack, readings, measured, commanded),
-            *actuators.check_bleed(readings, equipment),
-            *self.contactors.check(pack, readings, measured, now_s),
-        ]

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from bmsd.config.pack import Pack
+from bmsd.config.live import LiveConfig
 from bmsd.core.safety.measurements import Quantity, Rejects, Values, quantity_of, sift
 from bmsd.core.types import Subject, numbered
 
@@ -22,33 +22,30 @@ CLIMB_K, CLIMB_SAMPLE_S = 5.0, 30.0
 class Temperatures(NamedTuple):
     """One cycle's temperatures, sorted by what they can be used for."""
 
-    cell_c: Values  # with None for every probe that is not on a cell
-    part_excess: Quantity | None  # how far each other part is over its own limit
+    cell_c: Values  # It has None for every probe that is not on a cell.
+    part_excess: Quantity | None  # How far each other part is over its own limit.
     rejects: Rejects
-    tolerated: Sequence[Subject]  # failed, but within `temperatures_may_fail`
+    tolerated: Sequence[Subject]  # These have failed, but `temperatures_may_fail` allows it.
 
 
 class Probes:
     """Remembers each probe's last good reading, to judge a probe that fails or jumps."""
 
-    def __init__(self, pack: Pack) -> None:
+    def __init__(self, live: LiveConfig) -> None:
+        self._live = live
+        self._air = Subject("temperature", live.pack.sensors.ambient)
         self.burned: set[Subject] = set()  # These failed while hot or climbing, so the pack cannot run without them.
         self.glitching: dict[Subject, float] = {}  # These alone jumped to a damaging heat, and have stayed there.
         self._open: set[Subject] = set()  # These jumped to the cold end of the scale.
         self._last_c: dict[Subject, float] = {}
-        self._old_c: dict[Subject, float] = {}  # a copy of `_last_c` that is up to 30 s old
-        self._older_c: dict[Subject, float] = {}  # the copy before that one
+        self._old_c: dict[Subject, float] = {}  # A copy of `_last_c` that is up to 30 s old.
+        self._older_c: dict[Subject, float] = {}  # The copy before that one.
         self._copy_age_s = math.inf
-        self.configure(pack)
 
-    def configure(self, pack: Pack) -> None:
-        sensors = pack.sensors
-        self._part_max_c = {Subject("temperature", part.temperature): part.max_temperature_c for part in sensors.probes}
-        self._air = Subject("temperature", sensors.ambient)
-        self._cell_max_c = pack.limits.charge_max_temperature_c
-        self._overheated_c = pack.overheated_c
-        self._may_fail = sensors.temperatures_may_fail
-        self._has_roles = bool(sensors.probes or sensors.ambient)
+    @property
+    def _part_max_c(self) -> dict[Subject, float]:
+        """The limit of each probe that is on another part than a cell, such as a fuse."""
+        return self._live.derived(_part_limits_c)
 
     def step(self, temperature_c: Sequence[float | None], elapsed_s: float) -> Temperatures:
         probes = numbered("temperature", len(temperature_c))
@@ -64,7 +61,7 @@ class Probes:
         self._remember(good_c, elapsed_s)
 
         part_excess = None
-        if self._has_roles and self._has_one_for_the_cells(probes):
+        if (self._part_max_c or self._air.number) and self._has_one_for_the_cells(probes):
             rejects.pop(self._air, None)  # The air is only for people to look at.
             part_excess = self._set_parts_aside(probes, cell_c)
         if rejects and self._can_run_without(rejects, cell_c):
@@ -87,7 +84,7 @@ class Probes:
             for probe, first_c in self.glitching.items()
             if abs(good_c.get(probe, first_c) - first_c) <= GLITCH_BAND_K
         }
-        hot_c = {probe: value_c for probe, value_c in good_c.items() if value_c > self._overheated_c}
+        hot_c = {probe: value_c for probe, value_c in good_c.items() if value_c > self._live.pack.overheated_c}
         if len(hot_c) == 1:
             [(probe, value_c)] = hot_c.items()
             has_jumped = value_c - self._last_c.get(probe, -math.inf) > jump_k
@@ -106,7 +103,8 @@ class Probes:
         last_c = self._last_c.get(probe)
         if last_c is None:
             return False
-        is_hot = last_c > self._part_max_c.get(probe, self._cell_max_c) - HOT_MARGIN_K
+        max_c = self._part_max_c.get(probe, self._live.pack.limits.charge_max_temperature_c)
+        is_hot = last_c > max_c - HOT_MARGIN_K
         return is_hot or last_c - self._older_c.get(probe, last_c) > CLIMB_K
 
     def _has_one_for_the_cells(self, probes: Sequence[Subject]) -> bool:
@@ -124,6 +122,10 @@ class Probes:
         return quantity_of(list(excess_c), list(excess_c.values())) if excess_c else None
 
     def _can_run_without(self, rejects: Rejects, cell_c: Values) -> bool:
-        if len(rejects) > self._may_fail or all(value_c is None for value_c in cell_c):
+        if len(rejects) > self._live.pack.sensors.temperatures_may_fail or all(value_c is None for value_c in cell_c):
             return False
         return self.burned.isdisjoint(rejects)
+
+
+def _part_limits_c(live: LiveConfig) -> dict[Subject, float]:
+    return {Subject("temperature", part.temperature): part.max_temperature_c for part in live.pack.sensors.probes}

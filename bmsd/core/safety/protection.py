@@ -1,15 +1,16 @@
-"""Runs the fault table, and says in which directions current may flow.
+"""Runs the alarm table, and says in which directions current may flow.
 
-A direction stops when a fault that blocks it trips. It starts, at boot or after a release, only in a cycle in
-which nothing is in doubt: every reading is there, and no rule that blocks it is counting towards its delay.
+A direction stops when a fault that blocks it trips. A prefailed fault does not stop a current that is flowing.
+But a direction starts, at boot or after a release, only in a cycle in which every reading is present and no fault
+that blocks it is prefailed. Until then its start is inhibited.
 """
 
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 
-from bmsd.config.pack import Pack
-from bmsd.config.root import Poll
+from bmsd.config.live import LiveConfig
 from bmsd.core.safety.faults import fault_table
 from bmsd.core.safety.measurements import Measurements
 from bmsd.core.safety.monitor import FaultMonitor
@@ -19,39 +20,36 @@ from bmsd.core.types import BOTH, NEITHER, Cause, Event, Fault, Finding, Subject
 ABSENCES = ("node_lost", "missing_reading")
 WARNING_RELEASE_DELAY_S = 2.0
 
-Found = dict[str, dict[Subject, Finding]]  # the findings, by name
+Found = dict[str, dict[Subject, Finding]]  # One cycle's findings, by name.
 
 
 class Protection:
-    def __init__(self, pack: Pack, poll: Poll) -> None:
-        faults, warnings = _rules(pack, poll)
-        self._faults = [FaultMonitor(rule, pack.delays.release_s, poll.period_s) for rule in faults]
-        self._warnings = [FaultMonitor(rule, WARNING_RELEASE_DELAY_S, poll.period_s) for rule in warnings]
-        self._watchers: dict[str, list[FaultMonitor]] = {}
-        for monitor in (*self._faults, *self._warnings):
-            self._watchers.setdefault(monitor.rule.source, []).append(monitor)
-        self._normal_ranges = _normal_ranges([*faults, *warnings])
-        self._busy: set[FaultMonitor] = set()  # those that are not idle
+    """One pack's faults and warnings. Each has a `FaultMonitor`."""
+
+    def __init__(self, live: LiveConfig) -> None:
+        self._live = live
+        monitors = [FaultMonitor(live, partial(_rule_at, index)) for index in range(len(self.rules))]
+        self._faults = [monitor for monitor in monitors if monitor.rule.blocks]
+        self._warnings = [monitor for monitor in monitors if not monitor.rule.blocks]
+        self._by_source: dict[str, list[FaultMonitor]] = {}
+        for monitor in monitors:
+            self._by_source.setdefault(monitor.rule.source, []).append(monitor)
+        self._busy: set[FaultMonitor] = set()  # The monitors that are not idle.
         self._has_heard_everything = False
         self._was_normal = False
 
-        self.allowed = NEITHER  # for the cells' sake; the kernel may withhold more
-        self.start_inhibited = BOTH  # directions in which no current may start now
+        self.allowed = NEITHER  # What the faults allow. A permit may narrow it further.
+        self.start_inhibited = BOTH
         self.faults: list[Fault] = []
         self.warnings: list[Cause] = []
-        self.prefailed: list[str] = []  # faults whose limit is exceeded, but not yet for their delay
-        self.waiting_for: list[str] = []
-        self.allows_one_way = False  # no standing fault keeps a single contactor from serving one direction
+        self.prefailed: list[str] = []  # The faults whose limit is exceeded, but not yet for their debounce delay.
+        self.waiting_for: list[str] = []  # The parts that have not been heard since the start.
+        self.allows_one_way = False  # Every active fault lets a single contactor serve the other direction.
         self.has_voltage_fault = False
 
-    def configure(self, pack: Pack, poll: Poll) -> None:
-        """Take up new levels and delays. Whatever has tripped, or is on its way to, stays so."""
-        faults, warnings = _rules(pack, poll)
-        for monitor, rule in zip(self._faults, faults, strict=True):
-            monitor.configure(rule, pack.delays.release_s, poll.period_s)
-        for monitor, rule in zip(self._warnings, warnings, strict=True):
-            monitor.configure(rule, WARNING_RELEASE_DELAY_S, poll.period_s)
-        self._normal_ranges = _normal_ranges([*faults, *warnings])
+    @property
+    def rules(self) -> list[Rule]:
+        return self._live.derived(_rules)
 
     @property
     def latches(self) -> list[Cause]:
@@ -62,8 +60,8 @@ class Protection:
         for finding in findings:
             found.setdefault(finding.name, {})[finding.subject] = finding
 
-        # Only monitors that are idle and have no offender are skipped, and stepping those would change nothing.
-        # If all are skipped and nothing is unknown, as in the cycle before, then that cycle's verdict stands.
+        # To save time, a monitor that is idle and has no violation is skipped. Stepping it would change nothing.
+        # If all are skipped and no reading is missing, as in the cycle before, then that cycle's result still holds.
         active = self._busy | self._triggered(measured, found)
         is_normal = not (active or measured.unknown)
         if is_normal and self._was_normal:
@@ -74,37 +72,33 @@ class Protection:
         self._has_heard_everything |= is_complete
         self.waiting_for = []
         if not self._has_heard_everything:
-            # At boot an absence is something to wait for, with the relays open, and not an alarm.
+            # At boot, a part that is absent raises no alarm. The relays stay open until it is heard.
             for name in ABSENCES:
-                self.waiting_for += map(str, found.get(name, ()))
-            found = {name: subjects for name, subjects in found.items() if name not in ABSENCES}
+                self.waiting_for += map(str, found.pop(name, ()))
 
         faults = [monitor for monitor in self._faults if monitor in active]
         warnings = [monitor for monitor in self._warnings if monitor in active]
         events = _step_faults(faults, measured, found, now_s)
-        self._permit(faults, is_complete)
+        self._decide_directions(faults, is_complete)
         events += self._step_warnings(warnings, measured, found, now_s)
         if any(cause.name == "current_mismatch" for cause in self.warnings):
-            self.allows_one_way = False  # That rests on the current's sensor.
+            self.allows_one_way = False  # Serving one direction relies on the current sensor.
         self._busy = {monitor for monitor in active if not monitor.is_idle}
         return events
 
     def _triggered(self, measured: Measurements, found: Found) -> set[FaultMonitor]:
-        """The monitors that may have an offender in this cycle."""
-        sources = list(found)
-        for name, quantity in measured.quantities.items():
-            low, high = self._normal_ranges[name]
-            if (
-                quantity.low is not None
-                and quantity.high is not None
-                and not low <= quantity.low <= quantity.high <= high
-            ):
+        """The monitors that may have a violation in this cycle."""
+        sources, normal_ranges = list(found), self._live.derived(_normal_ranges)
+        for name, each in measured.quantities.items():
+            low, high = normal_ranges[name]
+            if each.low is not None and each.high is not None and not low <= each.low <= each.high <= high:
                 sources.append(name)
-        return {monitor for source in sources for monitor in self._watchers.get(source, ())}
+        return {monitor for source in sources for monitor in self._by_source.get(source, ())}
 
-    def _permit(self, monitors: Iterable[FaultMonitor], is_complete: bool) -> None:
+    def _decide_directions(self, monitors: Iterable[FaultMonitor], is_complete: bool) -> None:
         self.faults, self.prefailed = [], []
-        self.allows_one_way, self.has_voltage_fault = True, False
+        self.allows_one_way = True
+        self.has_voltage_fault = False
         self.start_inhibited = NEITHER if is_complete else BOTH
         blocked = NEITHER
         for monitor in monitors:
@@ -113,73 +107,64 @@ class Protection:
                 blocked |= rule.blocks
                 self.faults.append(Fault(monitor.cause, rule.blocks, monitor.latched))
                 self.allows_one_way &= rule.allows_one_way
-                self.has_voltage_fault |= rule.source == "cell_v" or monitor.latched  # A latch may hide one.
+                # A latch counts too, since a frozen reading may hide a voltage fault.
+                self.has_voltage_fault |= rule.source == "cell_v" or monitor.latched
             elif monitor.present:
                 self.start_inhibited |= rule.blocks
                 self.prefailed.append(rule.name)
-
-        # A doubt shorter than its delay does not stop a current, but none starts while there is one.
-        may_start = BOTH - self.start_inhibited
-        self.allowed = (self.allowed | may_start) - blocked
+        self.allowed = (self.allowed | (BOTH - self.start_inhibited)) - blocked
 
     def _step_warnings(
-        self, monitors: Iterable[FaultMonitor], measured: Measurements, found: Found, now_s: float
+        self, monitors: Sequence[FaultMonitor], measured: Measurements, found: Found, now_s: float
     ) -> list[Event]:
         tripped = {fault.cause.name for fault in self.faults}
-        standing: dict[str, Cause] = {}
         for monitor in monitors:
-            name = monitor.rule.name
-            if name in tripped:
-                monitor.reset()  # The fault takes its warning's place.
+            if monitor.rule.name in tripped:
+                monitor.reset()  # The fault takes the place of its warning, which ends without an event.
             else:
-                monitor.step(measured, found.get(name, {}), now_s)
-            if monitor.cause:
-                standing[name] = monitor.cause
-
-        before = {cause.name: cause for cause in self.warnings}
-        self.warnings = list(standing.values())
-        events = []
-        for name, cause in standing.items():
-            if name not in before:
-                events.append(Event("warning", name, cause.text, cause))
-        for name, cause in before.items():
-            if name not in standing and name not in tripped:
-                events.append(Event("clear", name, f"over: {cause.text}", cause))
-        return events
+                monitor.step(measured, found.get(monitor.rule.name, {}), now_s)
+        before = [cause for cause in self.warnings if cause.name not in tripped]
+        self.warnings = [monitor.cause for monitor in monitors if monitor.cause]
+        return warning_events(before, self.warnings)
 
     def restore(self, latches: Iterable[Cause]) -> None:
         """Take up the latches of an earlier run. One whose name is not in the table still keeps the pack off."""
-        names = {monitor.rule.name for monitor in self._faults}
-        causes = {}
+        monitors = {monitor.rule.name: monitor for monitor in self._faults}
         for cause in latches:
-            if cause.name not in names:
+            if cause.name not in monitors:
                 text = f"an unknown fault, {cause.name}, was latched: {cause.text}. Inspect the pack"
                 cause = replace(cause, name="stored_state_lost", text=text)
-            causes[cause.name] = cause
-        for monitor in self._faults:
-            if monitor.rule.name in causes:
-                monitor.restore(causes[monitor.rule.name])
-                self._busy.add(monitor)
+            monitors[cause.name].restore(cause)
+            self._busy.add(monitors[cause.name])
 
     def reset(self) -> tuple[list[Cause], list[Cause]]:
-        """End every latch whose cause is gone. Returns those ended, and those kept."""
-        ended: list[Cause] = []
-        kept: list[Cause] = []
+        """An operator's reset. It ends each latch whose cause is gone. Returns those ended, and those kept."""
+        ended = []
         for monitor in self._faults:
-            if not (monitor.cause and monitor.latched):
-                continue
-            if monitor.gone:
+            if monitor.cause and monitor.latched and monitor.gone:
                 ended.append(monitor.cause)
                 monitor.reset()
-            else:
-                kept.append(monitor.cause)
-        return ended, kept
+        return ended, self.latches
 
 
-def _rules(pack: Pack, poll: Poll) -> tuple[list[Rule], list[Rule]]:
-    """The faults, and the warnings."""
-    table = fault_table(pack, poll)
-    return [rule for rule in table if rule.blocks], list(filter(None, map(warning_for, table)))
+def warning_events(before: Sequence[Cause], now: Sequence[Cause]) -> list[Event]:
+    """An event for each warning that has begun or ended, whichever part of bmsd raises it."""
+    old, new = ({(cause.name, cause.subject): cause for cause in causes} for causes in (before, now))
+    begun = [Event("warning", cause.name, cause.text, cause) for key, cause in new.items() if key not in old]
+    ended = [Event("clear", cause.name, f"over: {cause.text}", cause) for key, cause in old.items() if key not in new]
+    return begun + ended
+
+
+def _rules(live: LiveConfig) -> list[Rule]:
+    """The faults, and then the warnings, each with at least the minimum release delay of its kind."""
+    table = fault_table(live.pack, live.poll)
+    rules = [(rule, live.pack.delays.release_s) for rule in table if rule.blocks]
+    rules += [(warning, WARNING_RELEASE_DELAY_S) for warning in map(warning_for, table) if warning]
+    return [replace(rule, release_delay_s=max(rule.release_delay_s, min_s)) for rule, min_s in rules]
+
+
+def _rule_at(index: int, live: LiveConfig) -> Rule:
+    return live.derived(_rules)[index]
 
 
 def _step_faults(monitors: Iterable[FaultMonitor], measured: Measurements, found: Found, now_s: float) -> list[Event]:
@@ -195,13 +180,10 @@ def _step_faults(monitors: Iterable[FaultMonitor], measured: Measurements, found
     return events
 
 
-def _normal_ranges(rules: Iterable[Rule]) -> dict[str, tuple[float, float]]:
-    """For each signal, the range in which it is beyond no rule's level."""
-    bands: dict[str, tuple[float, float]] = {}
-    for rule in rules:
-        if threshold := rule.threshold:
-            low, high = bands.get(threshold.quantity, (-math.inf, math.inf))
-            bands[threshold.quantity] = (
-                (low, min(high, threshold.trip)) if threshold.sign > 0 else (max(low, threshold.trip), high)
-            )
-    return bands
+def _normal_ranges(live: LiveConfig) -> dict[str, tuple[float, float]]:
+    """For each quantity, the range in which it is beyond no rule's threshold."""
+    ranges: dict[str, tuple[float, float]] = {}
+    for levels in filter(None, (rule.threshold for rule in live.derived(_rules))):
+        low, high = ranges.get(levels.quantity, (-math.inf, math.inf))
+        ranges[levels.quantity] = (low, min(high, levels.trip)) if levels.sign > 0 else (max(low, levels.trip), high)
+    return ranges

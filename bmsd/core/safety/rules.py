@@ -1,21 +1,24 @@
-"""What a row of the fault table means."""
+"""The columns of the alarm table in faults.py."""
 
 import math
 from dataclasses import dataclass, replace
 
-from bmsd.core.types import NEITHER, Directions
+from bmsd.core.types import NEITHER, Cause, Directions, Finding
 
-TOLERANCE_S = 1e-4  # so that 0.1 + 0.1 reaches 0.2
-# The two shortest delays. One sample is enough only where the evidence itself took time to gather.
+TOLERANCE_S = 1e-4  # It lets sums of floats, such as 0.1 + 0.1, reach 0.2.
+# The two shortest debounce delays. The first sample may trip only where the check itself took time to find the fault.
 FIRST_SAMPLE = -1.0
 SECOND_SAMPLE = 0.0
 
 
 @dataclass(frozen=True)
 class Threshold:
-    """A threshold on a signal. A value exactly at a threshold is not beyond it."""
+    """The levels of one measured quantity at which a fault trips, warns and releases.
 
-    quantity: str
+    A value exactly at a level is not beyond it.
+    """
+
+    quantity: str  # a key of `Measurements.quantities`
     trip: float
     warning: float | None
     release: float
@@ -28,25 +31,38 @@ class Threshold:
 
 @dataclass(frozen=True)
 class Rule:
+    """One row of the alarm table: a fault, or a warning if it blocks no direction."""
+
     name: str
-    blocks: Directions  # NEITHER makes it a warning
-    delay_s: float  # for which the cause must last
-    text: str
-    threshold: Threshold | None = None  # without one, the rule watches the findings under its name
-    latch_after: int = 0  # so many trips in close succession wait for an operator's reset; with 0, none do
-    release_delay_s: float = 0.0  # for which the cause must be gone; at least the pack's `delays.release_s`
-    max_release_delay_s: float = 900.0  # to which repeated trips double the dwell
-    warns: bool = False  # a finding that has lasted two samples is a warning until it trips
-    allows_one_way: bool = False  # a single contactor may be closed for current in the other direction: see one_way.py
+    blocks: Directions
+    delay_s: float  # The debounce delay: the cause must last this long.
+    remedy: str  # What the owner should do.
+    text: str = "{remark}"  # What happened.
+    threshold: Threshold | None = None  # Without one, the cause is a `Finding` with the rule's name.
+    latch_after: int = 0  # So many trips in close succession latch the fault. With 0, it never latches.
+    release_delay_s: float = 0.0  # The cause must be gone this long, and for at least the pack's `delays.release_s`.
+    max_release_delay_s: float = 900.0  # Each repeated trip doubles the release delay, up to this.
+    warns: bool = False  # A finding that has lasted two samples raises a warning until the fault trips.
+    allows_one_way: bool = False  # A single contactor may stay closed for the other direction: see one_way.py.
 
     @property
     def source(self) -> str:
-        """The name of the signal or the findings that it watches."""
+        """The name of the quantity, or of the findings, that it watches."""
         return self.threshold.quantity if self.threshold else self.name
+
+    def cause(self, finding: Finding, others: int = 0) -> Cause:
+        """The finding in words. `others` is the number of further parts, such as cells, that show the same."""
+        _, subject, value, remark = finding
+        limit = self.threshold.trip if self.threshold else None
+        side = "above" if self.threshold and self.threshold.sign > 0 else "below"
+        text = self.text.format(subject=subject, value=value, limit=limit, side=side, remark=remark)
+        if others:
+            text += f" (and {others} more)"
+        return Cause(self.name, str(subject), value, limit, text)
 
 
 def above(quantity: str, trip: float, *, warning: float, hysteresis: float) -> Threshold:
-    """`warning` and `hysteresis` are distances inside `trip`. A `warning` of 0 means none."""
+    """`warning` and `hysteresis` are distances from `trip` towards the safe side. A `warning` of 0 means none."""
     return Threshold(quantity, trip, round(trip - warning, 6) if warning else None, round(trip - hysteresis, 6))
 
 
@@ -55,21 +71,22 @@ def below(quantity: str, trip: float, *, warning: float, hysteresis: float) -> T
 
 
 def warning_for(rule: Rule) -> Rule | None:
-    """The earlier, milder twin of a fault, if it has one. A rule that blocks nothing is its own warning."""
+    """The warning that comes before a fault, if it has one. A rule that blocks nothing is a warning already."""
     if not rule.blocks:
         return rule
-    twin = replace(rule, blocks=NEITHER, release_delay_s=0.0)
-    threshold = rule.threshold
-    if threshold and threshold.warning is not None:
-        hysteresis = (threshold.trip - threshold.warning) / 5
-        return replace(
-            twin, threshold=Threshold(threshold.quantity, threshold.warning, None, threshold.warning - hysteresis)
-        )
-    return replace(twin, delay_s=SECOND_SAMPLE) if rule.warns else None
+    warning = replace(rule, blocks=NEITHER, release_delay_s=0.0)
+    levels = rule.threshold
+    if levels and levels.warning is not None:
+        hysteresis = (levels.trip - levels.warning) / 5
+        return replace(warning, threshold=Threshold(levels.quantity, levels.warning, None, levels.warning - hysteresis))
+    return replace(warning, delay_s=SECOND_SAMPLE) if rule.warns else None
 
 
 def reaction_s(rule: Rule, period_s: float) -> float:
-    """The longest from crossing to trip: the delay in whole periods (two samples at least), plus one."""
+    """The longest time from a fault's onset to its trip.
+
+    That is the debounce delay in whole periods, one at least, plus a period until the first sample.
+    """
     if rule.delay_s == FIRST_SAMPLE:
         return period_s
     periods = max(1, math.floor(rule.delay_s / period_s + TOLERANCE_S))

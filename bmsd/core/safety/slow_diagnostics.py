@@ -1,4 +1,4 @@
-"""Runs the checks that need a memory. The slow ones only take a glance at the cells every few seconds."""
+"""Runs the plausibility checks that need a history. Most see only a snapshot of the cells every few seconds."""
 
 import math
 from typing import cast
@@ -20,7 +20,7 @@ SlowCheck = CurrentPlausibility | FrozenCells | FlatRise | SteepRise | InternalS
 
 
 class SlowDiagnostics:
-    """Sums up the samples between two glances, and hands each glance to the checks that suit the chemistry."""
+    """Sums up the samples between two snapshots, and hands each snapshot to the checks that suit the chemistry."""
 
     def __init__(self, pack: Pack) -> None:
         self._runaway = ThermalRunaway()

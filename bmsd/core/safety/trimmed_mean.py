@@ -1,14 +1,16 @@
-"""An optional filter for noisy nodes, paid for in reaction time."""
+"""An optional filter for noisy nodes. It makes the faults that it feeds slower to trip."""
 
 from collections import defaultdict, deque
 from collections.abc import Sequence
 from statistics import fmean, median
 
 WINDOW, TRIMMED = 15, 3
-ADDED_PERIODS = WINDOW - TRIMMED - 1  # until a step has come through whole
+ADDED_PERIODS = WINDOW - TRIMMED - 1  # A step takes so many periods to come through whole.
 
 
 class TrimmedMean:
+    """The mean of each reading's last 15 samples, without the 3 highest and the 3 lowest."""
+
     def __init__(self) -> None:
         self._windows: dict[int, deque[float]] = defaultdict(lambda: deque(maxlen=WINDOW))
 

@@ -1,10 +1,10 @@
-"""Turns readings into facts: values that can be believed, and findings about the rest."""
+"""Validates the readings: the values that can be believed become `Measurements`, and the rest become findings."""
 
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-from bmsd.config.pack import Pack
+from bmsd.config.live import LiveConfig
 from bmsd.core.safety.bleed_correction import BleedCorrection
 from bmsd.core.safety.current import CurrentOffset, SurgeLimit, cold_charge_a
 from bmsd.core.safety.deep_discharge import DeepDischarge
@@ -29,35 +29,31 @@ from bmsd.core.types import (
 
 
 class Validator:
-    def __init__(self, pack: Pack) -> None:
-        self._pack = pack
+    """Checks that each reading is present and plausible, corrects it, and makes the quantities that faults watch."""
+
+    def __init__(self, live: LiveConfig) -> None:
+        self._live, pack = live, live.pack
         self._plausible_v = pack.profile.plausible_min_v, pack.profile.plausible_max_v
         self.correction = BleedCorrection(pack)
         self.current_offset = CurrentOffset()
-        self.probes = Probes(pack)
+        self.probes = Probes(live)
         self.deep_discharge = DeepDischarge()
         self._wires = OpenWires(pack)
         self._cell_filter, self._temperature_filter = TrimmedMean(), TrimmedMean()
         self._inflow, self._outflow = SurgeLimit(), SurgeLimit()
         self._last_pack_v: float | None = None
 
-    def configure(self, pack: Pack) -> None:
-        self._pack = pack
-        self.probes.configure(pack)
-        if abs(self.current_offset.offset_a) > pack.max_offset_a:
-            self.current_offset = CurrentOffset()
-
     def step(self, readings: Readings, elapsed_s: float) -> tuple[Measurements, list[Finding]]:
-        pack, sensors = self._pack, self._pack.sensors
+        pack, sensors = self._live.pack, self._live.pack.sensors
         cells = numbered("cell", len(readings.cell_v))
         reading_a = None if sensors.current == "none" else readings.current_a
         current_a = None if reading_a is None else reading_a - self.current_offset.offset_a
 
-        temperature_c, part_excess, bad_probes, spare_probes = self.probes.step(readings.temperature_c, elapsed_s)
+        temperature_c, part_excess, bad_probes, tolerated_probes = self.probes.step(readings.temperature_c, elapsed_s)
         uncorrected_v, bad_cells = sift(cells, readings.cell_v, self._plausible_v)
         rejects = self._silent_sensors(readings) | bad_probes | bad_cells
         unknown = set(rejects)
-        findings = _reported_by_drivers(readings) + _explain(rejects, spare_probes, readings)
+        findings = _reported_by_drivers(readings) + _explain(rejects, tolerated_probes, readings)
 
         cell_v = self.correction.step(uncorrected_v, readings.bleed_pct, current_a)
         # An open wire can push a reading out of the plausible range, so these two checks need the rejected ones too.
@@ -100,8 +96,8 @@ class Validator:
         return measured, findings
 
     def _silent_sensors(self, readings: Readings) -> Rejects:
-        """Of those that the config declares, other than the cells and the temperatures."""
-        sensors = self._pack.sensors
+        """The declared sensors that have no reading. The cells and the temperatures are checked apart."""
+        sensors = self._live.pack.sensors
         expected = [
             (CURRENT, sensors.current != "none", readings.current_a),
             (PACK_VOLTAGE, sensors.pack_voltage, readings.pack_v),
@@ -110,7 +106,7 @@ class Validator:
             (INTERLOCK, sensors.interlock, readings.interlock_closed),
         ]
         if sensors.relay_feedback:
-            for relay in self._pack.relays.carrying:
+            for relay in self._live.pack.relays.carrying:
                 expected.append((relay_subject(relay), True, readings.contacts_closed.get(relay)))
         return {subject: None for subject, is_declared, value in expected if is_declared and value is None}
 
@@ -130,7 +126,7 @@ class Validator:
     def _current_quantities(
         self, reading_a: float, current_a: float, coldest_c: float | None, elapsed_s: float
     ) -> dict[str, Quantity]:
-        pack, limits = self._pack, self._pack.limits
+        pack, limits = self._live.pack, self._live.pack.limits
         # A learned zero never makes an over-current look smaller.
         worse_a = reading_a if abs(reading_a) > abs(current_a) else current_a
         in_a: float | None = worse_a
@@ -149,7 +145,7 @@ class Validator:
 
 
 def without_nans(readings: Readings) -> Readings:
-    """NaN is beyond no limit, so it must count as missing. Cells and temperatures have a plausible range for that."""
+    """NaN passes every comparison with a limit, so it is made a missing reading. `sift` does that for the cells."""
     values = readings.current_a, readings.pack_v, readings.load_v, readings.isolation_ohm
     if not math.isnan(sum(filter(None, values))):
         return readings
@@ -164,12 +160,12 @@ def _reported_by_drivers(readings: Readings) -> list[Finding]:
     return findings
 
 
-def _explain(rejects: Rejects, excused: Sequence[Subject], readings: Readings) -> list[Finding]:
+def _explain(rejects: Rejects, tolerated: Sequence[Subject], readings: Readings) -> list[Finding]:
     """A finding for each reading that is lacking, unless its whole node is lost, which the driver has reported."""
-    if not rejects and not excused:
+    if not rejects and not tolerated:
         return []
     unreachable = set(map(as_subject, readings.unreachable))
-    findings = [Finding("probe_failed", probe) for probe in excused if probe not in unreachable]
+    findings = [Finding("probe_failed", probe) for probe in tolerated if probe not in unreachable]
     for subject, value in rejects.items():
         if value is not None:
             findings.append(Finding("implausible_reading", subject, value))

@@ -6,6 +6,7 @@ from operator import attrgetter
 
 from bmsd.bus.codec import Message
 from bmsd.bus.link import EXTENDED_ID, Frame
+from bmsd.config.live import LiveConfig
 from bmsd.config.root import Config
 from bmsd.core.types import Decision, Readings
 from bmsd.devices.driver import Driver
@@ -20,10 +21,13 @@ INVERTER_IDS = range(0x300, 0x400)
 
 
 class NodeDriver(Driver):
+    """Polls the cell nodes, pack nodes, chargers and active balancers by ID, and routes their replies."""
+
     def __init__(self, config: Config) -> None:
         self.config = config
         self.codec = codec = Codec(config.can.dbc)
-        self.packs = {name: PackNodes(pack, codec, config.poll.lease_s) for name, pack in config.packs.items()}
+        self.live_configs = {name: LiveConfig(pack, config.poll) for name, pack in config.packs.items()}
+        self.packs = {name: PackNodes(live, codec) for name, live in self.live_configs.items()}
         self.nodes = [node for pack in self.packs.values() for node in pack.nodes]
         self._accessories = accessories_of(config, codec)
         self.nodes += [accessory.node for accessory in self._accessories]
@@ -44,7 +48,6 @@ class NodeDriver(Driver):
         self._called: list[Node] = []  # for their identity, in the last cycle
         self._requests = [request for node in self.nodes for request in node.all_requests]
         self._pace = Pace(config, self.nodes, {name: pack.nodes for name, pack in self.packs.items()})
-        self._lease_s = config.poll.lease_s
         self._is_round_over = False
         self.frame_ids = self._owners
         self.check_limits(config)
@@ -85,10 +88,6 @@ class NodeDriver(Driver):
             if not low <= value <= high:
                 raise UserError(f"{self.codec.path}: {message}.{signal} spans {low:g} to {high:g}, not {value:g}")
 
-    def configure(self, config: Config) -> None:
-        for name, nodes in self.packs.items():
-            nodes.pack = config.packs[name]
-
     def begin(self, decisions: Mapping[str, Decision]) -> list[Request]:
         """Poll every node that is known to be there. One that has just been silent goes last.
 
@@ -120,11 +119,6 @@ class NodeDriver(Driver):
             turns.rotate(1 - turns.index(left_out[0]))
         self._called = []
 
-    def set_lease(self, lease_s: float) -> None:
-        self._lease_s = lease_s
-        for pack in self.packs.values():
-            pack.set_lease(lease_s)
-
     def turn_off(self) -> list[Frame]:
         """Poll again wherever the last poll turned something on. What is lost ends with its lease."""
         before = {request: request.data for node in self.nodes for request in node.requests}
@@ -137,11 +131,12 @@ class NodeDriver(Driver):
         for request in self._requests:
             if request.asks or request.owed:
                 request.close(self.sequence)
-        self.sequence, self._is_round_over = sequence % self.sequences, False
+        self.sequence = sequence % self.sequences
+        self._is_round_over = False
         for name, pack in self.packs.items():
             pack.begin(self.sequence, decisions[name].bleed_pct if name in decisions else ())
         for accessory in self._accessories:
-            accessory.begin(self.sequence, self._lease_s, decisions)
+            accessory.begin(self.sequence, self.live_configs[accessory.packs[0]].poll.lease_s, decisions)
 
     def report(self, readings: Mapping[str, Readings], now_s: float) -> None:
         self._is_round_over = True

@@ -1,6 +1,6 @@
 """The master's view of one pack's nodes: what to ask them, and what their answers mean."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from operator import attrgetter
 
@@ -8,6 +8,7 @@ from bmsd.bus.codec import Message, Values
 from bmsd.bus.link import Frame
 from bmsd.config.hardware import OUTPUTS, RELAYS
 from bmsd.config.hardware import Node as NodeSettings
+from bmsd.config.live import LiveConfig
 from bmsd.config.pack import Pack
 from bmsd.core.control.reasons import listing
 from bmsd.core.types import Readings, Subject
@@ -19,17 +20,17 @@ FEEDBACKS = {relay: f"{relay.capitalize()}Feedback" for relay in RELAYS}
 
 
 class PackNodes:
-    def __init__(self, pack: Pack, codec: Codec, lease_s: float) -> None:
+    """Writes the polls for one pack's nodes, and turns their replies into its readings."""
+
+    def __init__(self, live: LiveConfig, codec: Codec) -> None:
         self.nodes: list[Node] = []
         self.relay_command: tuple[int, Message] | None = None
         self.last_relay_data = b""
         self.other_master = False
-        self.pack = pack
-        self._lease_s = lease_s
+        self._live, pack = live, live.pack
         self._cell_pages: list[tuple[Request, int, int, bool]] = []  # first cell, cells, has a temperature
         self._other_pages: dict[str, Request] = {}
         self._cells = self._temperatures = 0
-        self._encode: Callable[..., bytes] = lru_cache(maxsize=1024)(self._encode_poll)
         cell_messages = codec["CellPoll"], codec["CellReply"], codec["CellIdentity"]
         for settings in pack.cell_nodes:
             node = self._add_cell_node(settings, *cell_messages)
@@ -71,29 +72,23 @@ class PackNodes:
         node.subjects.update(map(Subject, subjects))
         self._other_pages[reply.name] = request
 
-    def set_lease(self, lease_s: float) -> None:
-        self._lease_s = lease_s
-        self._encode = lru_cache(maxsize=1024)(self._encode_poll)
-
     def begin(self, sequence: int, bleed_pct: Sequence[int]) -> None:
         """Forget the last cycle's answers, and write this cycle's polls."""
+        lease_s = self._live.poll.lease_s
         for (poll, page), requests in self._alike.items():
-            data = self._encode(poll, sequence, page)
+            data = _poll_data(poll, lease_s, sequence, page)
             for request in requests:
                 request.reset(data)
         for request, first, cells, _ in self._cell_pages if any(bleed_pct) else ():
             if cells and (bleed_pct[first] or bleed_pct[first + cells - 1]):
-                request.data = self._encode(request.poll, sequence, request.page, *bleed_pct[first : first + cells])
-
-    def _encode_poll(self, poll: Message, sequence: int, page: int, level_a: int = 0, level_b: int = 0) -> bytes:
-        levels = {"LevelA": level_a, "LevelB": level_b, "Lease": self._lease_s}
-        return poll.encode({"Sequence": sequence, "Page": page} | levels)
+                levels_pct = bleed_pct[first : first + cells]
+                request.data = _poll_data(request.poll, lease_s, sequence, request.page, *levels_pct)
 
     def relay_frame(self, outputs: frozenset[str]) -> Frame | None:
         if self.relay_command is None:
             return None
         frame_id, message = self.relay_command
-        self.last_relay_data = _relay_data(message, outputs, self._lease_s)
+        self.last_relay_data = _relay_data(message, outputs, self._live.poll.lease_s)
         return frame_id, self.last_relay_data
 
     def report(self, readings: Readings) -> None:
@@ -134,14 +129,14 @@ class PackNodes:
         for request, first, cells, _ in self._cell_pages:
             if request.node.needs_calibration:
                 asking += range(first + 1, first + cells + 1)
-        numbers = sorted(set(asking) - {entry.cell for entry in self.pack.calibration})
+        numbers = sorted(set(asking) - {entry.cell for entry in self._live.pack.calibration})
         if not numbers:
             return
         named = f"{'cell' if len(numbers) == 1 else 'cells'} {listing(numbers, MAX_CELLS_NAMED)}"
         readings.findings["needs_calibration"] = {Subject(named): None}
         readings.uncalibrated_v = dict.fromkeys(numbers)
 
-        profile, cell_v = self.pack.profile, list(readings.cell_v)
+        profile, cell_v = self._live.pack.profile, list(readings.cell_v)
         for number in numbers:
             value_v = cell_v[number - 1]
             # No calibration mends a reading that is missing or impossible, so that is left for protection to name.
@@ -168,6 +163,11 @@ class PackNodes:
         """Empty if the page was not answered, or is not asked for."""
         request = self._other_pages.get(page)
         return request.values if request and request.values else {}
+
+
+@lru_cache(maxsize=4096)
+def _poll_data(poll: Message, lease_s: float, sequence: int, page: int, level_a: int = 0, level_b: int = 0) -> bytes:
+    return poll.encode({"Sequence": sequence, "Page": page, "LevelA": level_a, "LevelB": level_b, "Lease": lease_s})
 
 
 @lru_cache

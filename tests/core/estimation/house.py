@@ -4,6 +4,7 @@ import math
 import random
 from statistics import fmean, median
 
+from bmsd.config.live import LiveConfig
 from bmsd.core.curves import interpolate
 from bmsd.core.estimation.estimator import Estimator
 from bmsd.core.safety.measurements import Measurements, single
@@ -32,7 +33,7 @@ class House:
 
     def __init__(self, chemistry, soc, makes, offset_c, seed=0, **keys):
         self.pack, self.soc, self.offset_c = pack_of(chemistry, **keys), soc, offset_c
-        self.estimator = Estimator(self.pack, 0.1)
+        self.estimator = Estimator(LiveConfig(self.pack))
         self._lift_v, self._draw = makes * {"nmc": 0.05, "lfp": 0.02}[chemistry], random.Random(seed)
         self._read(0.0, 0.0)
 
@@ -57,7 +58,7 @@ class House:
         return math.sqrt(fmean(error**2 for error in errors)), inside, median(claims)
 
     def restart(self, pack=None):
-        saved, self.estimator = self.estimator.save(), Estimator(pack or self.pack, 0.1)
+        saved, self.estimator = self.estimator.save(), Estimator(LiveConfig(pack or self.pack))
         self.estimator.restore(saved)
         return self._read(0.0, 0.0)
 

@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from bmsd.config.live import LiveConfig
 from bmsd.core.estimation.estimator import Estimator
 from bmsd.core.estimation.soc_filter import GAIN, SOC, SocFilter
 from tests.core.estimation.house import AH, House, feed, pack_of
@@ -42,7 +43,7 @@ def test_with_no_full_charge_it_stays_vague_and_true_and_asks_for_one(chemistry,
 
 
 def test_no_full_charge_is_asked_of_a_pack_whose_limits_stop_short_of_one():
-    estimator = Estimator(pack_of("nmc", limits={"cell_max_v": 4.1}), 0.1)
+    estimator = Estimator(LiveConfig(pack_of("nmc", limits={"cell_max_v": 4.1})))
     for _ in range(30):
         feed(estimator, 0.0, [3.7], 3600)
     assert estimator.estimate.soc_uncertainty_pct > 10
@@ -112,7 +113,7 @@ def test_format_1_keeps_its_charge_and_health_but_not_its_certainty():
         "charged_ah": 12.0,
         "discharged_ah": 34.0,
     }
-    estimator = Estimator(pack_of("lfp", cells=2), 0.1)
+    estimator = Estimator(LiveConfig(pack_of("lfp", cells=2)))
     estimator.restore(stored)
     assert feed(estimator, 0.0, [3.29, 3.29], 0.0) == []
     assert estimator.tracker.socs == pytest.approx([0.4, 0.45])
@@ -134,7 +135,7 @@ def test_a_count_that_ran_past_full_is_the_same_pack():
     house = House("nmc", 0.999, 0, 0)
     saved = house.estimator.save()
     saved["charge"][0][0] = 1.06
-    estimator = Estimator(house.pack, 0.1)
+    estimator = Estimator(LiveConfig(house.pack))
     estimator.restore(saved)
     assert feed(estimator, 0.0, [4.18], 0.0) == []
 
@@ -161,7 +162,7 @@ def test_doubt_about_the_charge_adds_none_about_the_capacity():
     ("chemistry", "trickle_a", "trickle_v", "drawn_v"), [("nimh", 4, 1.43, 1.29), ("lead-acid-2v", 0.8, 2.27, 2.09)]
 )
 def test_days_of_trickle_into_a_full_cell_are_not_learned_as_an_offset(chemistry, trickle_a, trickle_v, drawn_v):
-    estimator = Estimator(pack_of(chemistry), 0.1)
+    estimator = Estimator(LiveConfig(pack_of(chemistry)))
     for _ in range(3 * 288):
         feed(estimator, trickle_a, [trickle_v], 300)
     assert estimator.estimate.soc_uncertainty_pct >= 1

@@ -2,13 +2,14 @@
 
 import pytest
 
+from bmsd.config.live import LiveConfig
 from bmsd.core.estimation.estimator import Estimator
 from tests.core.estimation.house import AH, feed, pack_of
 
 
 class Battery:
     def __init__(self, cells=1, method="kalman"):
-        self.estimator, self.cells = Estimator(pack_of("lfp", cells, estimation={"method": method}), 0.1), cells
+        self.estimator, self.cells = Estimator(LiveConfig(pack_of("lfp", cells, estimation={"method": method}))), cells
 
     def go(self, minutes, current_a, start_v, end_v=None, every=1, temperature_c=25.0):
         for minute in range(every, minutes + 1, every):

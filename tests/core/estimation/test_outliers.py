@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from bmsd.config.live import LiveConfig
 from bmsd.core.estimation.outliers import detector
 from bmsd.core.estimation.outliers.detector import OutlierDetector
 from bmsd.core.estimation.outliers.diagnosis import KINDS, diagnose
@@ -146,7 +147,7 @@ def watch(watcher, rows, step_s=600):
 
 def test_the_lookout_warns_once_of_each_finding_and_clears_what_is_mended():
     house = failing("nmc", bleeds=True).live(9)
-    watcher = OutlierDetector(house.pack)
+    watcher = OutlierDetector(LiveConfig(house.pack))
     assert sorted(watch(watcher, house.rows)) == sorted(("warning", name, f"cell {cell}") for name, cell in FAILING)
     house.loosen(7, 0)
     house.rows = []
@@ -158,7 +159,7 @@ def test_evidence_outlives_restarts_and_the_days_away_count():
     house, saved = House("nmc"), None
     house.leak(2, 0.3)
     for _ in range(9):
-        watcher = OutlierDetector(house.pack)
+        watcher = OutlierDetector(LiveConfig(house.pack))
         watcher.restore(json.loads(json.dumps(saved)))
         watcher.save(1e9 + house.now_s)
         house.rows = []
@@ -168,7 +169,7 @@ def test_evidence_outlives_restarts_and_the_days_away_count():
     assert [(cause.name, cause.value) for cause in watcher.warnings] == [
         ("self_discharge", pytest.approx(0.3, abs=0.07))
     ]
-    other = OutlierDetector(config_of(**house.settings | {"capacity_ah": 50}).packs["main"])
+    other = OutlierDetector(LiveConfig(config_of(**house.settings | {"capacity_ah": 50}).packs["main"]))
     other.restore(saved)
     assert other.save(2e9)["points"] == []
 
@@ -179,7 +180,7 @@ def test_what_is_kept_is_bounded_and_changes_four_times_a_day():
     evidence.resume(gather(house.pack, house.rows)[0])
     assert len(evidence.points) == 28 * 24
     assert len(json.dumps(list(evidence.points))) < 100_000
-    watcher, saves = OutlierDetector(house.pack), []
+    watcher, saves = OutlierDetector(LiveConfig(house.pack)), []
     for row in house.rows[:48]:
         watch(watcher, [row], 3600)
         saves.append(watcher.save(row[0]))
@@ -218,7 +219,7 @@ def test_a_fault_in_the_comparison_warns_and_costs_neither_protection_nor_curren
 
 @pytest.mark.parametrize("points", [7, [[1, 2]], [["x"] * 12], [[0] * 12] * 100])
 def test_damaged_evidence_is_dropped_with_a_warning(points):
-    watcher = OutlierDetector(config_of().packs["main"])
+    watcher = OutlierDetector(LiveConfig(config_of().packs["main"]))
     watcher.restore({"version": 1, "pack": ["nmc", 4, 2.5], "points": points})
     assert watch(watcher, House("nmc", cells=4).live(0.02).rows) == [("warning", "cell_health_failed", "cells")]
     assert watcher.save(0)["points"] == []

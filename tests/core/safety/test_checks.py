@@ -4,6 +4,7 @@ import math
 
 import pytest
 
+from bmsd.config.live import LiveConfig
 from bmsd.core.safety import actuators
 from bmsd.core.safety.actuators import Equipment
 from bmsd.core.safety.trimmed_mean import TrimmedMean
@@ -25,7 +26,7 @@ def readings(**changes):
 
 
 def validated(pack, **changes):
-    return Validator(pack).step(readings(**changes), 0.1)
+    return Validator(LiveConfig(pack)).step(readings(**changes), 0.1)
 
 
 def measurements_of(**changes):
@@ -179,7 +180,7 @@ def test_the_trimmed_mean_is_a_median_until_it_is_full_and_then_the_mean_of_the_
 
 
 def test_cells_and_temperatures_are_filtered_apart():
-    validator = Validator(pack_with(trimmed_mean=True))
+    validator = Validator(LiveConfig(pack_with(trimmed_mean=True)))
     validator.step(readings(), 0.1)
     measured, _ = validator.step(readings(cell_v=[4.0] * 4, temperature_c=[35.0]), 0.1)
     assert (measured.cells.values, measured.unfiltered_v, measured.temperatures.values) == (
@@ -220,7 +221,7 @@ def test_a_nan_leaves_the_other_readings_as_they_are():
     [(14.0, 0, 1.0), (14.0, -2, 0), (13.25, -2, 0.75), (16.0, -2, 0), (None, -2, 1.0)],
 )
 def test_cells_that_are_a_sample_behind_a_load_step_are_no_sum_error(last_pack_v, current_a, error_v):
-    validator = Validator(pack_with(pack_voltage=True))
+    validator = Validator(LiveConfig(pack_with(pack_voltage=True)))
     validator.step(Readings([3.5] * 4, [25.0], 0.0, pack_v=last_pack_v), 0.1)
     measured, _ = validator.step(Readings([3.5] * 4, [25.0], current_a, pack_v=13.0), 0.1)
     assert measured.quantities["sum_error_v"].high == error_v
@@ -228,7 +229,7 @@ def test_cells_that_are_a_sample_behind_a_load_step_are_no_sum_error(last_pack_v
 
 @pytest.mark.parametrize(("pack_v", "error_v"), [(14.0, 0), (13.0, 0), (13.25, 0.25), (14.5, 0.5), (12.0, 1.0)])
 def test_the_pack_voltage_may_agree_with_the_cells_before_or_after_their_bleed_correction(pack_v, error_v):
-    validator = Validator(pack_with(pack_voltage=True))
+    validator = Validator(LiveConfig(pack_with(pack_voltage=True)))
     for _ in range(3):
         validator.step(Readings([3.5] * 4, [25.0], 0.0, pack_v=14.0), 0.1)
     bleeding = Readings([3.25] * 4, [25.0], 0.0, bleed_pct=[50] * 4, pack_v=pack_v)

@@ -2,6 +2,7 @@
 
 import pytest
 
+from bmsd.config.live import LiveConfig
 from bmsd.core.safety.pack_safety import PackSafety
 from bmsd.core.types import BOTH, CHARGE, NEITHER, Cause, Fault
 from tests.core.safety.timeline import INSTANT_S, Timeline
@@ -108,7 +109,7 @@ def test_at_boot_only_an_absence_is_waited_for():
 
 def test_nothing_is_allowed_before_the_first_cycle():
     config = config_of()
-    safety = PackSafety(config.packs["main"], config.poll, drives_relays=True)
+    safety = PackSafety(LiveConfig(config.packs["main"], config.poll), drives_relays=True)
     protection = safety.protection
     assert (safety.granted, safety.outputs) == (NEITHER, NEITHER)
     assert (protection.allowed, protection.start_inhibited) == (NEITHER, BOTH)

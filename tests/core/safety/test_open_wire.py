@@ -2,6 +2,7 @@
 
 import pytest
 
+from bmsd.config.live import LiveConfig
 from bmsd.core.safety.open_wire import OpenWires
 from bmsd.core.safety.validation import Validator
 from bmsd.core.types import Finding, Readings, Subject
@@ -98,7 +99,7 @@ def test_a_cell_is_forgotten_after_ten_seconds_unseen(unseen_s, suspects):
 
 
 def test_the_cells_beside_a_loose_wire_are_unknown():
-    validator = Validator(PACK)
+    validator = Validator(LiveConfig(PACK))
     validator.step(Readings(EVEN_V, [25.0], 0.0), 0.1)
     measured, findings = validator.step(Readings([3.75, 3.25, 3.5, 3.5], [25.0], 0.0), 0.1)
     assert findings == [Finding("loose_sense_wire", Subject("sense wire", 1))]
@@ -145,7 +146,7 @@ def test_one_unplugged_cell_does_not_hide_a_wire_that_opens_elsewhere():
 
 
 def test_only_the_two_cells_beside_an_open_wire_are_taken_out():
-    validator = Validator(pack_of(cells=5, sensors={"pack_voltage": True}))
+    validator = Validator(LiveConfig(pack_of(cells=5, sensors={"pack_voltage": True})))
     validator.step(Readings([3.5, 3.5, 3.5, 3.5, 0.2], [25.0], 0.0), 0.1)
     measured, _ = validator.step(Readings([3.75, 3.25, 3.5, 3.5, 0.2], [25.0], 0.0), 0.1)
     assert measured.cells.values == [None, None, 3.5, 3.5, None]
@@ -153,7 +154,7 @@ def test_only_the_two_cells_beside_an_open_wire_are_taken_out():
 
 
 def test_cells_beside_an_open_wire_have_no_sum_to_hold_against_the_pack_voltage():
-    validator = Validator(pack_of(sensors={"pack_voltage": True}))
+    validator = Validator(LiveConfig(pack_of(sensors={"pack_voltage": True})))
     bleeding = [0, 0, 0, 50]
     for bleed_pct in 3 * [()] + 3 * [bleeding]:
         validator.step(Readings(EVEN_V, [25.0], 0.0, bleed_pct, pack_v=14.0), 0.1)
@@ -162,5 +163,5 @@ def test_cells_beside_an_open_wire_have_no_sum_to_hold_against_the_pack_voltage(
 
 
 def test_a_reading_of_minus_infinity_is_no_deep_cell():
-    measured, _ = Validator(PACK).step(Readings([3.5, 3.5, 3.5, float("-inf")], [25.0], 0.0), 0.1)
+    measured, _ = Validator(LiveConfig(PACK)).step(Readings([3.5, 3.5, 3.5, float("-inf")], [25.0], 0.0), 0.1)
     assert measured.quantities["deep_discharge_v"].values == [3.5, 3.5, 3.5, None]

@@ -2,6 +2,7 @@
 
 import pytest
 
+from bmsd.config.live import LiveConfig
 from bmsd.core.safety.probes import Probes
 from bmsd.core.types import BOTH, Subject
 from tests.core.safety.timeline import Timeline, pack_of
@@ -33,7 +34,7 @@ def test_a_part_is_held_to_its_own_limit_and_not_to_the_cells(temperature_c, fau
 
 
 def test_a_log_with_only_the_parts_temperatures_has_them_taken_for_the_cells():
-    probes = Probes(pack_of(sensors={"probes": [MOSFET], "ambient": 2}, **LTO))
+    probes = Probes(LiveConfig(pack_of(sensors={"probes": [MOSFET], "ambient": 2}, **LTO)))
     assert probes.step([90, 20], 1) == ([90, 20], None, {}, ())
     assert probes.step([90, 20, 30], 1).cell_c == [None, None, 30]
 
@@ -93,12 +94,12 @@ def test_a_part_is_still_judged_beside_a_probe_that_has_failed():
 
 
 def test_the_air_is_no_part():
-    assert Probes(pack_of(sensors={"ambient": 1}, **LTO)).step([90, 20], 1) == ([None, 20], None, {}, ())
+    assert Probes(LiveConfig(pack_of(sensors={"ambient": 1}, **LTO))).step([90, 20], 1) == ([None, 20], None, {}, ())
 
 
 def stepped(*samples, elapsed_s=1, **sensors):
     """The probes, and what they made of the last of these samples."""
-    probes = Probes(pack_of(sensors=sensors, **LTO))
+    probes = Probes(LiveConfig(pack_of(sensors=sensors, **LTO)))
     return probes, [probes.step(sample, elapsed_s) for sample in samples][-1]
 
 
@@ -200,7 +201,7 @@ def test_evidence_that_is_restored_late_adds_to_what_has_been_seen_since():
 
 
 def test_a_missing_sample_does_not_turn_gradual_cooling_into_a_jump():
-    probes = Probes(pack_of(**LTO))
+    probes = Probes(LiveConfig(pack_of(**LTO)))
     for value_c in (-28.0, None):
         probes.step([20.0, value_c], 0.1)
     assert probes.step([20.0, -32.0], 0.1).cell_c == [20.0, -32.0]

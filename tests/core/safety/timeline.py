@@ -1,5 +1,6 @@
-"""The kernel alone, sampled at chosen moments, so that a test of a long wait takes a few cycles."""
+"""One pack's safety alone, sampled at chosen moments, so that a test of a long wait takes a few cycles."""
 
+from bmsd.config.live import LiveConfig
 from bmsd.core.safety.actuators import Equipment
 from bmsd.core.safety.measurements import Measurements, Snapshot, quantity_of
 from bmsd.core.safety.pack_safety import PackSafety
@@ -29,7 +30,8 @@ class Timeline:
 
     def __init__(self, first=None, drives_relays=False, poll=None, healthy_v=3.5, **pack):
         config, self._settings = config_of(poll, **pack), pack
-        self.safety = PackSafety(config.packs["main"], config.poll, drives_relays)
+        self._live = LiveConfig(config.packs["main"], config.poll)
+        self.safety = PackSafety(self._live, drives_relays)
         self.protection = self.safety.protection
         self.healthy = {
             "cell_v": [healthy_v] * config.packs["main"].cells,
@@ -48,7 +50,7 @@ class Timeline:
 
     def configure(self, poll=None, **changes):
         config = config_of(poll, **self._settings | changes)
-        self.safety.configure(config.packs["main"], config.poll)
+        self._live.replace(config.packs["main"], config.poll)
         return self
 
     def after(self, seconds, **changes):

@@ -3,12 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-from bmsd.config.pack import Pack
+from bmsd.config.live import LiveConfig
 from bmsd.core.estimation.outliers.diagnosis import KINDS, Diagnosis, diagnose, sees_balancers, undiagnosed
 from bmsd.core.estimation.outliers.evidence import Evidence, Point
 from bmsd.core.estimation.outliers.least_squares import Job
 from bmsd.core.estimation.saved import signature
 from bmsd.core.safety.measurements import Measurements
+from bmsd.core.safety.protection import warning_events
 from bmsd.core.types import Cause, Event
 
 FORMAT_VERSION = 1
@@ -21,19 +22,18 @@ CELL_HEALTH_WARNINGS = frozenset({*KINDS, FAILED})
 
 
 class OutlierDetector:
-    def __init__(self, pack: Pack) -> None:
-        self._pack = pack
+    """Cell outlier detection: gathers the evidence, runs the diagnosis, and raises its warnings."""
+
+    def __init__(self, live: LiveConfig) -> None:
+        self._live = live
         self.warnings: list[Cause] = []
         self._events: list[Event] = []
         self._out_for_s = 0.0
         self.forget()
 
-    def configure(self, pack: Pack) -> None:
-        self._pack = pack
-
     def forget(self) -> None:
-        self._evidence = Evidence(self._pack)
-        self.diagnosis = undiagnosed(self._pack)
+        self._evidence = Evidence(self._live.pack)
+        self.diagnosis = undiagnosed(self._live.pack)
         self._job: Job[Diagnosis] | None = None
         self._saved: dict[str, Any] | None = None
         self._diagnose_at, self._save_at = 0, 1  # counts of points. The first is saved, in case every run is short.
@@ -57,7 +57,7 @@ class OutlierDetector:
             if self._saved is None or evidence.points_made >= self._save_at:
                 self._saved = {
                     "version": FORMAT_VERSION,
-                    "pack": signature(self._pack),
+                    "pack": signature(self._live.pack),
                     "points": list(evidence.points),
                 }
                 self._save_at = evidence.points_made + (SAVE_EVERY_POINTS if evidence.points_made else 1)
@@ -67,7 +67,7 @@ class OutlierDetector:
 
     def restore(self, saved: dict[str, Any] | None) -> None:
         try:
-            if saved and (saved["version"], saved["pack"]) == (FORMAT_VERSION, signature(self._pack)):
+            if saved and (saved["version"], saved["pack"]) == (FORMAT_VERSION, signature(self._live.pack)):
                 self.forget()
                 self._evidence.resume([Point(*point) for point in saved["points"]])
                 self._saved = saved
@@ -90,7 +90,7 @@ class OutlierDetector:
         elif evidence.points_made >= self._diagnose_at:
             self._diagnose_at = evidence.points_made + DIAGNOSE_EVERY_POINTS
             standing = {(finding.name, finding.cell) for finding in self.diagnosis.findings}
-            self._job = diagnose(self._pack, list(evidence.points), sees_balancers(self._pack), standing)
+            self._job = diagnose(self._live.pack, list(evidence.points), sees_balancers(self._live.pack), standing)
 
     def _conclude(self, diagnosis: Diagnosis) -> None:
         self.diagnosis = diagnosis
@@ -109,10 +109,5 @@ class OutlierDetector:
         self._warn_of([Cause(FAILED, "cells", None, None, text)])
 
     def _warn_of(self, causes: list[Cause]) -> None:
-        before, now = ({(cause.name, cause.subject): cause for cause in each} for each in (self.warnings, causes))
-        for key, cause in (before | now).items():
-            if key not in before:
-                self._events.append(Event("warning", cause.name, cause.text, cause))
-            elif key not in now:
-                self._events.append(Event("clear", cause.name, f"no longer seen: {cause.text}", cause))
+        self._events += warning_events(self.warnings, causes)
         self.warnings = causes

@@ -8,9 +8,9 @@ from bmsd.config.devices import Device
 from bmsd.config.root import Config
 from bmsd.devices.driver import Driver
 from bmsd.devices.nodes.driver import NodeDriver
-from bmsd.devices.third_party.catalogue import third_party_drivers
 from bmsd.devices.third_party.jk import CHARGER_COMMAND_ID
 from bmsd.devices.third_party.listener import Listener
+from bmsd.devices.third_party.registry import third_party_drivers
 from bmsd.errors import UserError
 from bmsd.logs.reading.capture.node_detection import Presence
 from bmsd.logs.reading.formats.can.frame import Frame

@@ -1,0 +1,23 @@
+"""Combines the permits of a pack. The least wins, so no permit can widen what another one allows."""
+
+import math
+from collections.abc import Iterable
+
+from bmsd.core.types import BOTH, NEITHER, Permit
+
+
+class Permits:
+    """What all of one cycle's permits allow together."""
+
+    def __init__(self, permits: Iterable[Permit] = ()) -> None:
+        self.allowed = BOTH  # The current limit of any other direction is zero.
+        self.max_charge_a = math.inf
+        self.holds: dict[str, str] = {}  # The directions whose relay must open, each with the last reason given.
+        self.switched_off = NEITHER  # The directions that a device's own switch is known to stop.
+        for permit in permits:
+            self.allowed &= permit.allowed
+            self.max_charge_a = min(self.max_charge_a, permit.max_charge_a)
+            if permit.opens_relays:
+                self.holds |= dict.fromkeys(BOTH - permit.allowed, permit.reason)
+            if permit.is_enforced:
+                self.switched_off |= BOTH - permit.allowed
