@@ -123,7 +123,7 @@ def _with_present_alarms(decision: Decision, readings: Readings) -> Decision:
 def _pack_status(readings: Readings, decision: Decision, controller: Controller) -> Json:
     decision = _with_present_alarms(_restated(decision, readings), readings)
     pack, estimator = controller.pack, controller.estimator
-    state = PackState(pack, readings, decision, estimator, decision.allowed & controller.control.permits.allowed)
+    state = PackState(pack, readings, decision, estimator, decision.allowed - controller.control.permits.zero_limit)
     remedies = {rule.name: rule.remedy for rule in (*controller.protection.rules, *OTHER_WARNINGS.values())}
     calibration = {entry.cell: {"gain": entry.gain, "offset_mv": entry.offset_mv} for entry in pack.calibration}
     balancing = set(decision.balancing)

@@ -23,7 +23,7 @@ async def status():
         await rig.closed()
         rig.set(cell_reads_v={2: 4.3})
         await rig.until(lambda: rig.faults)
-        return json.loads(json.dumps(status_of(rig.control_loop, {"disk": "it is full"}, 1e9)))
+        return json.loads(json.dumps(status_of(rig.control_loop, {"store": "it is full"}, 1e9)))
 
 
 def samples(status):
@@ -50,7 +50,7 @@ def without_nulls(value):
 
 async def test_values_are_in_base_units(status):
     found, pack = samples(status), status["packs"]["main"]
-    assert found["bmsd_up",] == found["bmsd_warning", "disk"] == 1
+    assert found["bmsd_up",] == found["bmsd_warning", "store"] == 1
     assert found["bmsd_pack_health", "main"] == 2
     assert found["bmsd_pack_fault", "cell_over_voltage", "main"] == 1
     assert found["bmsd_relay_command_closed", "main", "charge"] == 0

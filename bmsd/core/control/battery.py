@@ -154,7 +154,7 @@ class Battery:
 
     def _usable(self, name: str, decision: Decision) -> Directions:
         """The directions in which current may flow, and can."""
-        return self._paths(name, decision) & decision.allowed & self._controls[name].permits.allowed
+        return (self._paths(name, decision) & decision.allowed) - self._controls[name].permits.zero_limit
 
     def _paths(self, name: str, decision: Decision) -> Directions:
         """The directions in which current can really flow, whether or not it may."""

@@ -76,7 +76,7 @@ class Parallel:
 
     def _ready(self, name: str) -> frozenset[str]:
         control = self._controls[name]
-        return (control.safety.protection.allowed & control.permits.allowed).difference(control.own_holds())
+        return (control.safety.protection.allowed - control.permits.zero_limit).difference(control.own_holds())
 
     def _can_supply(self, name: str, min_pct: float) -> bool:
         soc_pct = self._controls[name].estimation.estimate.soc_pct or 0.0

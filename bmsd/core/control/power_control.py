@@ -159,7 +159,7 @@ class PowerControl:
         return Commands(limits, balancing, bleed_pct, self._transfer_command, setpoint)
 
     def _limits(self, measured: Measurements, elapsed_s: float) -> PowerLimits:
-        allowed = self.safety.granted & self.permits.allowed
+        allowed = self.safety.granted - self.permits.zero_limit
         # The discharge limit restarts from zero only after a fault. A pack that merely rejoins others in parallel
         # would otherwise pull their joint limit down to nothing, and drop the load.
         ramping = allowed | (self.safety.protection.allowed & DISCHARGE)

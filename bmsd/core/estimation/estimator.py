@@ -35,7 +35,7 @@ class Estimator:
         self._counts = pack.soc_method != "voltage"
         self._every_s = UPDATE_EVERY_S[pack.soc_method] - 1e-6
         self.counter = CoulombCounter(pack, self._circuit)
-        self.tracker = Tracker(pack, self._circuit, live.poll.period_s)
+        self.tracker = Tracker(live, self._circuit)
         self.is_started = False
         self.estimate = Estimate()
         self.zero_a = 0.0  # what protection takes off the sensor's reading; the controller keeps it current
@@ -116,7 +116,8 @@ class Estimator:
         if self._rests_elsewhere(median_low(cell_v), current_a):
             replaced = dict(enumerate(cell_v))
         if 2 * len(replaced) > len(cell_v):  # Another pack, so all that was learned goes too.
-            self.tracker, self._vague_s = Tracker(self._live.pack, circuit, self._live.poll.period_s), 0.0
+            self.tracker = Tracker(self._live, circuit)
+            self._vague_s = 0.0
             self.tracker.start(cell_v, full)
         else:
             self.tracker.resume(socs, replaced)

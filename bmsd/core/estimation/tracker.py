@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from statistics import median_low
 
-from bmsd.config.pack import Pack
+from bmsd.config.live import LiveConfig
 from bmsd.core.estimation.cells import Cells
 from bmsd.core.estimation.circuit import Circuit
 from bmsd.core.estimation.coulomb_counter import Count
@@ -27,10 +27,10 @@ UNSEEN_SOC = 0.01  # what may have been used while bmsd was stopped
 
 
 class Tracker:
-    def __init__(self, pack: Pack, circuit: Circuit, period_s: float) -> None:
-        self._pack, self._circuit = pack, circuit
+    def __init__(self, live: LiveConfig, circuit: Circuit) -> None:
+        self._live, self._circuit, pack = live, circuit, live.pack
         self.cells = Cells(pack, circuit)
-        self.resistances = Resistances(pack, circuit, period_s)
+        self.resistances = Resistances(pack, circuit, live.poll.period_s)
         self.voltage = FittedVoltage(pack, circuit) if pack.model else TypicalVoltage(pack, circuit, self.resistances)
         self.soc_filter = self.voltage.soc_filter
         self.is_full = False
@@ -46,11 +46,11 @@ class Tracker:
 
     @property
     def median_ah(self) -> float:
-        return self._pack.capacity_ah / (1 + self.soc_filter.values[GAIN])
+        return self._live.pack.capacity_ah / (1 + self.soc_filter.values[GAIN])
 
     @property
     def offset_a(self) -> float:
-        return self._pack.capacity_ah * self.soc_filter.values[OFFSET_C]
+        return self._live.pack.capacity_ah * self.soc_filter.values[OFFSET_C]
 
     def cells_at_full_voltage(self, cell_v: Sequence[float], current_a: float) -> list[int]:
         return self._full_detector.cells_at_full_voltage(self._own_v(cell_v), current_a)
@@ -92,13 +92,13 @@ class Tracker:
     def read(self, cell_v: Sequence[float]) -> None:
         """The method that only reads the curve."""
         soc_at, low_v = self._circuit.soc_at_rest, min(cell_v)
-        error_v = UNCORRECTED_ERROR_V * self._pack.profile.nominal_v / 3.6
+        error_v = UNCORRECTED_ERROR_V * self._live.pack.profile.nominal_v / 3.6
         self.soc_filter.restart(SOC, 0.0, (soc_at(low_v + error_v) - soc_at(low_v - error_v)) / 2)
         self.cells.soc_deltas = list(map(soc_at, cell_v))
 
     def count(self, count: Count) -> None:
-        soc_filter, nominal_ah, sensed_h = self.soc_filter, self._pack.capacity_ah, count.sensed_s / 3600
-        if count.idle_a and self._pack.soc_method == "kalman":
+        soc_filter, nominal_ah, sensed_h = self.soc_filter, self._live.pack.capacity_ah, count.sensed_s / 3600
+        if count.idle_a and self._live.pack.soc_method == "kalman":
             mean_a, rms_a = count.idle_a
             soc_filter.take_as_idle(mean_a / nominal_ah, rms_a / nominal_ah, sensed_h)
         else:
@@ -113,7 +113,7 @@ class Tracker:
         soc_filter, elapsed_s, own_v = self.soc_filter, count.elapsed_s, self._own_v(cell_v)
         is_young = self._age_s < YOUNG_S
         self._age_s += elapsed_s
-        self._rested.step(abs(current_a) <= REST_C_RATE * self._pack.capacity_ah, elapsed_s)
+        self._rested.step(abs(current_a) <= REST_C_RATE * self._live.pack.capacity_ah, elapsed_s)
         is_expected = soc_filter.soc + max(self.cells.soc_deltas) + 3 * soc_filter.sigma(SOC) >= NEARLY_FULL
         full = self._full_detector.step(own_v, current_a, is_expected, elapsed_s)
         self.is_full = bool(full)
@@ -121,7 +121,7 @@ class Tracker:
             self._synchronise_at_full(full, now_s)
             return
         soc_filter.end_synchronisation()
-        if self._pack.soc_method == "kalman":
+        if self._live.pack.soc_method == "kalman":
             self._correct(cell_v, current_a, count, is_young)
         if self._rested.is_confirmed and not self._full_detector.cells_at_full_voltage(own_v, current_a):
             self._synchronise_at_rest(cell_v, now_s)
@@ -152,7 +152,7 @@ class Tracker:
             soc_filter.take_capacity(fraction, median_soc, 3 * FULL_SOC)
 
     def _correct(self, cell_v: Sequence[float], current_a: float, count: Count, is_young: bool) -> None:
-        pack, elapsed_s, median_v = self._pack, count.elapsed_s, median_low(cell_v)
+        pack, elapsed_s, median_v = self._live.pack, count.elapsed_s, median_low(cell_v)
         began_on_a_spike = is_young and not self.could_be(self.soc_filter.soc, median_v)
         is_at_odds = self.voltage.correct(median_v, elapsed_s)
         self._lost.step(is_at_odds, elapsed_s)
