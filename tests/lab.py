@@ -18,8 +18,8 @@ from bmsd.cli import main as bmsd
 from bmsd.config.load import parse
 from bmsd.config.root import Config
 from bmsd.core.types import Readings
-from bmsd.logs.reading.measurements import read_for_fit
 from bmsd.logs.replay.run import replay
+from tests.logs.reading import read_for_fit
 
 DATA = Path(os.environ.get("BMSD_LAB_DATA", "/nonexistent"))
 CONDITIONS = ("clean", "bias+", "bias-", "blind")

@@ -121,6 +121,7 @@ def _pack_text(name: str, pack: Pack, config: Config) -> str:
         f"balanced nor seen to be full; set cell_full_v above {pack.profile.full_v} V"
     )
     filter_s = ADDED_PERIODS * poll.period_s * sensors.trimmed_mean
+    filter_note = f"  the trimmed mean adds {filter_s:.3g} s to voltage and temperature trips, included above"
     return "\n".join(
         [
             f"{name}: {pack.cells} {pack.chemistry} cells of {pack.capacity_ah:g} Ah on {' and '.join(sources)}",
@@ -136,11 +137,7 @@ def _pack_text(name: str, pack: Pack, config: Config) -> str:
             *([HIGH_VOLTAGE] if pack.devices and pack.cells * pack.limits.cell_max_v > TOUCH_SAFE_V else []),
             f"  fan above {pack.limits.fan_on_c:g} °C",
             f"  balancing {bleeding}",
-            *(
-                [f"  the trimmed mean adds {filter_s:.3g} s to voltage and temperature trips, included above"]
-                if filter_s
-                else []
-            ),
+            *([filter_note] if filter_s else []),
             *(["  no current sensor, so no over-current protection"] if sensors.current == "none" else []),
         ]
     )

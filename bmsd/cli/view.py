@@ -50,12 +50,12 @@ def status_text(status: Json, is_whole: bool = False) -> str:
     return "\n".join(shown)
 
 
-def _lines(status: Json, max_cells: float, max_of_a_kind: float) -> Lines:
+def _lines(status: Json, max_cells: float, max_each: float) -> Lines:
     warnings = [f"{paint('WARNING', 'warning')}  {warning['text']}" for warning in status["warnings"]]
     blocking = (status["inverter"] or {}).get("blocked_by", [])  # An older daemon has no such key.
     stops = [f"{paint('BLOCKED', 'fault')}  {pack['text']}" for pack in blocking]
-    blocks = [_ranked(Rank.HEADLINE, _first(stops, max_of_a_kind) + _first(warnings, max_of_a_kind))]
-    blocks += [_pack_lines(name, pack, max_cells, max_of_a_kind) for name, pack in status["packs"].items()]
+    blocks = [_ranked(Rank.HEADLINE, _first(stops, max_each) + _first(warnings, max_each))]
+    blocks += [_pack_lines(name, pack, max_cells, max_each) for name, pack in status["packs"].items()]
     blocks += [_ranked(Rank.CAUSES, _period(status)), _ranked(Rank.CAUSES, _inverter(status["inverter"]))]
     return [line for block in blocks if block for line in [(Rank.SPACE, ""), *block]][1:]
 
@@ -64,10 +64,8 @@ def _ranked(rank: Rank, texts: list[str]) -> Lines:
     return [(rank, text) for text in texts]
 
 
-def _first(texts: list[str], maximum: float) -> list[str]:
-    return (
-        texts if len(texts) <= maximum else [*texts[: int(maximum) - 1], f"  and {len(texts) - int(maximum) + 1} more"]
-    )
+def _first(texts: list[str], limit: float) -> list[str]:
+    return texts if len(texts) <= limit else [*texts[: int(limit) - 1], f"  and {len(texts) - int(limit) + 1} more"]
 
 
 def _period(status: Json) -> list[str]:
@@ -90,7 +88,7 @@ def _inverter(inverter: Json | None) -> list[str]:
     return [f"inverter ({inverter['dialect']}): told {told}; {heard}"]
 
 
-def _pack_lines(name: str, pack: Json, max_cells: float, max_of_a_kind: float) -> Lines:
+def _pack_lines(name: str, pack: Json, max_cells: float, max_each: float) -> Lines:
     faults = [
         f"  {paint('fault', 'fault')}            {fault['name']}: {fault['text']}"
         + (" (latched until bmsd reset)" if fault["latched"] else "")
@@ -102,8 +100,8 @@ def _pack_lines(name: str, pack: Json, max_cells: float, max_of_a_kind: float) -
         orders.append("  full charge due  only that can make the state of charge sure again")
     lines = [(Rank.HEADLINE, f"{name}: {paint(pack['health'].upper(), pack['health'])}  {pack['summary']}")]
     lines += _ranked(Rank.FIGURES, ["  " + "   ".join(_readings(pack)), "  " + "   ".join(_estimates(pack))])
-    lines += [(Rank.SPACE, ""), *_ranked(Rank.FAULTS, _first(faults, max_of_a_kind))]
-    lines += _ranked(Rank.CAUSES, _first(warnings, max_of_a_kind) + _first(orders, max_of_a_kind))
+    lines += [(Rank.SPACE, ""), *_ranked(Rank.FAULTS, _first(faults, max_each))]
+    lines += _ranked(Rank.CAUSES, _first(warnings, max_each) + _first(orders, max_each))
     lines += _equipment(pack)
     if learned := _learned(pack):
         lines.append((Rank.ASIDES, f"  learned          {', '.join(learned)}"))
@@ -118,9 +116,8 @@ def _equipment(pack: Json) -> Lines:
     for relay, state in pack["relays"].items():
         sensed = f", sensed {state['feedback']}" if state["feedback"] else ""
         why = f": {state['why_open']}" if state["why_open"] else ""
-        lines.append(
-            (Rank.CAUSES if why else Rank.EQUIPMENT, f"  {relay + ' relay':16} {state['command']}{sensed}{why}")
-        )
+        rank = Rank.CAUSES if why else Rank.EQUIPMENT
+        lines.append((rank, f"  {relay + ' relay':16} {state['command']}{sensed}{why}"))
     if pack.get("only_advises"):  # An older daemon has no such key.
         advice = ", ".join(f"{way} {'yes' if pack[f'{way}_allowed'] else 'no'}" for way in ("charge", "discharge"))
         lines.append((Rank.CAUSES, f"  no relays        bmsd only advises, and cannot stop a current: {advice}"))

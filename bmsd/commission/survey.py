@@ -15,9 +15,7 @@ MAX_LISTED_IDS = 500
 def survey_json(traffic: Traffic, devices: list[Device | Sighting]) -> dict[str, Any]:
     third_party = [device for device in devices if isinstance(device, Sighting)]
     entries = [asdict(device) for device in devices if isinstance(device, Device)]
-    entries += [
-        table_of(device, third_party) | {"channel": device.channel, "notes": device.notes} for device in third_party
-    ]
+    entries += [table_of(each, third_party) | {"channel": each.channel, "notes": each.notes} for each in third_party]
     return {"frames": traffic.frames, "devices": entries}
 
 

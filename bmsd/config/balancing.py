@@ -48,11 +48,8 @@ class Balancing(Table):
             rises = all(a.current_a < b.current_a and a.gate_v > b.gate_v for a, b in pairwise(points))
             require(rises, "gate_table", "current_a must rise as gate_v grows more negative")
             own_table = "gate_table" in self.model_fields_set
-            require(
-                own_table or self.resistor_ohm == 5,
-                "resistor_ohm",
-                'the built-in gate_table was measured with 5 ohms; give your own, or set balancer = "resistor"',
-            )
+            remedy = 'the built-in gate_table was measured with 5 ohms; give your own, or set balancer = "resistor"'
+            require(own_table or self.resistor_ohm == 5, "resistor_ohm", remedy)
             max_a = self.gate_table_cell_v / self.resistor_ohm
             remedy = f"{self.resistor_ohm:g} ohms pass at most {max_a:.3g} A at gate_table_cell_v; check the table"
             require(points[-1].current_a <= max_a, "gate_table", remedy)

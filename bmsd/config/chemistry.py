@@ -15,13 +15,20 @@ _FOLDER = Path(__file__).with_name("chemistries")
 CHEMISTRIES = sorted(path.stem for path in _FOLDER.glob("*.toml"))
 
 
-class Defaults(Table):
+class OperatingWindow(Table):
+    """The voltages and temperatures within which a cell may be used."""
+
     cell_max_v: float
     cell_min_v: float
     max_temperature_c: float
     min_temperature_c: float
     charge_max_temperature_c: float
     charge_min_temperature_c: float
+
+
+class Defaults(OperatingWindow):
+    """A chemistry's default limits. Its currents are C rates, so that they suit any capacity."""
+
     charge_max_c_rate: float
     discharge_max_c_rate: float
 

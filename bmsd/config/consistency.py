@@ -70,9 +70,8 @@ def _check_hardware(pack: Pack) -> None:
     remedy = f"use less than the smaller current limit ({smaller_limit_a:g} A)"
     require((pack.sensors.current_offset_max_a or 0) < smaller_limit_a, "sensors.current_offset_max_a", remedy)
     is_precharged = pack.relays.wiring == "separate" and pack.relays.precharge_s
-    require(
-        is_precharged or not pack.relays.common_port, "relays.common_port", "this needs separate relays and precharge_s"
-    )
+    remedy = "this needs separate relays and precharge_s"
+    require(is_precharged or not pack.relays.common_port, "relays.common_port", remedy)
     cells = [entry.cell for entry in pack.calibration]
     remedy = f"name cells 1 to {pack.cells}, each at most once"
     require(len(set(cells)) == len(cells) and max(cells, default=1) <= pack.cells, "calibration", remedy)

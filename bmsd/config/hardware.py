@@ -126,9 +126,6 @@ class Gpio(Table):
             names[line] = name
         remedy = f"name only lines that this table gives: {', '.join(self.lines)}"
         require(set(self.active_low) <= self.lines.keys(), "active_low", remedy)
-        require(
-            self.heartbeat is not None or not self.lines.keys() & set(RELAYS),
-            "heartbeat",
-            "a hung computer holds its GPIO relays closed; add a heartbeat line for an external watchdog",
-        )
+        remedy = "a hung computer holds its GPIO relays closed; add a heartbeat line for an external watchdog"
+        require(self.heartbeat is not None or not self.lines.keys() & set(RELAYS), "heartbeat", remedy)
         return self

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from bmsd.config.base import Table, require
-from bmsd.config.chemistry import ChargePoint, Chemistry, Margins
+from bmsd.config.chemistry import ChargePoint, Chemistry, Margins, OperatingWindow
 
 MAX_CURRENT_A = 10_000
 FAN_ON_C = 40
@@ -14,24 +14,20 @@ TEMPERATURE_MARGIN_C = 5.0
 MIN_VOLTAGE_WINDOW = 0.02  # of nominal: a narrower window leaves no room for release margins
 
 Current = Annotated[float, Field(gt=0, le=MAX_CURRENT_A)]
-SurgeLimit = Annotated[float, Field(gt=0, le=3 * MAX_CURRENT_A)]
+SurgeCurrent = Annotated[float, Field(gt=0, le=3 * MAX_CURRENT_A)]
 Delay = Annotated[float, Field(ge=0, le=60)]
 
 
-class Limits(Table):
-    cell_max_v: float
-    cell_min_v: float
-    max_temperature_c: float
-    min_temperature_c: float
-    charge_max_temperature_c: float
-    charge_min_temperature_c: float
+class Limits(OperatingWindow):
+    """The `limits` table: where each fault trips."""
+
     fan_on_c: Annotated[float, Field(ge=-50)]
     charge_max_a: Current
     discharge_max_a: Current
     cell_full_v: float | None = None
     cell_empty_v: float | None = None
-    charge_surge_a: SurgeLimit | None = None
-    discharge_surge_a: SurgeLimit | None = None
+    charge_surge_a: SurgeCurrent | None = None
+    discharge_surge_a: SurgeCurrent | None = None
     surge_s: Annotated[float, Field(ge=0.1, le=60)] = 3
     cold_charge: Annotated[list[ChargePoint], Field(max_length=50)] | None = None
 
@@ -58,10 +54,7 @@ def with_defaults(given: dict[str, Any], chemistry: Chemistry, capacity_ah: floa
     numbers = base.model_dump() | {key: value for key, value in given.items() if type(value) in (int, float)}
     hottest_c, coldest_c = numbers["max_temperature_c"], numbers["min_temperature_c"]
     return {
-        "cell_max_v": base.cell_max_v,
-        "cell_min_v": base.cell_min_v,
-        "max_temperature_c": base.max_temperature_c,
-        "min_temperature_c": base.min_temperature_c,
+        **base.model_dump(include=set(OperatingWindow.model_fields)),
         "charge_max_temperature_c": min(base.charge_max_temperature_c, hottest_c),
         "charge_min_temperature_c": max(base.charge_min_temperature_c, coldest_c),
         "fan_on_c": min(FAN_ON_C, hottest_c - TEMPERATURE_MARGIN_C),

@@ -138,24 +138,18 @@ class Config(Table):
             remedy = f"name a pack with 1 to {MAX_NAME_LENGTH} printable characters, not {name[:80]!r}"
             require(name.isprintable() and 0 < len(name) <= MAX_NAME_LENGTH, "packs", remedy)
             for node in pack.cell_nodes:
-                require(
-                    node.id not in node_owners,
-                    f"packs.{name}.nodes",
-                    f"node {node.id} is already in pack {node_owners.get(node.id)}; give each node its own ID, "
-                    f"as in nodes = [{{ id = {max(node_owners, default=0) + 1}, count = {pack.cells} }}]",
-                )
+                example = f"nodes = [{{ id = {max(node_owners, default=0) + 1}, count = {pack.cells} }}]"
+                remedy = f"node {node.id} is already in pack {node_owners.get(node.id)}; give each node its own ID"
+                require(node.id not in node_owners, f"packs.{name}.nodes", f"{remedy}, as in {example}")
                 node_owners[node.id] = name
             for role, line in pack.gpio.lines.items():
                 owner = line_owners.setdefault((pack.gpio.chip or FIRST_GPIO_CHIP, line), name)
                 require(owner == name, f"packs.{name}.gpio.{role}", f"pack {owner} has this line; use another")
             if not pack.has_pack_node:
                 continue
-            require(
-                pack.pack_node not in pack_node_owners,
-                f"packs.{name}.pack_node",
-                f"pack node {pack.pack_node} already serves pack {pack_node_owners.get(pack.pack_node)}; "
-                f"give each pack its own, as in pack_node = {max(pack_node_owners, default=0) + 1}",
-            )
+            problem = f"pack node {pack.pack_node} already serves pack {pack_node_owners.get(pack.pack_node)}"
+            remedy = f"give each pack its own, as in pack_node = {max(pack_node_owners, default=0) + 1}"
+            require(pack.pack_node not in pack_node_owners, f"packs.{name}.pack_node", f"{problem}; {remedy}")
             pack_node_owners[pack.pack_node] = name
         return self
 
@@ -182,9 +176,8 @@ class Config(Table):
             require(not pack.relays.common_port, f"packs.{name}.relays.common_port", remedy)
             remedy = "a welded switch would join the packs unseen; wire its auxiliary contact and set this to true"
             require(pack.sensors.relay_feedback, f"packs.{name}.sensors.relay_feedback", remedy)
-            require(
-                pack.charging, f"packs.{name}.charging", "a shared charger needs set points for each pack; add them"
-            )
+            remedy = "a shared charger needs set points for each pack; add them"
+            require(pack.charging, f"packs.{name}.charging", remedy)
         return self
 
     @model_validator(mode="after")

@@ -28,25 +28,11 @@ class Curve:
         return start_y + (x - start_x) / width * rise
 
     def mean(self, low_x: float, high_x: float) -> float:
-        """Of the middles of ten equal parts."""
-        xs, lines, span, total = self._xs, self._lines, high_x - low_x, 0.0
-        for tenths in (0.5, 1.5, 2.5, 3.5, 4.5, 5.5, 6.5, 7.5, 8.5, 9.5):
-            x = low_x + span * tenths / 10.0
-            start_x, width, start_y, rise = lines[bisect_right(xs, x)]
-            total += start_y + (x - start_x) / width * rise
-        return total / 10.0
+        """The mean at the middles of ten equal parts."""
+        return sum([self.at(low_x + (high_x - low_x) * (tenth + 0.5) / 10.0) for tenth in range(10)]) / 10.0
 
 
 def extremes(values: Sequence[float | None]) -> tuple[float, float] | tuple[None, None]:
     """The lowest and the highest of those that are known."""
-    low = high = None
-    for value in values:
-        if value is None:
-            continue
-        if low is None or high is None:
-            low = high = value
-        elif value < low:
-            low = value
-        elif value > high:
-            high = value
-    return (None, None) if low is None or high is None else (low, high)
+    known = [value for value in values if value is not None]
+    return (min(known), max(known)) if known else (None, None)

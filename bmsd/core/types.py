@@ -66,6 +66,8 @@ class Finding(NamedTuple):
     remark: str = ""  # It fills `{remark}` in the row's text.
 
 
+Currents = Mapping[int, float]  # The balancers' current into each cell, by index.
+
 # What drivers found: for each fault's name, the subjects that show it, with a value if there is one.
 Findings = dict[str, dict[Subject | str, float | None]]
 
@@ -206,4 +208,4 @@ class Decision:
     transfer: TransferState
     charger: Setpoint | None
     current_a: float | None = None  # The sensor's offset is taken off.
-    balancer_a: Mapping[int, float] = field(default_factory=dict)  # The current into each cell, by index.
+    balancer_a: Currents = field(default_factory=dict)  # The current into each cell, by index.

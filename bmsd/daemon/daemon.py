@@ -69,12 +69,7 @@ class Daemon:
             self._reloader = config_path and Reloader(config_path, plan.config, self.control_loop, self.recorder)
             if self._reloader:
                 stack.callback(self._reloader.close)
-            handlers: Handlers = {
-                "status": self.status,
-                "reset": self.reset,
-                "manual": self.manual,
-                "reload": self.reload,
-            }
+            handlers: Handlers = {each.__name__: each for each in (self.status, self.reset, self.manual, self.reload)}
             stack.callback(ControlSocket(socket_path, handlers).close)
             self._resources = stack.pop_all()
         self.control_loop.observers += [

@@ -4,13 +4,11 @@ import asyncio
 import math
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 
 import structlog
 
 from bmsd.core.control.reasons import listing
 from bmsd.core.safety.faults import OTHER_WARNINGS
-from bmsd.core.safety.protection import warning_events
 from bmsd.core.types import Cause, Event, Readings
 from bmsd.daemon.control_loop import ControlLoop, Cycle
 from bmsd.daemon.memory import Memory
@@ -32,9 +30,9 @@ class Recorder:
         self._control_loop, self._store, self._clock = control_loop, store, clock
         self._recent: deque[tuple[float, dict[str, Readings]]] = deque()
         self._activities: dict[tuple[str, str], str] = {}
-        self._balancing: dict[str, Sequence[int]] = {}  # as last logged
+        self._balancing: dict[str, Sequence[int]] = {}  # The cells that were last logged as balancing.
         self._problem_seen_s: dict[str, float] = {}
-        self.problems: dict[str, str] = {}  # of the daemon, not of a pack
+        self.problems: dict[str, str] = {}  # The daemon's own active warnings, by name.
         self._saved_s = -math.inf
         self._memory = Memory(control_loop.controllers, store, asyncio.get_running_loop().time, clock)
         self._announce_restored_latches({})
@@ -106,7 +104,7 @@ class Recorder:
     def warn(self, name: str, text: str) -> None:
         """Raises a warning of the daemon's own. It is active until it is taken out of `problems`."""
         self.problems[name] = text
-        self._record_warnings([], [Cause(name, "", None, None, text)])
+        self.record("", Event("warning", name, text))
 
     def record(self, pack: str, event: Event) -> None:
         """`pack` is empty for an event of the daemon's own."""
@@ -139,11 +137,7 @@ class Recorder:
                 self.warn(name, text)
             self.problems[name] = text
         elif name in self.problems and now_s - self._problem_seen_s[name] >= OTHER_WARNINGS[name].release_delay_s:
-            self._record_warnings([Cause(name, "", None, None, self.problems.pop(name))], [])
-
-    def _record_warnings(self, before: Sequence[Cause], now: Sequence[Cause]) -> None:
-        for event in warning_events(before, now):
-            self.record("", replace(event, cause=None))  # The daemon's own warnings have no subject or value.
+            self.record("", Event("clear", name, f"over: {self.problems.pop(name)}"))
 
 
 def _lean(readings: Readings) -> Readings:

@@ -13,13 +13,14 @@ from bmsd.core.estimation.estimator import Estimator
 from bmsd.core.estimation.outliers.document import figures_of_cell, summary_of_cells
 from bmsd.core.safety.faults import OTHER_WARNINGS, fault_table
 from bmsd.core.safety.rules import Rule
-from bmsd.core.types import BOTH, Decision, Readings
+from bmsd.core.types import BOTH, Cause, Decision, Readings
 from bmsd.daemon.control_loop import ControlLoop
 from bmsd.devices.driver import lacks_replies
 from bmsd.devices.reaction import trips_within_s
 from bmsd.signals import SIGNALS
 
 HEALTHS = ("ok", "warning", "fault")
+RESTATED = ("needs_calibration", "device_alarm")  # Cells are calibrated one by one, and a device's alarms come and go.
 
 
 def status_of(control_loop: ControlLoop, problems: dict[str, str], unix_s: float) -> Json:
@@ -38,9 +39,7 @@ def status_of(control_loop: ControlLoop, problems: dict[str, str], unix_s: float
         "version": __version__,
         "unix_s": round(unix_s, 3),
         "health": max(healths, key=HEALTHS.index),
-        "warnings": [
-            {"name": name, "text": problems[name], "remedy": OTHER_WARNINGS[name].remedy} for name in problems
-        ],
+        "warnings": [{"name": key, "text": problems[key], "remedy": OTHER_WARNINGS[key].remedy} for key in problems],
         "packs": packs,
         "cycle": {
             "number": cycle.number,
@@ -96,32 +95,20 @@ def summary_of(decision: Decision) -> str:
 
 
 def _restated(decision: Decision, readings: Readings) -> Decision:
-    """A cause is worded as it trips, but the cells that wait for calibration are done one by one."""
-    waiting = readings.findings.get("needs_calibration")
-    fault = next((fault for fault in decision.faults if fault.cause.name == "needs_calibration"), None)
-    if not (waiting and fault):
-        return decision
-    old, cells = fault.cause, str(next(iter(waiting)))
-    new = replace(old, subject=cells, text=old.text.replace(old.subject, cells, 1))
-    faults = [replace(fault, cause=new) if each is fault else each for each in decision.faults]
-    why_open = {relay: new.text if why == old.text else why for relay, why in decision.why_open.items()}
-    return replace(decision, faults=faults, why_open=why_open)
+    """A cause is worded as it begins, but the subjects of a few change while they are active."""
 
+    def restated(cause: Cause) -> Cause:
+        subject = "; ".join(map(str, readings.findings.get(cause.name, ()))) if cause.name in RESTATED else ""
+        return replace(cause, subject=subject, text=cause.text.replace(cause.subject, subject, 1)) if subject else cause
 
-def _with_present_alarms(decision: Decision, readings: Readings) -> Decision:
-    """A warning is worded as it begins, but a device's alarms come and go while it is active."""
-    text = "; ".join(map(str, readings.findings.get("device_alarm", ())))
-    if not text:
-        return decision
-    warnings = [
-        replace(cause, subject=text, text=text) if cause.name == "device_alarm" else cause
-        for cause in decision.warnings
-    ]
-    return replace(decision, warnings=warnings)
+    faults = [replace(fault, cause=restated(fault.cause)) for fault in decision.faults]
+    texts = {fault.cause.text: restated(fault.cause).text for fault in decision.faults}
+    why_open = {relay: texts.get(why, why) for relay, why in decision.why_open.items()}
+    return replace(decision, faults=faults, warnings=list(map(restated, decision.warnings)), why_open=why_open)
 
 
 def _pack_status(readings: Readings, decision: Decision, controller: Controller) -> Json:
-    decision = _with_present_alarms(_restated(decision, readings), readings)
+    decision = _restated(decision, readings)
     pack, estimator = controller.pack, controller.estimator
     state = PackState(pack, readings, decision, estimator, decision.allowed - controller.control.permits.zero_limit)
     remedies = {rule.name: rule.remedy for rule in (*controller.protection.rules, *OTHER_WARNINGS.values())}

@@ -77,9 +77,8 @@ class Dialect:
             if (state.current_a or 0.0) <= 0:  # A rebound is not the inverter's doing, so it may rise with that.
                 self._sent_limit_v = math.inf
             limit_v = self._sent_limit_v = max(limit_v, min(self._sent_limit_v, math.ceil(10 * state.voltage_v) / 10))
-        charge_a, discharge_a = (
-            math.floor(10 * a + 1e-6) / 10 for a in (state.charge_limit_a, state.discharge_limit_a)
-        )
+        charge_a = math.floor(10 * state.charge_limit_a + 1e-6) / 10
+        discharge_a = math.floor(10 * state.discharge_limit_a + 1e-6) / 10
         # SMA has no enable bits, so where it is spared an alarm, only a true zero stops it.
         min_a = 0.0 if settings.dialect == "sma" and state.one_way else settings.least_current_a
         return {

@@ -27,18 +27,18 @@ class Progress:
 
     def reading(self, name: str, done_bytes: int, total_bytes: int) -> None:
         """A total of 0 is one that is not known, as with a pipe."""
-        if not self._is_shown or (now_s := self._clock()) < self._due_s:
-            return
-        self._due_s = now_s + REDRAW_S
         amount = f"{done_bytes / 1e6:,.1f} MB"
         if total_bytes >= max(done_bytes, 1):
             amount = f"{100 * done_bytes // total_bytes} % of {total_bytes / 1e6:,.1f} MB"
-        self.show(f"{amount} in {now_s - self._started_s:.0f} s: {name}")
+        self._update(amount, name)
 
     def part(self, name: str, fraction: float) -> None:
+        self._update(f"{100 * fraction:.0f} %", name)
+
+    def _update(self, amount: str, name: str) -> None:
         if self._is_shown and (now_s := self._clock()) >= self._due_s:
             self._due_s = now_s + REDRAW_S
-            self.show(f"{100 * fraction:.0f} % in {now_s - self._started_s:.0f} s: {name}")
+            self.show(f"{amount} in {now_s - self._started_s:.0f} s: {name}")
 
     def show(self, text: str) -> None:
         if not self._is_shown:

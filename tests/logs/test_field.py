@@ -5,8 +5,9 @@ import json
 import pytest
 
 from bmsd.config.chemistry import chemistry_named
-from bmsd.logs.reading.measurements import LogOptions, read_for_fit, read_log
+from bmsd.logs.reading.options import LogOptions
 from tests import lab
+from tests.logs.reading import read_for_fit, read_log
 
 FIELD = lab.DATA / "field"
 KNOWN = json.loads((FIELD / "expected.json").read_text()) if FIELD.is_dir() else {}

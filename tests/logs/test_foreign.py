@@ -10,7 +10,8 @@ import pytest
 
 from bmsd.config.chemistry import chemistry_named
 from bmsd.errors import UserError
-from bmsd.logs.reading.measurements import LogOptions, read_log
+from bmsd.logs.reading.options import LogOptions
+from tests.logs.reading import read_log
 from tests.support import PACK_TOML
 
 PACK = {"chemistry": chemistry_named("nmc"), "capacity_ah": 3.0}

@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 
 from bmsd.core.types import Readings
 from bmsd.errors import UserError
-from bmsd.logs.reading.measurements import LogOptions, read_for_fit, read_log
+from bmsd.logs.reading.options import LogOptions
 from bmsd.logs.write import log_lines
+from tests.logs.reading import read_for_fit, read_log
 from tests.support import PACK_TOML, bmsd_process
 
 HEADER = "time_s,current_a,voltage_v,temperature_c\n"

@@ -18,6 +18,7 @@ MAX_UNTIL_FULL_PCT = 98.0  # Some inverters stop charging at 100 %, before the c
 # Each shows that the inverter does not keep to its limit, so a lower one is no cure.
 BEYOND_A_LIMIT = {"charge_limit_ignored", "discharge_over_current"}
 
+Decisions = Mapping[str, Decision]
 Extreme = tuple[float, int, int]  # the value, the pack's number, and the cell's or sensor's
 
 
@@ -72,7 +73,7 @@ class Battery:
     def _empty_v(self) -> float:
         return self._cells * max(control.pack.floor_v for control in self._controls.values())
 
-    def step(self, decisions: Mapping[str, Decision], elapsed_s: float) -> BatteryState:
+    def step(self, decisions: Decisions, elapsed_s: float) -> BatteryState:
         # With nothing known, the limits are zero and the voltage is one that no inverter takes amiss.
         state = BatteryState(self._float_v, self._empty_v)
         connected = {name: decision for name, decision in decisions.items() if self._paths(name, decision)}
@@ -105,7 +106,7 @@ class Battery:
             state.soc_pct = min(state.soc_pct, MAX_UNTIL_FULL_PCT)
         return state
 
-    def limit_a(self, decisions: Mapping[str, Decision], direction: str) -> float:
+    def limit_a(self, decisions: Decisions, direction: str) -> float:
         """No pack may be asked for more than its own limit, by its capacity or by the share it is seen to take."""
         limits_a = {
             name: (decision.limits.charge_a if direction == "charge" else decision.limits.discharge_a) or 0.0
@@ -117,14 +118,12 @@ class Battery:
         shares = {name: max(ah / total_ah, self._shares[name]) for name, ah in capacities_ah.items()}
         return min((limits_a[name] / shares[name] for name in limits_a), default=0.0)
 
-    def blocked_by(self, decisions: Mapping[str, Decision]) -> dict[str, Directions]:
+    def blocked_by(self, decisions: Decisions) -> dict[str, Directions]:
         """The packs through which current can flow although it must not, and in which directions."""
         unwanted = {name: self._paths(name, each) - self._usable(name, each) for name, each in decisions.items()}
         return {name: directions for name, directions in unwanted.items() if directions}
 
-    def _raise_alarms(
-        self, state: BatteryState, decisions: Mapping[str, Decision], usable: dict[str, Directions]
-    ) -> None:
+    def _raise_alarms(self, state: BatteryState, decisions: Decisions, usable: dict[str, Directions]) -> None:
         stopping: set[str] = set()
         for name, decision in decisions.items():
             # Inverters stop on an alarm, so it is only one if no other pack carries what this fault blocks.
@@ -163,7 +162,7 @@ class Battery:
         closed = NEITHER if is_main_open else decision.allowed & decision.outputs
         return (closed - control.permits.switched_off) | control.cannot_disconnect
 
-    def _learn_shares(self, state: BatteryState, packs: Mapping[str, Decision], elapsed_s: float) -> None:
+    def _learn_shares(self, state: BatteryState, packs: Decisions, elapsed_s: float) -> None:
         total_a = state.current_a or 0.0
         self._shares = {name: share if name in packs else 1.0 for name, share in self._shares.items()}
         for name, decision in packs.items():
@@ -172,14 +171,14 @@ class Battery:
             eased = self._shares[name] + (share - self._shares[name]) * min(1.0, elapsed_s / SHARE_MEMORY_S)
             self._shares[name] = max(share, eased)
 
-    def _charge_limit_v(self, packs: Mapping[str, Decision], has_finished: bool) -> float:
+    def _charge_limit_v(self, packs: Decisions, has_finished: bool) -> float:
         limit_v = min(decision.limits.charge_v or self._float_v for decision in packs.values())
         if not has_finished:
             return limit_v
         compensation_v = min(self._controls[name].limiter.compensation_v for name in packs)
         return min(limit_v, self._float_v + self._cells * compensation_v)
 
-    def _measure(self, state: BatteryState, packs: Mapping[str, Decision]) -> None:
+    def _measure(self, state: BatteryState, packs: Decisions) -> None:
         numbers = {name: number for number, name in enumerate(self._controls, 1)}
         cells, temperatures, charges, healths = [], [], [], []
         for name, decision in packs.items():

@@ -113,10 +113,9 @@ class Transfer:
 
     def _regulate(self, cell: int, cell_v: float, measured_a: float, elapsed_s: float) -> None:
         target_a = self._settings.current_a
+        full_v = self._live.pack.target_v
         step_a = target_a * min(0.2, elapsed_s / RAMP_S)
-        change_a = (
-            -step_a if cell_v >= self._live.pack.target_v else max(-step_a, min(step_a, (target_a - measured_a) / 4))
-        )
+        change_a = -step_a if cell_v >= full_v else max(-step_a, min(step_a, (target_a - measured_a) / 4))
         self._setpoint_a = max(0.0, min(MAX_SETPOINT_FRACTION * target_a, self._setpoint_a + change_a))
         self._served_s += elapsed_s
         if self._no_current.step(measured_a < DEAD_FRACTION * target_a, elapsed_s):

@@ -2,11 +2,11 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from bmsd.config.pack import Pack
 from bmsd.core.estimation.circuit import Circuit
+from bmsd.core.types import Currents
 
 GAP_S, GAP_INTERVALS = 300.0, 10  # A wait this long, and so many times the usual, is a gap in the readings.
 UNSEEN_C_RATE = 0.02  # the least that may be flowing when nothing is read
@@ -43,9 +43,7 @@ class CoulombCounter:
         self.is_sensed = False  # the latest current is a reading, and believed
         self.charged_ah = self.discharged_ah = 0.0
 
-    def step(
-        self, reading_a: float | None, string_v: float | None, balancer_a: Mapping[int, float], elapsed_s: float
-    ) -> float:
+    def step(self, reading_a: float | None, string_v: float | None, balancer_a: Currents, elapsed_s: float) -> float:
         """Returns the current that flowed, as far as can be told."""
         count, hours = self.count, elapsed_s / 3600
         is_gap = elapsed_s > GAP_S and elapsed_s > GAP_INTERVALS * self._usual_s > 0

@@ -1,7 +1,7 @@
 """The pack's charge, energy and health, from its cells'."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from statistics import median_low
 from typing import Any, cast
 
@@ -15,7 +15,7 @@ from bmsd.core.estimation.health import Resistances, Sample
 from bmsd.core.estimation.soc_filter import OFFSET_C, SOC
 from bmsd.core.estimation.tracker import Tracker
 from bmsd.core.safety.measurements import Measurements
-from bmsd.core.types import CURRENT, Estimate, Event
+from bmsd.core.types import CURRENT, Currents, Estimate, Event
 
 UPDATE_EVERY_S = {"kalman": 5.0, "coulomb": 5.0, "voltage": 1.0}  # In between, the count alone moves the estimate.
 VAGUE_PCT, VAGUE_FOR_S = 10.0, 86_400.0
@@ -52,9 +52,7 @@ class Estimator:
     def resistances(self) -> Resistances:
         return self.tracker.resistances
 
-    def step(
-        self, measured: Measurements, balancer_a: Mapping[int, float], elapsed_s: float, now_s: float
-    ) -> list[Event]:
+    def step(self, measured: Measurements, balancer_a: Currents, elapsed_s: float, now_s: float) -> list[Event]:
         counter, string_v, temperatures = self.counter, measured.string_v, measured.temperatures
         if temperatures.low is not None and temperatures.high is not None:
             self._temperature_c = (temperatures.low + temperatures.high) / 2
@@ -213,9 +211,8 @@ class Estimator:
             self._saved = saved
             self.counter.charged_ah, self.counter.discharged_ah = saved["charged_ah"], saved["discharged_ah"]
             self._known_zero_a = saved["zero_a"]
-            self._vague_s = (
-                saved["vague_s"] if self._counts and self._live.pack.reaches_full else 0.0
-            )  # or it never ends
+            # If no full charge can be detected, a request for one would never end.
+            self._vague_s = saved["vague_s"] if self._counts and self._live.pack.reaches_full else 0.0
             stored.load(self.tracker, saved, self._checksum)
 
 

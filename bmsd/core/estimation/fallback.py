@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from bmsd.config.live import LiveConfig
@@ -15,7 +15,7 @@ from bmsd.core.safety.debounce import DebounceCounter
 from bmsd.core.safety.faults import OTHER_WARNINGS
 from bmsd.core.safety.measurements import Measurements
 from bmsd.core.safety.protection import warning_events
-from bmsd.core.types import Cause, Estimate, Event
+from bmsd.core.types import Cause, Currents, Estimate, Event
 
 FAILED = OTHER_WARNINGS["estimate_failed"]
 RETRY_AFTER_S = 60.0
@@ -41,9 +41,7 @@ class EstimatorFallback:
         self.pulse_ohm = self._cautious_ohm  # the worst cell's resistance to a pulse
         self.extra_ohm: Sequence[float] = ()  # by how much each cell's exceeds the usual, once that is measured
 
-    def step(
-        self, measured: Measurements, balancer_a: Mapping[int, float], elapsed_s: float, now_s: float
-    ) -> list[Event]:
+    def step(self, measured: Measurements, balancer_a: Currents, elapsed_s: float, now_s: float) -> list[Event]:
         if not self.estimator.has_model(self._live.pack.cell_model):  # A capacitor's curve changes with its limits.
             self._restart(self.save())
         if now_s >= self._retry_s:
@@ -94,9 +92,7 @@ class EstimatorFallback:
         self.estimator = Estimator(self._live)
         self.restore(saved)
 
-    def _estimate(
-        self, measured: Measurements, balancer_a: Mapping[int, float], elapsed_s: float, now_s: float
-    ) -> None:
+    def _estimate(self, measured: Measurements, balancer_a: Currents, elapsed_s: float, now_s: float) -> None:
         estimator = self.estimator
         self._events += estimator.step(measured, balancer_a, elapsed_s, now_s)
         estimate, pulse_ohm = estimator.estimate, estimator.pulse_ohm(measured.temperatures.low or 0.0)

@@ -50,13 +50,11 @@ class Kalman:
         for row in self.covariance:
             row[state] += factor * row[source]
 
-    def measurement_update(
-        self, weights: Weights, innovation: float, noise_variance: float, max_sigmas: float = math.inf
-    ) -> None:
-        """Learns that a sum of states was `innovation` more than expected."""
+    def measurement_update(self, weights: Weights, innovation: float, noise: float, gate: float = math.inf) -> None:
+        """A sum of states measured `innovation` more than predicted. `noise` is a variance, and `gate` is in sigmas."""
         spreads = [sum([weight * row[state] for state, weight in weights.items()]) for row in self.covariance]
-        variance = noise_variance + max(0.0, sum([weight * spreads[state] for state, weight in weights.items()]))
-        bound = max_sigmas * math.sqrt(variance)
+        variance = noise + max(0.0, sum([weight * spreads[state] for state, weight in weights.items()]))
+        bound = gate * math.sqrt(variance)
         self._learn(spreads, max(-bound, min(bound, innovation)) / variance, 1 / variance)
 
     def impose(self, state: int, value: float, sigma: float) -> None:

@@ -96,9 +96,7 @@ class SocFilter(Kalman):
             self.add_process_noise(SOC, FULL_SOC**2 + unexplained**2)
             self._full_gains = self.gains(SOC)
             self.impose(SOC, self.soc, 0.0)
-        self.values = [
-            value + fraction * innovation for value, fraction in zip(self.values, self._full_gains, strict=True)
-        ]
+        self.values = [value + gain * innovation for value, gain in zip(self.values, self._full_gains, strict=True)]
         self.restart(SOC, soc, FULL_SOC)
 
     def end_synchronisation(self) -> None:
@@ -122,9 +120,8 @@ class SocFilter(Kalman):
     def confine(self, lowest: float, highest: float) -> None:
         """Cuts the claimed range down to these bounds. To hear the same bounds again tells nothing new."""
         reach = 2 * self.sigma(SOC)
-        if (
-            self.interval
-        ):  # At an end they say only that there is one, which should not move a count from a full charge.
+        # Near empty or full, the bounds say only that the curve ends. That must not move a count from a full charge.
+        if self.interval:
             lowest -= interpolate((0.01, 0.04), (END_ROOM, 0.0), lowest)
             highest += interpolate((0.96, 0.99), (0.0, END_ROOM), highest)
         low, high = max(self.soc - reach, lowest), min(self.soc + reach, highest)

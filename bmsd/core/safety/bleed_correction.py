@@ -6,6 +6,7 @@ from operator import sub
 
 from bmsd.config.pack import Pack
 from bmsd.core.safety.current import LoadSteps
+from bmsd.core.safety.measurements import Values
 
 SAMPLES = 3  # This is the fewest whose median ignores a spike.
 
@@ -30,9 +31,7 @@ class BleedCorrection:
         """Each cell's median over the latest samples, if all were taken with every balancer off."""
         return _medians(self._quiet) if len(self._quiet) == SAMPLES and not self._levels_pct else None
 
-    def step(
-        self, cell_v: list[float | None], levels_pct: Sequence[float], current_a: float | None
-    ) -> list[float | None]:
+    def step(self, cell_v: Values, levels_pct: Sequence[float], current_a: float | None) -> Values:
         known_v = [value for value in cell_v if value is not None]
         is_complete = len(known_v) == len(cell_v)
         self.load_steps.note(current_a)

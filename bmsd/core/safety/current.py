@@ -69,9 +69,7 @@ class SurgeLimit:
         self._heat = 0.0  # A fraction of the heat that `surge_a` makes in `surge_s`.
         self._overload_a = 0.0
 
-    def judged_a(
-        self, current_a: float, limit_a: float, surge_a: float, surge_s: float, elapsed_s: float
-    ) -> float | None:
+    def step(self, current_a: float, limit_a: float, surge_a: float, surge_s: float, elapsed_s: float) -> float | None:
         """The current that the over-current rule sees, or None during an allowed surge. This direction is positive."""
         heating_a = min(max(current_a, 0.0), surge_a)
         heat_per_s = (heating_a**2 - limit_a**2) / (surge_a**2 - limit_a**2) / surge_s

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence, Set
 
+from bmsd.core.safety.measurements import Samples
 from bmsd.core.types import BOTH, Directions, Fault, Setpoint, TransferState
 
 
@@ -26,9 +27,7 @@ def faults_allow_bleeding(faults: Sequence[Fault]) -> bool:
     return not names or names - {"cell_under_voltage"} == {"cell_over_voltage"}
 
 
-def gate_bleed(
-    wanted_pct: Mapping[int, int], cell_v: Sequence[float | None], cell_min_v: float, faults: Sequence[Fault]
-) -> list[int]:
+def gate_bleed(wanted_pct: Mapping[int, int], cell_v: Samples, cell_min_v: float, faults: Sequence[Fault]) -> list[int]:
     """Nothing is bled on a missing cell, from a low cell, or under any fault but the one that bleeding cures."""
     levels_pct = [0] * len(cell_v)
     if not wanted_pct or None in cell_v or not faults_allow_bleeding(faults):

@@ -8,12 +8,11 @@ from bmsd.core.curves import extremes
 from bmsd.core.types import Subject
 
 Values = list[float | None]
+Samples = Sequence[float | None]
 Rejects = dict[Subject, float | None]  # The readings that cannot be used, each with its value if it had one.
 
 
-def sift(
-    subjects: Sequence[Subject], values: Sequence[float | None], plausible: tuple[float, float]
-) -> tuple[Values, Rejects]:
+def sift(subjects: Sequence[Subject], values: Samples, plausible: tuple[float, float]) -> tuple[Values, Rejects]:
     """A range check. Returns the values, with None in place of each implausible one, and the rejected ones."""
     low, high = plausible
     kept = list(values)
@@ -25,7 +24,7 @@ def sift(
     return kept, rejects
 
 
-def sum_of(values: Sequence[float | None]) -> float | None:
+def sum_of(values: Samples) -> float | None:
     """None unless every value is known."""
     return None if None in values else sum(filter(None, values))
 
@@ -35,12 +34,12 @@ class Quantity:
     """Values of one kind, each with its subject. The extremes are None only if no value is known."""
 
     subjects: Sequence[Subject]
-    values: Sequence[float | None]
+    values: Samples
     low: float | None
     high: float | None
 
 
-def quantity_of(subjects: Sequence[Subject], values: Sequence[float | None]) -> Quantity:
+def quantity_of(subjects: Sequence[Subject], values: Samples) -> Quantity:
     low, high = extremes(values)
     return Quantity(subjects, values, low, high)
 
@@ -55,7 +54,7 @@ class Measurements:
 
     cells: Quantity
     temperatures: Quantity
-    unfiltered_v: Sequence[float | None]  # The cells before the optional trimmed mean.
+    unfiltered_v: Samples  # The cells before the optional trimmed mean.
     current_a: float | None  # The sensor's offset is taken off.
     string_v: float | None  # The sum of the cells.
     quantities: dict[str, Quantity]  # What the thresholds watch. A sensor that is not fitted has no entry.

@@ -1,16 +1,14 @@
 """Open-wire detection. A sense wire that floats moves the two readings beside it apart, and keeps their sum."""
 
-from collections.abc import Sequence
 from statistics import median, median_high
 
 from bmsd.config.pack import Pack
+from bmsd.core.safety.measurements import Samples
 
 MIN_MOVE = 0.025  # of the nominal voltage: 90 mV for NMC
 MEMORY_S = 10.0
 # Ripple, or a load step between two cells' samples, also parts neighbours. But it scatters the other cells too.
 MAX_SCATTER = 0.25  # of the pair's smaller move
-
-Moves = Sequence[float | None]
 
 
 class OpenWires:
@@ -23,9 +21,7 @@ class OpenWires:
         self._unseen_s = 0.0
         self._open: list[int] = []
 
-    def step(
-        self, cell_v: Sequence[float | None], is_trusted: bool, elapsed_s: float, is_steady: bool = True
-    ) -> list[int]:
+    def step(self, cell_v: Samples, is_trusted: bool, elapsed_s: float, is_steady: bool = True) -> list[int]:
         """The index of the lower cell beside each open wire. `cell_v` has the implausible readings too."""
         if len(cell_v) < 2:
             return []
@@ -47,7 +43,7 @@ class OpenWires:
         self._follow(cell_v, moves_v, min(1.0, elapsed_s / MEMORY_S))
         return self._open
 
-    def _is_open(self, lower: int, cell_v: Sequence[float | None], moves_v: Moves) -> bool:
+    def _is_open(self, lower: int, cell_v: Samples, moves_v: Samples) -> bool:
         was_open = lower in self._open
         first_v, second_v = cell_v[lower : lower + 2]
         first_move_v, second_move_v = moves_v[lower : lower + 2]
@@ -67,13 +63,13 @@ class OpenWires:
         scatter_v = median_high(abs(move_v - common_v) for move_v in others_v)
         return smaller_v > self._min_move_v and scatter_v < MAX_SCATTER * smaller_v
 
-    def _follow(self, cell_v: Sequence[float | None], moves_v: Moves, weight: float) -> None:
+    def _follow(self, cell_v: Samples, moves_v: Samples, weight: float) -> None:
         low_v, high_v = self._plausible_v
         for index, (value_v, usual_v, move_v) in enumerate(zip(cell_v, self._usual_v, moves_v, strict=True)):
             if value_v is not None and low_v <= value_v <= high_v:
                 self._usual_v[index] = value_v if usual_v is None or move_v is None else usual_v + weight * move_v
 
-    def _forget_unplugged_cells(self, cell_v: Sequence[float | None], elapsed_s: float) -> None:
+    def _forget_unplugged_cells(self, cell_v: Samples, elapsed_s: float) -> None:
         """Cells may be worked on while their node is unplugged."""
         self._unseen_s = self._unseen_s + elapsed_s if None in cell_v else 0.0
         if self._unseen_s > MEMORY_S:
@@ -82,6 +78,6 @@ class OpenWires:
                     self._usual_v[index] = None
 
 
-def _others_v(moves_v: Moves, lower: int) -> list[float]:
+def _others_v(moves_v: Samples, lower: int) -> list[float]:
     """The known moves of the cells outside a pair. With no such cell, the string is taken to stand still."""
     return [move_v for move_v in (*moves_v[:lower], *moves_v[lower + 2 :]) if move_v is not None] or [0.0]

@@ -148,7 +148,7 @@ class Protection:
 
 
 def warning_events(before: Sequence[Cause], now: Sequence[Cause]) -> list[Event]:
-    """An event for each warning that has begun or ended, whichever part of bmsd raises it."""
+    """An event for each warning that has begun or ended, whichever part of the core raises it."""
     old, new = ({(cause.name, cause.subject): cause for cause in causes} for causes in (before, now))
     begun = [Event("warning", cause.name, cause.text, cause) for key, cause in new.items() if key not in old]
     ended = [Event("clear", cause.name, f"over: {cause.text}", cause) for key, cause in old.items() if key not in new]

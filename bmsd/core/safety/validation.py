@@ -90,10 +90,8 @@ class Validator:
             quantities["sum_error_v"] = single(PACK_VOLTAGE, error_v)
         if sensors.isolation:
             quantities["isolation_ohm_per_v"] = single(ISOLATION, _ohm_per_v(readings.isolation_ohm, string_v))
-        measured = Measurements(
-            voltages, temperatures, unfiltered_v, current_a, string_v, quantities, unknown, readings.repeated
-        )
-        return measured, findings
+        values = voltages, temperatures, unfiltered_v, current_a, string_v
+        return Measurements(*values, quantities, unknown, readings.repeated), findings
 
     def _silent_sensors(self, readings: Readings) -> Rejects:
         """The declared sensors that have no reading. The cells and the temperatures are checked apart."""
@@ -132,10 +130,10 @@ class Validator:
         in_a: float | None = worse_a
         out_a: float | None = worse_a
         if limits.charge_surge_a:
-            in_a = self._inflow.judged_a(worse_a, limits.charge_max_a, limits.charge_surge_a, limits.surge_s, elapsed_s)
+            in_a = self._inflow.step(worse_a, limits.charge_max_a, limits.charge_surge_a, limits.surge_s, elapsed_s)
         if limits.discharge_surge_a:
             curve = limits.discharge_max_a, limits.discharge_surge_a, limits.surge_s
-            drawn_a = self._outflow.judged_a(-worse_a, *curve, elapsed_s)
+            drawn_a = self._outflow.step(-worse_a, *curve, elapsed_s)
             out_a = None if drawn_a is None else -drawn_a
         quantities = {"inflow_a": single(CURRENT, in_a), "outflow_a": single(CURRENT, out_a)}
         if current_a > 0 and coldest_c is not None:
@@ -186,9 +184,7 @@ def _with_rejects(cell_v: Values, rejects: Rejects) -> Values:
 def _without(quantity: Quantity, left_out: Collection[Subject]) -> Quantity:
     if not left_out:
         return quantity
-    values = [
-        None if subject in left_out else quantity.values[index] for index, subject in enumerate(quantity.subjects)
-    ]
+    values = [None if each in left_out else quantity.values[index] for index, each in enumerate(quantity.subjects)]
     return quantity_of(quantity.subjects, values)
 
 

@@ -120,9 +120,7 @@ class Node:
 
     def conclude(self, findings: Findings) -> bool:
         """End the cycle's poll. False if nothing believable came from this node."""
-        answered = False
-        for request in self.requests:
-            answered = answered or request.values is not None
+        answered = any(request.values is not None for request in self.requests)
         if answered:
             self.silent_cycles = 0
         elif any(request.timed_out for request in self.requests):

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from bmsd.config.chemistry import Chemistry
 from bmsd.errors import UserError
-from bmsd.logs.reading.log import Row
+from bmsd.logs.reading.measurements import Row
 
 MAX_ROWS = 1_000_000
 MIN_ROWS = 20

@@ -7,15 +7,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bmsd.config.root import Config
-from bmsd.core.types import Readings
 from bmsd.errors import UserError
 from bmsd.logs.progress import Progress
 from bmsd.logs.reading.formats.can.detect import frames_of
-from bmsd.logs.reading.measurements import read_measurements, read_with_soc_ref
+from bmsd.logs.reading.measurements import Row, read_measurements
 from bmsd.logs.reading.options import DEFAULT_OPTIONS, LogOptions
 from bmsd.logs.reading.source import Source, open_source
-
-Row = tuple[float, Readings, float | None]  # its time, its readings, and the true state of charge if that is known
 
 
 class Recorded(NamedTuple):
@@ -69,10 +66,8 @@ def open_log(
 
 def _measured(source: Source, recorded: Recorded | None, options: LogOptions, with_soc_ref: bool) -> Iterator[Row]:
     if recorded is None:
-        return read_with_soc_ref(source, None, options)
+        return read_measurements(source, None, options, with_soc_ref=True)
     pack = recorded.config.packs[recorded.pack]
     needs_current = pack.sensors.current != "none"
     options = replace(options, needs_current=needs_current, chemistry=pack.profile, capacity_ah=pack.capacity_ah)
-    if with_soc_ref:
-        return read_with_soc_ref(source, pack.cells, options)
-    return ((time_s, readings, None) for time_s, readings in read_measurements(source, pack.cells, options))
+    return read_measurements(source, pack.cells, options, with_soc_ref)

@@ -11,40 +11,17 @@ from bmsd.logs.reading.columns.assumptions import assumptions
 from bmsd.logs.reading.columns.sign import Evidence, direction
 from bmsd.logs.reading.columns.survey import Sign, Survey, max_current_a, unit_is_open
 from bmsd.logs.reading.formats.delimited.table import Table
-from bmsd.logs.reading.options import DEFAULT_OPTIONS, LogOptions
+from bmsd.logs.reading.options import LogOptions
 from bmsd.logs.reading.source import Source, open_source
-
-__all__ = ["LogOptions", "read_for_fit", "read_log", "read_measurements", "read_with_soc_ref"]
 
 CONVINCING_STEPS = 30
 ROWS_BETWEEN_VERDICTS = 4
 
-
-def read_log(path: Path, cells: int, options: LogOptions = DEFAULT_OPTIONS) -> Iterator[tuple[float, Readings]]:
-    with open_source(path, options.encoding) as source:
-        yield from read_measurements(source, cells, options)
+Row = tuple[float, Readings, float | None]  # Its time, its readings, and the true state of charge if that is known.
 
 
-def read_measurements(source: Source, cells: int | None, options: LogOptions) -> Iterator[tuple[float, Readings]]:
-    for time_s, readings, _ in _rows(source, cells, options, with_soc_ref=False):
-        yield time_s, readings
-
-
-def read_for_fit(path: Path, options: LogOptions = DEFAULT_OPTIONS) -> Iterator[tuple[float, Readings, float | None]]:
-    """Takes as many cells as the log has."""
-    with open_source(path, options.encoding) as source:
-        yield from read_with_soc_ref(source, None, options)
-
-
-def read_with_soc_ref(
-    source: Source, cells: int | None, options: LogOptions
-) -> Iterator[tuple[float, Readings, float | None]]:
-    return _rows(source, cells, options, with_soc_ref=True)
-
-
-def _rows(
-    source: Source, cells: int | None, options: LogOptions, with_soc_ref: bool
-) -> Iterator[tuple[float, Readings, float | None]]:
+def read_measurements(source: Source, cells: int | None, options: LogOptions, with_soc_ref: bool) -> Iterator[Row]:
+    """With None for `cells`, it takes as many as the log has."""
     table = Table(source, cells, options, with_soc_ref)
     named = table.layout
     sign = _settle(table, cells, options)
@@ -98,10 +75,8 @@ def _settle(table: Table, cells: int | None, options: LogOptions) -> Sign:
         return sign
 
     survey, probes = Survey(layout, options), layout.temperatures
-    with (
-        contextlib.suppress(UserError),
-        contextlib.ExitStack() as stack,
-    ):  # The reading proper will raise it in its place.
+    # An error is left for the reading itself to raise, at its own row.
+    with contextlib.suppress(UserError), contextlib.ExitStack() as stack:
         if table.is_file:
             again = stack.enter_context(open_source(Path(table.source.name), options.encoding, table.source.progress))
             rows = Table(again, cells, options, with_soc_ref=False).rows()

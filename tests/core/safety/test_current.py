@@ -173,7 +173,7 @@ def test_a_pulsing_load_is_judged_by_its_rms(peak_a, trips):
 def test_heat_builds_by_the_square_and_rest_takes_it_away(spells, judged_a):
     """With a limit of 3 A and a surge of 5 A for 4 s, the allowance is 64 A²s, and rest gives back 9 A²s a second."""
     surge = SurgeLimit()
-    judged = [surge.judged_a(current_a, 3, 5, 4, seconds) for current_a, seconds in spells]
+    judged = [surge.step(current_a, 3, 5, 4, seconds) for current_a, seconds in spells]
     assert judged[-1] == judged_a
 
 

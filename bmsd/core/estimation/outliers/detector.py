@@ -1,6 +1,5 @@
 """Compares the cells inside the daemon, a slice each cycle, and keeps a fault in that from costing anything else."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from bmsd.config.live import LiveConfig
@@ -10,7 +9,7 @@ from bmsd.core.estimation.outliers.least_squares import Job
 from bmsd.core.estimation.saved import signature
 from bmsd.core.safety.measurements import Measurements
 from bmsd.core.safety.protection import warning_events
-from bmsd.core.types import Cause, Event
+from bmsd.core.types import Cause, Currents, Event
 
 FORMAT_VERSION = 1
 DIAGNOSE_EVERY_POINTS, SAVE_EVERY_POINTS = 24, 6
@@ -38,7 +37,7 @@ class OutlierDetector:
         self._saved: dict[str, Any] | None = None
         self._diagnose_at, self._save_at = 0, 1  # counts of points. The first is saved, in case every run is short.
 
-    def step(self, measured: Measurements, balancer_a: Mapping[int, float], elapsed_s: float) -> list[Event]:
+    def step(self, measured: Measurements, balancer_a: Currents, elapsed_s: float) -> list[Event]:
         if self._out_for_s > 0:
             self._out_for_s -= elapsed_s
         else:
@@ -74,12 +73,11 @@ class OutlierDetector:
         except Exception as error:
             self._fail(error)
 
-    def _work(self, measured: Measurements, balancer_a: Mapping[int, float], elapsed_s: float) -> None:
+    def _work(self, measured: Measurements, balancer_a: Currents, elapsed_s: float) -> None:
         evidence = self._evidence
         if evidence.count(measured.current_a, balancer_a, elapsed_s):
-            evidence.sample(
-                measured.current_a, measured.cells.values, (measured.temperatures.low, measured.temperatures.high)
-            )
+            temperatures_c = measured.temperatures.low, measured.temperatures.high
+            evidence.sample(measured.current_a, measured.cells.values, temperatures_c)
         if self._job:
             try:
                 for _ in range(1 + int(elapsed_s / SLICE_EVERY_S)):

@@ -5,12 +5,14 @@ import struct
 import zlib
 from base64 import b64decode, b64encode
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from operator import add
 from statistics import median
 from typing import NamedTuple, cast
 
 from bmsd.config.pack import Pack
+from bmsd.core.safety.measurements import Samples
+from bmsd.core.types import Currents
 
 POINT_EVERY_S, MEAN_OVER_S, SAMPLE_EVERY_S = 3600.0, 300.0, 5.0
 MAX_POINTS = 28 * 24
@@ -77,7 +79,7 @@ class Evidence:
         if time_s - self.time_s > GAP_S:
             self._skip(time_s - self.time_s)
 
-    def count(self, current_a: float | None, balancer_a: Mapping[int, float], elapsed_s: float) -> bool:
+    def count(self, current_a: float | None, balancer_a: Currents, elapsed_s: float) -> bool:
         """For every reading. True if it is time to `sample` at the cells."""
         is_gap = elapsed_s > GAP_S and elapsed_s > min(2 * self._last_elapsed_s, SPARSEST_ROWS_S)
         self._last_elapsed_s = elapsed_s
@@ -97,9 +99,7 @@ class Evidence:
             self._slow_a += (current_a - self._slow_a) * elapsed_s / (DIFFUSION_S + elapsed_s)
         return self.time_s >= self._sample_at_s
 
-    def sample(
-        self, current_a: float | None, cell_v: Sequence[float | None], temperatures_c: Sequence[float | None]
-    ) -> None:
+    def sample(self, current_a: float | None, cell_v: Samples, temperatures_c: Samples) -> None:
         if self._samples and self.time_s >= self._point_at_s:
             self._make_point()
         if self.time_s < self._sample_at_s:
