@@ -39,8 +39,7 @@ def run(args: argparse.Namespace) -> None:
         for event in events:
             when = f"{datetime.fromtimestamp(event['unix_s']):%Y-%m-%d %H:%M:%S}"
             pack = f"{event['pack']}: " if event["pack"] else ""
-            print(
-                f"{event['id']:5}{'*' if event['has_lead_up'] else ' '} {when}  {event['kind']:8}{pack}{event['text']}"
-            )
+            mark = "*" if event["has_lead_up"] else " "
+            print(f"{event['id']:5}{mark} {when}  {event['kind']:8}{pack}{event['text']}")
         if not events:
             print("no events")

@@ -24,9 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--capacity-ah", required=True, type=positive, metavar="AH", help="the cell's capacity")
     parser.add_argument("--chemistry", required=True, type=str.lower, choices=CHEMISTRIES)
     parser.add_argument("--output", required=True, type=Path, metavar="FILE", help="the model to write")
-    parser.add_argument(
-        "--config", type=Path, metavar="FILE", help="the recorded pack's config, for a capture or a pack's voltage"
-    )
+    text = "the recorded pack's config, for a capture or a pack's voltage"
+    parser.add_argument("--config", type=Path, metavar="FILE", help=text)
     add_reading_options(parser)
 
 

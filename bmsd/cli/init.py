@@ -18,9 +18,8 @@ EXAMPLE = "bmsd init --chemistry lfp --cells 16 --capacity-ah 280 --output bmsd.
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--chemistry", required=True, type=str.lower, choices=CHEMISTRIES)
     parser.add_argument("--cells", required=True, type=counting, metavar="N", help="cells in series")
-    parser.add_argument(
-        "--capacity-ah", required=True, type=positive, metavar="AH", help="of one cell, or one parallel group"
-    )
+    text = "of one cell, or one parallel group"
+    parser.add_argument("--capacity-ah", required=True, type=positive, metavar="AH", help=text)
     text = f"1 to {MAX_NODE_CELLS} (default: 1, or 16 for more than {MAX_NODE_ID} cells)"
     parser.add_argument("--cells-per-node", type=counting, metavar="N", help=text)
     parser.add_argument("--output", type=Path, metavar="FILE", help="a new file (default: standard output)")

@@ -11,15 +11,11 @@ from bmsd.logs.reading.units.timestamps import DATE_ORDERS
 
 def add_log_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("measurement logs")
-    group.add_argument(
-        "--column",
-        action="append",
-        default=[],
-        type=_column,
-        metavar="OURS=THEIRS",
-        help="a column with another name, as in current_a=Amps or 'cell{n}_v=V{n}', "
-        "or in an unstated unit, as in current_ma=I; may be repeated",
+    text = (
+        "a column with another name, as in current_a=Amps or 'cell{n}_v=V{n}', "
+        "or in an unstated unit, as in current_ma=I; may be repeated"
     )
+    group.add_argument("--column", action="append", default=[], type=_column, metavar="OURS=THEIRS", help=text)
     sign = group.add_mutually_exclusive_group()
     sign.add_argument("--flip-current", action="store_true", help="the log's current is positive when discharging")
     sign.add_argument("--no-flip-current", action="store_true", help="it is positive when charging, whatever it seems")

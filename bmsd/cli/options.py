@@ -14,9 +14,8 @@ SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86_400}
 
 def add_config(parser: argparse.ArgumentParser, default: Path | None = None, is_optional: bool = False) -> None:
     text = "the TOML config" + " (default: %(default)s)" * bool(default)
-    parser.add_argument(
-        "--config", type=Path, required=not (default or is_optional), default=default, metavar="FILE", help=text
-    )
+    is_required = not (default or is_optional)
+    parser.add_argument("--config", type=Path, required=is_required, default=default, metavar="FILE", help=text)
 
 
 def add_socket(parser: argparse.ArgumentParser) -> None:

@@ -43,7 +43,7 @@ def _print_rows(cycles: Iterator[tuple[float, Readings, Decision]], plot: Plot |
     summary = Summary()
     for number, (time_s, readings, decision) in enumerate(cycles):
         if number == 0:  # A log that is refused leaves stdout empty.
-            print(",".join(COLUMNS))
+            print("time_s", *COLUMNS, sep=",")
         sys.stdout.write(",".join(output_row(time_s, decision)) + "\n")
         summary.add(time_s, readings, decision)
         if plot:

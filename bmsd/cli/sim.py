@@ -67,9 +67,8 @@ async def _simulate(config: Config, socket_path: Path) -> None:
         for each in (*simulator.links, inverter_link or link):
             stack.callback(each.close)
         period_s = config.poll.period_s
-        await asyncio.gather(
-            simulator.run(), _report_changes(simulator, period_s), _follow_gpio(simulator, socket_path, period_s)
-        )
+        followers = _report_changes(simulator, period_s), _follow_gpio(simulator, socket_path, period_s)
+        await asyncio.gather(simulator.run(), *followers)
 
 
 async def _follow_gpio(simulator: Simulator, socket_path: Path, period_s: float) -> None:
@@ -80,9 +79,8 @@ async def _follow_gpio(simulator: Simulator, socket_path: Path, period_s: float)
             status = await asyncio.to_thread(ask, socket_path, "status")
             for name, pack in status["packs"].items():
                 if name in followed:
-                    followed[name].write(
-                        frozenset(relay for relay, state in pack["relays"].items() if state["command"] == "closed")
-                    )
+                    closed = [relay for relay, state in pack["relays"].items() if state["command"] == "closed"]
+                    followed[name].write(frozenset(closed))
         await asyncio.sleep(period_s / 2)
 
 

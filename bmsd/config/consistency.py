@@ -32,20 +32,14 @@ def _check_devices(pack: Pack) -> None:
 
 def _check_hardware(pack: Pack) -> None:
     on_devices = sum(device.cell_count for device in pack.devices)
-    require(
-        pack.nodes or on_devices or pack.cells <= MAX_NODE_ID,
-        "cells",
-        f"a bus has at most {MAX_NODE_ID} nodes; list larger ones: nodes = [{{ id = 1, count = 32, cells = 16 }}]",
-    )
+    remedy = f"a bus has at most {MAX_NODE_ID} nodes; list larger ones: nodes = [{{ id = 1, count = 32, cells = 16 }}]"
+    require(pack.nodes or on_devices or pack.cells <= MAX_NODE_ID, "cells", remedy)
     measured = sum(node.cells for node in pack.cell_nodes) + on_devices
     kind = "device" if on_devices else "node"
     require(measured == pack.cells, "cells", f"the {kind}s listed measure {measured} cells; make the two agree")
     require(pack.temperatures, f"{kind}s", f"give at least one {kind} a temperature")
-    require(
-        pack.relays.wiring != "main" or pack.sensors.current != "none",
-        "relays.wiring",
-        'one contactor needs a current sensor to tell the directions apart; add one, or use "separate"',
-    )
+    remedy = 'one contactor needs a current sensor to tell the directions apart; add one, or use "separate"'
+    require(pack.relays.wiring != "main" or pack.sensors.current != "none", "relays.wiring", remedy)
     require(
         pack.sensors.current_node in (None, pack.current_node)
         and (pack.cell_nodes or pack.sensors.current != "cell-node")
@@ -97,9 +91,8 @@ def _check_targets(pack: Pack) -> None:
     require(not is_given or pack.floor_v < (limits.cell_full_v or 0) < limits.cell_max_v, "limits.cell_full_v", remedy)
     remedy = f"use more than cell_min_v ({limits.cell_min_v:g}) and less than the full voltage ({pack.target_v:g})"
     is_given = limits.cell_empty_v is not None
-    require(
-        not is_given or limits.cell_min_v < (limits.cell_empty_v or 0) < pack.target_v, "limits.cell_empty_v", remedy
-    )
+    is_between = limits.cell_min_v < (limits.cell_empty_v or 0) < pack.target_v
+    require(not is_given or is_between, "limits.cell_empty_v", remedy)
     # Our own charger stops at the full voltage, so a threshold above that would never be reached.
     highest_v = pack.target_v if pack.charging else limits.cell_max_v
     remedy = f"use more than cell_min_v ({limits.cell_min_v:g}) and at most {highest_v:g}, which a charge can reach"
@@ -121,9 +114,6 @@ def _check_equipment(pack: Pack) -> None:
     if charging:
         remedy = f"a {pack.chemistry} charge cannot be ended by voltage; use a charger made for these cells"
         require(pack.profile.charge_ends_by_voltage, "charging", remedy)
-        require(
-            (is_separate or pack.has_elcon) and pack.sensors.current != "none",
-            "charging",
-            "this needs separate relays and a current sensor",
-        )
+        remedy = "this needs separate relays and a current sensor"
+        require((is_separate or pack.has_elcon) and pack.sensors.current != "none", "charging", remedy)
         require((charging.tail_a or 0) < charging.current_a, "charging.tail_a", "use less than current_a")

@@ -98,7 +98,7 @@ class Controller:
         shared_holds: Mapping[str, str] | None = None,
         permits: Sequence[Permit] = (),
     ) -> Switching:
-        """The first half of a cycle, which ends at the relay commands. `now_s` is monotonic, from any origin.
+        """The first half of a cycle, which ends at the relay control. `now_s` is monotonic, from any origin.
 
         `permits` come from the other packs. `shared_holds` gives such permits as a reason for each withheld direction.
         """
@@ -129,7 +129,7 @@ class Controller:
         estimation.estimator.zero_a = self.safety.validator.current_offset.offset_a
         balancer_a = control.balancer_currents_a(readings, measured)
         events = estimation.step(measured, balancer_a, elapsed_s, now_s)
-        commands = control.step(readings, measured, before, elapsed_s, now_s)
+        control.step(readings, measured, before, elapsed_s, now_s)
         why_open, relay_events = explain_relays(self.pack, self.safety, before, holds)
         # Like the bleed that it cools, a change of the fan is sent in the next cycle.
         outputs = switching.outputs | FAN if control.wants_fan else switching.outputs - FAN
@@ -142,8 +142,8 @@ class Controller:
         return Decision(
             self.safety.granted,
             outputs,
-            commands.bleed_pct,
-            commands.balancing,
+            control.bleed_pct,
+            control.balancing,
             cell_v,
             temperature_c,
             measured.string_v,
@@ -153,10 +153,10 @@ class Controller:
             why_open,
             events,
             estimation.estimate,
-            commands.limits,
+            control.limits,
             holds,
-            commands.transfer,
-            commands.charger,
+            control.transfer_command,
+            control.setpoint,
             measured.current_a,
             balancer_a,
         )

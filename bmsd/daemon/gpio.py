@@ -63,7 +63,8 @@ class GpioLines:
             raise UserError(f"GPIO needs the gpio extra; {install_hint('gpio')}") from None
 
         self._on, self._off = Value.ACTIVE, Value.INACTIVE
-        self._chip, self._heartbeat = chip_path(settings), False
+        self._chip = chip_path(settings)
+        self._heartbeat = False
         self._outputs = {name: line for name, line in settings.lines.items() if name in (*OUTPUTS, "heartbeat")}
         self._inputs = {name: line for name, line in settings.lines.items() if name not in self._outputs}
         self._failure: str | None = None
@@ -109,9 +110,7 @@ class GpioLines:
         self._request.release()
 
     def _set(self, names: frozenset[str]) -> None:
-        levels: dict[Any, Any] = {
-            line: self._on if name in names else self._off for name, line in self._outputs.items()
-        }
+        levels: Any = {line: self._on if name in names else self._off for name, line in self._outputs.items()}
         try:
             if levels:
                 self._request.set_values(levels)

@@ -132,12 +132,15 @@ class _Connection:
         settings, now_s = self._settings, time.monotonic()
         next_in_s = settings.interval_s
         if settings.discovery_prefix and layout(status) != self._sent_layout:
-            self._sent_layout, self._state_due_s, next_in_s = layout(status), now_s, min(next_in_s, SUBSCRIBE_WAIT_S)
+            self._sent_layout = layout(status)
+            self._state_due_s = now_s
+            next_in_s = min(next_in_s, SUBSCRIBE_WAIT_S)
             configs = discovery(settings.discovery_prefix, settings.gateway, settings.interval_s, status)
             for topic, config in configs.items():
                 self._publish(topic, _compact(config), retain=True)
         if now_s >= self._state_due_s or headlines(status) != self._sent_headlines:
-            self._sent_headlines, self._state_due_s = headlines(status), now_s + next_in_s
+            self._sent_headlines = headlines(status)
+            self._state_due_s = now_s + next_in_s
             for topic, state in states(settings.gateway, status).items():
                 self._publish(topic, _compact(state), retain=False)  # Retained, it would outlive its truth.
 

@@ -54,7 +54,9 @@ class Watcher:
             if status != self._status:
                 allowed_s = max(STALE_AFTER_S, STALE_AFTER_PERIODS * status["cycle"]["period_s"])
                 self._fresh_until_s = time.monotonic() + allowed_s
-            self._status, self._error, self.state_dir = status, None, Path(status["state_dir"])
+            self._status = status
+            self._error = None
+            self.state_dir = Path(status["state_dir"])
         self._log_change()
         for observer in self.observers:
             observer(self.status)

@@ -38,7 +38,8 @@ class SimInverter:
         self.convert(solar_w - house_w, elapsed_s)
 
     def hear(self, limits: tuple[float, float, float]) -> None:
-        self.limits, self._unheard_s = limits, 0.0
+        self.limits = limits
+        self._unheard_s = 0.0
 
     def convert(self, surplus_w: float, elapsed_s: float) -> None:
         """Move towards putting that power into the packs, as far as the limits let it."""

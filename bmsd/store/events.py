@@ -39,7 +39,8 @@ class NewEvent:
             for line in self._lines:
                 lines.append(line)
                 time.sleep(YIELD_S)
-            self._packed, self._lines = zlib.compress("".join(lines).encode()), None
+            self._packed = zlib.compress("".join(lines).encode())
+            self._lines = None
         event_id = database.execute("INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", self._row).lastrowid
         database.execute("DELETE FROM events WHERE id <= ? - ?", (event_id, MAX_EVENTS))
         if self._packed:

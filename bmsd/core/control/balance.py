@@ -7,10 +7,9 @@ from bmsd.core.control.bleed import FULL_CURRENT_EXCESS_MV, BleedCircuit
 from bmsd.core.control.overrides import ManualOverrides
 from bmsd.core.control.strategies import STRATEGIES
 from bmsd.core.estimation.fallback import EstimatorFallback
-from bmsd.core.safety.bleed_correction import BleedCorrection
 from bmsd.core.safety.gate import faults_allow_bleeding
 from bmsd.core.safety.measurements import Measurements
-from bmsd.core.safety.protection import Protection
+from bmsd.core.safety.pack_safety import PackSafety
 from bmsd.core.types import Readings
 
 BLEED_CYCLES = 30  # The bleed pauses after so many cycles, so that the cells can be measured without it.
@@ -23,10 +22,10 @@ class Balancer:
     """Passive balancing: chooses the cells to bleed, and the DAC level for each."""
 
     def __init__(
-        self, live: LiveConfig, correction: BleedCorrection, overrides: ManualOverrides, estimation: EstimatorFallback
+        self, live: LiveConfig, safety: PackSafety, overrides: ManualOverrides, estimation: EstimatorFallback
     ) -> None:
-        self._live = live
-        self._correction, self._overrides, self._estimation = correction, overrides, estimation
+        self._live, self._overrides, self._estimation = live, overrides, estimation
+        self._correction, self._protection = safety.validator.correction, safety.protection
         self._excess_mv: dict[int, float] = {}  # the chosen cells, by index
         self.levels_pct: dict[int, int] = {}
         self._measure_at_s = 0.0
@@ -43,12 +42,10 @@ class Balancer:
                 currents_a[index] = -circuit.current_a(measured.cells.values[index] or 0.0, level_pct)
         return currents_a
 
-    def step(
-        self, measured: Measurements, protection: Protection, is_topping_off: bool, now_s: float
-    ) -> tuple[list[int], dict[int, int]]:
+    def step(self, measured: Measurements, is_topping_off: bool, now_s: float) -> tuple[list[int], dict[int, int]]:
         """The chosen cells' numbers, and the levels to apply now, by index."""
         flow_a, deadband_a = measured.current_a or 0.0, self._live.pack.deadband_a
-        faults, prefailed = protection.faults, protection.prefailed
+        faults, prefailed = self._protection.faults, self._protection.prefailed
         # A charge that a full cell has tapered to nothing, or that we have paused, is still a charge.
         goes_on = self._is_charging and (is_topping_off or self.pauses_charge)
         self._is_charging = flow_a > deadband_a or (goes_on and flow_a >= -deadband_a)

@@ -35,21 +35,19 @@ class SlewLimiter:
 class Limiter:
     """Works out one pack's limits from its highest and lowest cell, their resistance and their temperatures."""
 
-    def __init__(self, live: LiveConfig) -> None:
-        self._live = live
+    def __init__(self, live: LiveConfig, estimation: EstimatorFallback) -> None:
+        self._live, self._estimation = live, estimation
         self._charge, self._discharge, self._voltage = SlewLimiter(), SlewLimiter(), SlewLimiter()
         self.charge_limit_a = live.pack.limits.charge_max_a
         self.target_v = live.pack.target_v  # What a cell is charged to, with the temperature compensation.
         self.compensation_v = 0.0
         self.is_topping_off = False  # The highest cell's voltage is what holds the charge back.
 
-    def step(
-        self, measured: Measurements, allowed: Directions, estimation: EstimatorFallback, cap_a: float, elapsed_s: float
-    ) -> PowerLimits:
+    def step(self, measured: Measurements, allowed: Directions, cap_a: float, elapsed_s: float) -> PowerLimits:
         """`cap_a` is the charge current that the permits allow."""
         pack = self._live.pack
         if not measured.unknown and measured.string_v is not None:
-            self._follow(measured, measured.string_v, estimation, elapsed_s)
+            self._follow(measured, measured.string_v, elapsed_s)
         if self._voltage.value is None:
             return PowerLimits()
         if "charge" not in allowed:
@@ -63,7 +61,7 @@ class Limiter:
         charge_v = self._voltage.value if pack.profile.charge_ends_by_voltage else None
         return PowerLimits(charge_a, discharge_a, full_v * charge_a, empty_v * discharge_a, charge_v, empty_v)
 
-    def _follow(self, measured: Measurements, string_v: float, estimation: EstimatorFallback, elapsed_s: float) -> None:
+    def _follow(self, measured: Measurements, string_v: float, elapsed_s: float) -> None:
         pack, limits, margins = self._live.pack, self._live.pack.limits, self._live.pack.margins
         current_a = measured.current_a or 0.0
         low_v, high_v = measured.cells.low or 0.0, measured.cells.high or 0.0
@@ -71,10 +69,10 @@ class Limiter:
         self.compensation_v = pack.profile.compensation_v_per_k * (hot_c - 25)
         highest_v = max(pack.target_v, limits.cell_max_v - 2 * margins.high_warning_v)
         target_v = self.target_v = min(pack.target_v + self.compensation_v, highest_v)
-        fraction = CURRENT_FRACTION * UNESTIMATED_FRACTION if estimation.failure else CURRENT_FRACTION
+        fraction = CURRENT_FRACTION * UNESTIMATED_FRACTION if self._estimation.failure else CURRENT_FRACTION
 
         # The current that takes a cell to a voltage is (V - OCV) / R. The OCV is its voltage with no current.
-        to_target_a = current_a + (target_v - high_v) / estimation.pulse_ohm
+        to_target_a = current_a + (target_v - high_v) / self._estimation.pulse_ohm
         margin_k = min(cold_c - limits.charge_min_temperature_c, limits.charge_max_temperature_c - hot_c)
         charge_a = min(_derated_a(fraction * limits.charge_max_a, margin_k), fraction * cold_charge_a(pack, cold_c))
         if to_target_a < charge_a and charge_a:
@@ -83,7 +81,7 @@ class Limiter:
             self._charge.step(charge_a, limits.charge_max_a, elapsed_s)
 
         counted_a = LANDING_FRACTION * current_a if current_a < 0 else current_a
-        to_floor_a = (low_v - pack.floor_v) / estimation.pulse_ohm - counted_a
+        to_floor_a = (low_v - pack.floor_v) / self._estimation.pulse_ohm - counted_a
         margin_k = min(cold_c - limits.min_temperature_c, limits.max_temperature_c - hot_c)
         discharge_a = min(_derated_a(fraction * limits.discharge_max_a, margin_k), max(0.0, to_floor_a))
         self._discharge.step(discharge_a, limits.discharge_max_a, elapsed_s)

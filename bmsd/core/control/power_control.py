@@ -1,7 +1,6 @@
 """One pack's current limits, balancing, charging and permits."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from bmsd.config.live import LiveConfig
 from bmsd.config.pack import Pack
@@ -19,18 +18,18 @@ from bmsd.core.safety.actuators import Equipment
 from bmsd.core.safety.gate import gate_bleed, gate_charger, gate_transfer
 from bmsd.core.safety.measurements import Measurements
 from bmsd.core.safety.pack_safety import PackSafety
-from bmsd.core.types import BOTH, CHARGE, DISCHARGE, Event, Permit, PowerLimits, Readings, Setpoint, TransferState
-
-
-@dataclass(slots=True)
-class Commands:
-    """The commands for the inverter, the balancers and the charger. Each has passed the gate."""
-
-    limits: PowerLimits
-    balancing: list[int]
-    bleed_pct: list[int]
-    transfer: TransferState
-    charger: Setpoint | None
+from bmsd.core.types import (
+    BOTH,
+    CHARGE,
+    DISCHARGE,
+    Event,
+    Outputs,
+    Permit,
+    PowerLimits,
+    Readings,
+    Setpoint,
+    TransferState,
+)
 
 
 class PowerControl:
@@ -42,7 +41,7 @@ class PowerControl:
         self.live, self.safety, self.estimation = live, safety, estimation
         pack = live.pack
         self.overrides = ManualOverrides(live)
-        self.limiter = Limiter(live)
+        self.limiter = Limiter(live, estimation)
         self.transfer = Transfer(live, pack.transfer) if pack.transfer else None
         # An inverter's charge goes through the same stages as a charger's. It gets limits in place of set points.
         self.charger = Charger(live) if (pack.charging or has_inverter) and not open_loop else None
@@ -51,11 +50,16 @@ class PowerControl:
         self._welds = Welds()
         self.string_v: float | None = None
         self.may_be_fed_by_other_packs = False  # A charge current need not then be the inverter's.
-        self._balancer = Balancer(live, safety.validator.correction, self.overrides, estimation)
+        self._balancer = Balancer(live, safety, self.overrides, estimation)
         self._thermostat = Thermostat(live)
         self._has_inverter = has_inverter
-        self._transfer_command = TransferState()
-        self._is_balancing = False
+
+        # These are the commands that the last `step` decided. Each has passed the gate.
+        self.limits = PowerLimits()
+        self.balancing: list[int] = []
+        self.bleed_pct: list[int] = []
+        self.transfer_command = TransferState()
+        self.setpoint: Setpoint | None = None
 
     @property
     def pack(self) -> Pack:
@@ -76,7 +80,7 @@ class PowerControl:
 
     @property
     def wants_fan(self) -> bool:
-        return self._thermostat.is_on or (self._is_balancing and self.pack.balancing.fan)
+        return self._thermostat.is_on or (bool(self.balancing) and self.pack.balancing.fan)
 
     @property
     def _can_judge_the_inverter(self) -> bool:
@@ -130,40 +134,34 @@ class PowerControl:
                 currents_a[index] = moved_a + currents_a.get(index, 0.0)
         return currents_a
 
-    def step(
-        self, readings: Readings, measured: Measurements, outputs_before: frozenset[str], elapsed_s: float, now_s: float
-    ) -> Commands:
+    def step(self, readings: Readings, measured: Measurements, before: Outputs, elapsed_s: float, now_s: float) -> None:
+        """`before` holds the outputs of the last cycle."""
         pack, protection, limiter, charger = self.pack, self.safety.protection, self.limiter, self.charger
         self._welds.step(pack, readings, protection.faults, now_s)
-        limits = self._limits(measured, elapsed_s)
+        self.limits = self._limits(measured, elapsed_s)
 
-        balancing, levels_pct = self._balancer.step(measured, protection, limiter.is_topping_off, now_s)
-        bleed_pct = gate_bleed(levels_pct, measured.cells.values, pack.limits.cell_min_v, protection.faults)
-        self._is_balancing = bool(balancing)
-
+        self.balancing, levels_pct = self._balancer.step(measured, limiter.is_topping_off, now_s)
+        self.bleed_pct = gate_bleed(levels_pct, measured.cells.values, pack.limits.cell_min_v, protection.faults)
         if self.transfer:
-            wanted = self.transfer.step(measured, readings.transfer, protection, self._is_balancing, elapsed_s)
-            self._transfer_command = gate_transfer(wanted, self._transfer_command, readings.transfer, protection.faults)
+            wanted = self.transfer.step(measured, readings.transfer, protection, bool(self.balancing), elapsed_s)
+            self.transfer_command = gate_transfer(wanted, self.transfer_command, readings.transfer, protection.faults)
 
-        setpoint = None
         if charger:
             soc_pct = self.estimation.estimate.soc_pct
-            charger.step(measured, limiter, soc_pct, "charge" in outputs_before, self._is_balancing, elapsed_s)
+            charger.step(measured, limiter, soc_pct, "charge" in before, bool(self.balancing), elapsed_s)
         if charger and pack.charging:
+            setpoint = charger.setpoint(limiter, self.limits, self.overrides.value("charge-current"))
             maximum = Setpoint(pack.cells * pack.limits.cell_max_v, pack.limits.charge_max_a)
-            stays_closed = self.safety.outputs & outputs_before
-            if pack.relays.charge_path not in stays_closed:  # One contactor may be open under an enabled charge.
-                stays_closed = frozenset()
-            wanted_setpoint = charger.setpoint(limiter, limits, self.overrides.value("charge-current"))
-            setpoint = gate_charger(wanted_setpoint, stays_closed, maximum)
-        return Commands(limits, balancing, bleed_pct, self._transfer_command, setpoint)
+            stays_closed = self.safety.outputs & before
+            is_path_closed = pack.relays.charge_path in stays_closed  # One contactor may be open under a charge enable.
+            self.setpoint = gate_charger(setpoint if is_path_closed else None, stays_closed, maximum)
 
     def _limits(self, measured: Measurements, elapsed_s: float) -> PowerLimits:
         allowed = self.safety.granted - self.permits.zero_limit
         # The discharge limit restarts from zero only after a fault. A pack that merely rejoins others in parallel
         # would otherwise pull their joint limit down to nothing, and drop the load.
         ramping = allowed | (self.safety.protection.allowed & DISCHARGE)
-        limits = self.limiter.step(measured, ramping, self.estimation, self.permits.max_charge_a, elapsed_s)
+        limits = self.limiter.step(measured, ramping, self.permits.max_charge_a, elapsed_s)
         if "discharge" not in allowed and limits.discharge_a:
             limits.discharge_a = limits.discharge_w = 0.0
         return limits

@@ -90,7 +90,8 @@ class Transfer:
             self._best_v = -math.inf
         # Its own voltage must rise: the gap also closes when the others are merely drained.
         if cell_v[served] >= self._best_v + PROGRESS * threshold_v:
-            self._best_v, self._served_s = cell_v[served], 0.0
+            self._best_v = cell_v[served]
+            self._served_s = 0.0
         if self._served_s < self._settings.give_up_s:
             return served
         self.left_out_s[served] = RETRY_AFTER_S
@@ -123,5 +124,6 @@ class Transfer:
             self._enter("resting")
 
     def _enter(self, stage: str) -> None:
-        self.stage, self._samples_v = stage, []
+        self.stage = stage
+        self._samples_v = []
         self._stage_s = self._setpoint_a = self._no_current.count = 0.0

@@ -56,7 +56,8 @@ class Circuit:
     def assume(self, past_c_rate: float, hysteresis: float | None = None) -> None:
         self._unknown_c_rates = [min(unknown, past_c_rate) for unknown in self._unknown_c_rates]
         if hysteresis is not None:
-            self.hysteresis, self._unknown_hysteresis = hysteresis, 0.0
+            self.hysteresis = hysteresis
+            self._unknown_hysteresis = 0.0
 
     def advance(self, current_a: float, elapsed_s: float) -> None:
         c_rate = current_a / self._capacity_ah

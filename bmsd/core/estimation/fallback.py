@@ -120,6 +120,7 @@ class EstimatorFallback:
     def _stand_in(self, measured: Measurements) -> None:
         """Inverters and chargers need some state of charge, so read one off the lowest cell, and claim nothing."""
         model, low_v = self._live.pack.cell_model, measured.cells.low
-        self.pulse_ohm, self.extra_ohm = self._cautious_ohm, ()
+        self.pulse_ohm = self._cautious_ohm
+        self.extra_ohm = ()
         if low_v is not None:
             self.estimate = Estimate(interpolate(model.ocv_v, model.ocv_soc_pct, low_v), soc_uncertainty_pct=100.0)

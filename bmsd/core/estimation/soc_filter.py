@@ -101,7 +101,9 @@ class SocFilter(Kalman):
 
     def end_synchronisation(self) -> None:
         """A lap owes nothing to any model, so where it differs from what the voltage led to, the lap is right."""
-        interval, was_full, self._full_gains = self.interval, self._full_gains, None
+        interval = self.interval
+        was_full = self._full_gains
+        self._full_gains = None
         if not was_full or (interval and interval.hours < MIN_INTERVAL_H):
             return
         self.interval = FullToFullInterval(self.soc)

@@ -5,9 +5,11 @@ from collections.abc import Mapping, Sequence, Set
 from bmsd.core.safety.measurements import Samples
 from bmsd.core.types import BOTH, Directions, Fault, Setpoint, TransferState
 
+Faults = Sequence[Fault]
+
 
 def gate_outputs(
-    wanted: Set[str], granted: Directions, faults: Sequence[Fault], is_one_way_main: bool, is_common_port: bool = False
+    wanted: Set[str], granted: Directions, faults: Faults, is_one_way_main: bool, is_common_port: bool = False
 ) -> frozenset[str]:
     """`is_one_way_main` says that the pack has one contactor, and that its faults let that serve one direction."""
     directions = granted
@@ -21,13 +23,13 @@ def gate_outputs(
     return frozenset(wanted & permitted)
 
 
-def faults_allow_bleeding(faults: Sequence[Fault]) -> bool:
+def faults_allow_bleeding(faults: Faults) -> bool:
     """Bleeding is the cure for over-voltage, even beside an empty cell, where neither direction is open to cure it."""
     names = {fault.cause.name for fault in faults}
     return not names or names - {"cell_under_voltage"} == {"cell_over_voltage"}
 
 
-def gate_bleed(wanted_pct: Mapping[int, int], cell_v: Samples, cell_min_v: float, faults: Sequence[Fault]) -> list[int]:
+def gate_bleed(wanted_pct: Mapping[int, int], cell_v: Samples, cell_min_v: float, faults: Faults) -> list[int]:
     """Nothing is bled on a missing cell, from a low cell, or under any fault but the one that bleeding cures."""
     levels_pct = [0] * len(cell_v)
     if not wanted_pct or None in cell_v or not faults_allow_bleeding(faults):
@@ -39,7 +41,7 @@ def gate_bleed(wanted_pct: Mapping[int, int], cell_v: Samples, cell_min_v: float
 
 
 def gate_transfer(
-    wanted: TransferState, before: TransferState, seen: TransferState | None, faults: Sequence[Fault]
+    wanted: TransferState, before: TransferState, seen: TransferState | None, faults: Faults
 ) -> TransferState:
     """For the active balancer, whose selector relays choose the cell that its source charges.
 

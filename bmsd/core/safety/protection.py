@@ -20,6 +20,7 @@ from bmsd.core.types import BOTH, NEITHER, Cause, Event, Fault, Finding, Subject
 ABSENCES = ("node_lost", "missing_reading")
 WARNING_RELEASE_DELAY_S = 2.0
 
+Monitors = Sequence[FaultMonitor]
 Found = dict[str, dict[Subject, Finding]]  # One cycle's findings, by name.
 
 
@@ -95,7 +96,7 @@ class Protection:
                 sources.append(name)
         return {monitor for source in sources for monitor in self._by_source.get(source, ())}
 
-    def _decide_directions(self, monitors: Iterable[FaultMonitor], is_complete: bool) -> None:
+    def _decide_directions(self, monitors: Monitors, is_complete: bool) -> None:
         self.faults, self.prefailed = [], []
         self.allows_one_way = True
         self.has_voltage_fault = False
@@ -114,9 +115,7 @@ class Protection:
                 self.prefailed.append(rule.name)
         self.allowed = (self.allowed | (BOTH - self.start_inhibited)) - blocked
 
-    def _step_warnings(
-        self, monitors: Sequence[FaultMonitor], measured: Measurements, found: Found, now_s: float
-    ) -> list[Event]:
+    def _step_warnings(self, monitors: Monitors, measured: Measurements, found: Found, now_s: float) -> list[Event]:
         tripped = {fault.cause.name for fault in self.faults}
         for monitor in monitors:
             if monitor.rule.name in tripped:
@@ -167,7 +166,7 @@ def _rule_at(index: int, live: LiveConfig) -> Rule:
     return live.derived(_rules)[index]
 
 
-def _step_faults(monitors: Iterable[FaultMonitor], measured: Measurements, found: Found, now_s: float) -> list[Event]:
+def _step_faults(monitors: Monitors, measured: Measurements, found: Found, now_s: float) -> list[Event]:
     events = []
     for monitor in monitors:
         before = monitor.cause

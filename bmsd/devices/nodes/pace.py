@@ -65,7 +65,8 @@ class Pace:
         starved = [name for name, decision in decisions.items() if lacks_replies(decision)]
         is_time_to_relax = self._cycles % RELAX_EVERY_CYCLES == 0
         if has_overrun:
-            self._overruns, self._overran_at = self._overruns + 1, self._cycles
+            self._overruns += 1
+            self._overran_at = self._cycles
         if not starved or self._cycles - self._overran_at > RELAX_EVERY_CYCLES:
             self._overruns = 0
         if not (has_overrun or has_timed_out or is_time_to_relax or self.timing.is_too_slow):
@@ -77,7 +78,9 @@ class Pace:
         elif is_time_to_relax:
             self._relax()
         if self._overruns >= OVERRUNS_TO_GROW and is_deep:  # The trial has failed.
-            self._windows, self._window, self._overruns = WIDE_WINDOWS, WIDEST_WINDOW, 0
+            self._windows = WIDE_WINDOWS
+            self._window = WIDEST_WINDOW
+            self._overruns = 0
         if self._overruns >= OVERRUNS_TO_GROW and self._may_grow(decisions, starved):
             self._grow()
         self._apply()
@@ -94,7 +97,8 @@ class Pace:
         hopeful = [window for window in wider if 1000 * self._round_s(window) < self._period_ms]
         best = next(filter(self._fits, wider), max(WIDEST_WINDOW, self._window, *hopeful))
         if best != self._window:
-            self._window, self._overruns = best, 0  # Give this its chance first.
+            self._window = best  # Give this its chance first.
+            self._overruns = 0
 
     def _may_grow(self, decisions: Mapping[str, Decision], starved: Sequence[str]) -> bool:
         """A longer period slows every trip. So no pack may be running, and one must lack nothing but time."""
@@ -106,7 +110,8 @@ class Pace:
         needed_ms = min(period_ms_for(self._round_s(), GROWN_FRACTION), self._longest_ms)
         would_help = needed_ms > self._period_ms and 1000 * self._round_s() < needed_ms
         if would_help and not self._fits(WIDEST_WINDOW):
-            self._period_ms, self._overruns = needed_ms, 0
+            self._period_ms = needed_ms
+            self._overruns = 0
 
     def _relax(self) -> None:
         easy_ms = max(self._configured_ms, period_ms_for(self._round_s(), EASY_FRACTION))

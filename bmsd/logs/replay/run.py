@@ -1,6 +1,6 @@
 """Runs the core over recorded readings."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 from bmsd.config.hardware import Relays
@@ -9,20 +9,20 @@ from bmsd.config.root import Poll
 from bmsd.core.controller import Controller
 from bmsd.core.types import Decision, Readings
 
-COLUMNS = (
-    "time_s",
-    "charge_allowed",
-    "discharge_allowed",
-    "fan",
-    "faults",
-    "balancing",
-    "soc_pct",
-    "charge_limit_a",
-    "discharge_limit_a",
-    "soc_uncertainty_pct",
-    "charge_limit_v",
-    "warnings",
-)
+# The columns after `time_s`, each with how it is read from a decision. No field needs quoting.
+COLUMNS: dict[str, Callable[[Decision], str]] = {
+    "charge_allowed": lambda d: "1" if "charge" in d.allowed else "0",
+    "discharge_allowed": lambda d: "1" if "discharge" in d.allowed else "0",
+    "fan": lambda d: "1" if "fan" in d.outputs else "0",
+    "faults": lambda d: " ".join([fault.cause.name for fault in d.faults]),
+    "balancing": lambda d: " ".join(map(str, d.balancing)),
+    "soc_pct": lambda d: "" if d.estimate.soc_pct is None else f"{d.estimate.soc_pct:.2f}",
+    "charge_limit_a": lambda d: "" if d.limits.charge_a is None else f"{d.limits.charge_a:.3f}",
+    "discharge_limit_a": lambda d: "" if d.limits.discharge_a is None else f"{d.limits.discharge_a:.3f}",
+    "soc_uncertainty_pct": lambda d: "" if (pct := d.estimate.soc_uncertainty_pct) is None else f"{pct:.2f}",
+    "charge_limit_v": lambda d: "" if d.limits.charge_v is None else f"{d.limits.charge_v:.3f}",
+    "warnings": lambda d: " ".join([cause.name for cause in d.warnings]),
+}
 ROOM_C = 25.0
 
 
@@ -47,19 +47,4 @@ def replay(
 
 
 def output_row(time_s: float, decision: Decision) -> list[str]:
-    """No field needs quoting."""
-    estimate, limits = decision.estimate, decision.limits
-    return [
-        f"{time_s:.6f}".rstrip("0").rstrip("."),
-        "1" if "charge" in decision.allowed else "0",
-        "1" if "discharge" in decision.allowed else "0",
-        "1" if "fan" in decision.outputs else "0",
-        " ".join([fault.cause.name for fault in decision.faults]) if decision.faults else "",
-        " ".join(map(str, decision.balancing)) if decision.balancing else "",
-        "" if estimate.soc_pct is None else f"{estimate.soc_pct:.2f}",
-        "" if limits.charge_a is None else f"{limits.charge_a:.3f}",
-        "" if limits.discharge_a is None else f"{limits.discharge_a:.3f}",
-        "" if estimate.soc_uncertainty_pct is None else f"{estimate.soc_uncertainty_pct:.2f}",
-        "" if limits.charge_v is None else f"{limits.charge_v:.3f}",
-        " ".join([cause.name for cause in decision.warnings]) if decision.warnings else "",
-    ]
+    return [f"{time_s:.6f}".rstrip("0").rstrip("."), *[read(decision) for read in COLUMNS.values()]]

@@ -43,8 +43,11 @@ class Summary:
 
     def add(self, time_s: float, readings: Readings, decision: Decision) -> None:
         if not self._rows:
-            self._first_s, self._has_probes = time_s, bool(readings.temperature_c)
-        self._rows, self._last_s, self._last = self._rows + 1, time_s, decision
+            self._first_s = time_s
+            self._has_probes = bool(readings.temperature_c)
+        self._rows += 1
+        self._last_s = time_s
+        self._last = decision
         self._cell_v.add(time_s, readings.cell_v)
         self._temperature_c.add(time_s, readings.temperature_c)
         self._current_a.add(time_s, (readings.current_a,))

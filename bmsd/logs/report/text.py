@@ -23,9 +23,8 @@ def report_lines(report: dict[str, Any]) -> Iterator[str]:
 
     for finding in findings:
         digits = KINDS[finding["name"]].digits
-        size = "{value:.{0}f} ± {uncertainty:.{0}f} {unit}, where up to {limit:.{0}f} would be healthy.".format(
-            digits, **finding
-        )
+        form = "{value:.{0}f} ± {uncertainty:.{0}f} {unit}, where up to {limit:.{0}f} would be healthy."
+        size = form.format(digits, **finding)
         yield f"\n{finding['name']}: {finding['text']}"
         for label, text in (("size", size), ("evidence", finding["evidence"]), ("to do", finding["advice"])):
             yield textwrap.fill(text, WIDTH, initial_indent=f"  {label:10}", subsequent_indent=" " * 12)

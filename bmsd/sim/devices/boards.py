@@ -45,9 +45,7 @@ class Board(SimDevice):
             errors_v = [0.0 if self.mask >> bit & 1 else UNBLED_CELL_ERROR_V for bit in range(len(cells_v))]
             errors_v[-1] += TOP_CELL_ERROR_V
         pairs = zip(cells_v, errors_v, strict=True)
-        return [
-            None if value_v is None else within(1000 * (value_v + error_v), 0, 0x3FFE) for value_v, error_v in pairs
-        ]
+        return [None if cell_v is None else within(1000 * (cell_v + error_v), 0, 0x3FFE) for cell_v, error_v in pairs]
 
     def temperature_bytes(self, count: int, offset_c: float, unfitted: int) -> list[int | None]:
         values_c = {sensor: self.temperature_c(position) for position, sensor in enumerate(self._fitted)}

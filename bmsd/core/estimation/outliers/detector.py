@@ -87,8 +87,8 @@ class OutlierDetector:
                 self._conclude(end.value)
         elif evidence.points_made >= self._diagnose_at:
             self._diagnose_at = evidence.points_made + DIAGNOSE_EVERY_POINTS
-            standing = {(finding.name, finding.cell) for finding in self.diagnosis.findings}
-            self._job = diagnose(self._live.pack, list(evidence.points), sees_balancers(self._live.pack), standing)
+            active = {(finding.name, finding.cell) for finding in self.diagnosis.findings}
+            self._job = diagnose(self._live.pack, list(evidence.points), sees_balancers(self._live.pack), active)
 
     def _conclude(self, diagnosis: Diagnosis) -> None:
         self.diagnosis = diagnosis

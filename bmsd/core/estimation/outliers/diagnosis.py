@@ -20,7 +20,9 @@ RECENT_POINTS = 72  # for resistance, since a joint can go bad, and be mended, i
 PLATEAU_V = 0.045  # A curve that rises less says more about hysteresis than about charge.
 RESISTANCE_PCT_PER_K = 3.0
 SPREADS = 4.0
-STANDING_FRACTION = 0.7  # of the limit, down to which a finding stays
+ACTIVE_FRACTION = 0.7  # of the limit, down to which a finding stays
+
+Active = Collection[tuple[str, int]]  # The findings that are warned of already, each as its name and its cell.
 
 
 class Kind(NamedTuple):
@@ -128,9 +130,7 @@ def sees_balancers(pack: Pack) -> bool:
     return not any(isinstance(device, Jk) for device in pack.devices)
 
 
-def diagnose(
-    pack: Pack, points: Sequence[Point], knows_balancers: bool = True, standing: Collection[tuple[str, int]] = ()
-) -> Job[Diagnosis]:
+def diagnose(pack: Pack, points: Sequence[Point], knows_balancers: bool = True, active: Active = ()) -> Job[Diagnosis]:
     """`standing` has the name and cell of each finding that is already raised."""
     diagnosis = undiagnosed(pack, len(points) / 24)
     if len(diagnosis.cannot_tell) == len(KINDS):
@@ -152,7 +152,7 @@ def diagnose(
     for name, measure in MEASURES.items():
         figures = list(map(measure, fits))
         yield
-        yield from _judge(diagnosis, name, figures, 0.0, standing)
+        yield from _judge(diagnosis, name, figures, 0.0, active)
 
     drop_v, recent_drop_v = _median_drop_v(comparison, whole), _median_drop_v(comparison, recent)
     diagnosis.resistance_ohm = recent_drop_v / pack.capacity_ah
@@ -162,7 +162,7 @@ def diagnose(
     yield
     figures = [_resistance(overall[i], lately[i], diagnosis.figure(LOW_CAPACITY, i)) for i in range(pack.cells)]
     spread_k = fmean(points[at].temperature_spread_k for at in recent)
-    yield from _judge(diagnosis, HIGH_RESISTANCE, figures, RESISTANCE_PCT_PER_K * spread_k, standing)
+    yield from _judge(diagnosis, HIGH_RESISTANCE, figures, RESISTANCE_PCT_PER_K * spread_k, active)
 
     suspects, diagnosis.findings = diagnosis.findings, []
     for suspect in suspects:
@@ -211,9 +211,7 @@ def _limit(values: Sequence[float], healthy: float) -> float:
     return limit
 
 
-def _judge(
-    diagnosis: Diagnosis, name: str, figures: list[Figure], allowance: float, standing: Collection[tuple[str, int]]
-) -> Job[None]:
+def _judge(diagnosis: Diagnosis, name: str, figures: list[Figure], allowance: float, active: Active) -> Job[None]:
     if name in diagnosis.cannot_tell:
         return
     healthy, usual = KINDS[name].healthy, median(figure.value for figure in figures)
@@ -226,7 +224,7 @@ def _judge(
     if useful.count(None) > len(useful) / 2:
         diagnosis.cannot_tell[name] = KINDS[name].lacking
     for cell, figure in enumerate(figures, 1):
-        fraction = STANDING_FRACTION if (name, cell) in standing else 1.0
+        fraction = ACTIVE_FRACTION if (name, cell) in active else 1.0
         if figure.value > fraction * max(limit, healthy / 2 + 2 * figure.uncertainty):
             diagnosis.findings.append(CellFinding(name, cell, figure, limit))
 

@@ -112,7 +112,8 @@ class Evidence:
         if self._samples:
             self._sums = list(map(add, self._sums, values))
         else:
-            self._sums, self._point_at_s = values, self.time_s + MEAN_OVER_S
+            self._sums = values
+            self._point_at_s = self.time_s + MEAN_OVER_S
         self._samples += 1
 
     def _skip(self, gap_s: float) -> None:

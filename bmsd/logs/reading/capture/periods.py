@@ -84,7 +84,8 @@ class Periods:
                 f"no frames for {now_s - last_s:.1f} s after {last_s:.1f} s; "
                 f"gaps like this have rows for their first {self._longest_gap_s:g} s only"
             )
-        self._started_s, self._has_skipped = now_s, True
+        self._started_s = now_s
+        self._has_skipped = True
 
     def _period(self, end_s: float) -> Cycle:
         """It awaits no answer, so it is as whole as a cycle that has them all."""

@@ -111,7 +111,8 @@ class Router:
 
     def _plan(self) -> None:
         """The nodes have first claim to an ID, then the devices that are on the channel that the config names."""
-        self._routes, self._has_news = {}, False
+        self._routes = {}
+        self._has_news = False
         self._route_nodes()
         for member in sorted(self._members, key=lambda member: not member.is_where_named):
             if member.is_wanted or member.is_where_named:

@@ -57,9 +57,8 @@ class Header:
         self._interpret([])
 
     def split(self, line: str) -> list[str]:
-        return [
-            field.strip() for field in next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True), [])
-        ]
+        fields = next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True), [])
+        return [field.strip() for field in fields]
 
     def _interpret(self, units: list[str]) -> None:
         units = units + [""] * (len(self.names) - len(units))

@@ -49,9 +49,8 @@ class Pcan(TextFormat):
         if length > MAX_DATA_BYTES and (len(rest) > MAX_DATA_BYTES or self.source.is_unterminated):
             return None  # a J1939 message, put together from several frames
         number, channel = int(fields["I"], 16), str(int(fields.get("B", 1)))
-        return Frame(
-            float(fields["O"]) / 1000, channel, frame_id(number, len(fields["I"]) > 4), self.data(rest, length)
-        )
+        is_extended = len(fields["I"]) > 4
+        return Frame(float(fields["O"]) / 1000, channel, frame_id(number, is_extended), self.data(rest, length))
 
     def _take_setting(self, line: str) -> None:
         name, _, value = line.partition("=")

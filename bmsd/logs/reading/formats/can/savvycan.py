@@ -32,9 +32,8 @@ class SavvyCan(TextFormat):
         is_extended = match["extended"].lower() in ("true", "1")
         words = (match["data"] or "").rstrip(", ")
         data = self.data(words.split(",") if words else [], length)
-        return Frame(
-            self._seconds(int(match["time"])), match["bus"], frame_id(number & ~EXTENDED_ID, is_extended), data
-        )
+        time_s = self._seconds(int(match["time"]))
+        return Frame(time_s, match["bus"], frame_id(number & ~EXTENDED_ID, is_extended), data)
 
     def _seconds(self, time_us: int) -> float:
         """Some versions print a negative time as unsigned. A float has too few digits for that, so subtract first."""

@@ -59,9 +59,8 @@ class Table:
         return (indented, indent) if indented else (rows, 0)
 
     def rows(self) -> Iterator[Measured]:
-        return self._measured(
-            split(self.source, self._window.lines(), self._window.dropped, self.header, self.tally), self.tally
-        )
+        rows = split(self.source, self._window.lines(), self._window.dropped, self.header, self.tally)
+        return self._measured(rows, self.tally)
 
     def first_rows(self) -> Iterator[Measured]:
         """Those already looked at. `rows` will give them too."""
