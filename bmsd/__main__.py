@@ -1,3 +1,5 @@
+"""Lets `python -m bmsd` run the command."""
+
 from bmsd.cli import main
 
 raise SystemExit(main())

@@ -1,3 +1,5 @@
+"""The errors that are shown to the user as messages."""
+
 import sys
 
 
@@ -8,6 +10,8 @@ class UserError(Exception):
 
 
 class UnreachableError(UserError):
+    """No daemon answers on the control socket."""
+
     exit_status = 3
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 SNIFFED_BYTES = 4096
-PADDING = "\0\x1a"  # what a power cut, or a DOS tool, leaves at the end of a file
+PADDING = "\0\x1a"  # What a power cut, or a DOS tool, leaves at the end of a file.
 
 _MARKS = {  # UTF-32 first: its little-endian mark begins with UTF-16's.
     codecs.BOM_UTF32_LE: "utf-32",

@@ -18,7 +18,7 @@ MAX_WAITING_FRAMES = 256
 STALE_AFTER_S = 0.05
 WAIT_S = 0.1
 REOPEN_AFTER_S = 1.0
-MAX_GARBLED = 50  # in a row. Reopening outlasts a lease, so it is for an adapter that yields nothing else.
+MAX_GARBLED = 50  # After so many in a row it is reopened. That takes longer than a lease, so it is a last resort.
 SERIAL_INTERFACES = ("robotell", "seeedstudio", "serial", "slcan")
 
 
@@ -29,6 +29,8 @@ def missing_library(settings: Can) -> str | None:
 
 
 class AdapterLink(Link):
+    """A link through a python-can interface other than SocketCAN, such as a serial adapter."""
+
     def __init__(self, settings: Can) -> None:
         super().__init__(f"{settings.interface} {settings.channel}", settings.bitrate)
         self._settings = settings

@@ -27,6 +27,8 @@ Values = dict[str, Any]
 
 
 class Field:
+    """One signal of a DBC message: its scale, its range, and its raw value for no reading."""
+
     def __init__(self, signal: dbc.Signal) -> None:
         if not math.isfinite(signal.scale + signal.offset):
             raise ValueError(f"the scale or offset of {signal.name} is out of range")
@@ -56,6 +58,8 @@ class Field:
 
 
 class Message:
+    """One DBC message, which encodes and decodes its frames."""
+
     def __init__(self, message: dbc.Message) -> None:
         self._message = message
         self.name = message.name
@@ -109,7 +113,7 @@ class Message:
         else:
             try:
                 values = self._message.decode_simple(data, decode_choices=False, scaling=False)
-            except cantools.database.errors.DecodeError:  # a multiplexer's value that the DBC does not have
+            except cantools.database.errors.DecodeError:  # A multiplexer's value that the DBC does not have.
                 return None
         scaled = [each for each in self._scaled if each[0] in values] if self.is_multiplexed else self._scaled
         for name, no_reading, offset_steps, steps_per_unit in scaled:

@@ -3,9 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
-EXTENDED_ID = 0x8000_0000  # set in a frame ID that has 29 bits, as SocketCAN does
+EXTENDED_ID = 0x8000_0000  # This bit marks a frame ID of 29 bits, as in SocketCAN.
 
-Frame = tuple[int, bytes]  # its ID, and its data
+Frame = tuple[int, bytes]  # Its ID, and its data.
 Receiver = Callable[[int, bytes], None]
 
 
@@ -15,7 +15,7 @@ class Link(ABC):
     def __init__(self, name: str, bitrate: int = 500_000) -> None:
         self.name, self.bitrate = name, bitrate
         self.on_frame: Receiver = lambda frame_id, data: None
-        self.failure: str | None = None  # why it carries no frames now, and the remedy
+        self.failure: str | None = None  # Why it carries no frames now, and the remedy.
         self.error_frames = 0
         self.unsent_frames = 0
 

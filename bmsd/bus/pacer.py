@@ -7,11 +7,13 @@ from bmsd.bus.link import Frame, Link
 from bmsd.bus.poll import IN_FLIGHT, MAX_IN_FLIGHT
 
 QUEUE_FRAMES = 10  # Linux drops what is sent beyond this
-HEADER_BITS, BYTE_BITS = 80, 10  # at most, with a 29-bit ID and stuffing
-OUR_FRACTION = 0.5  # of the bus. The rest is for replies and broadcasts.
+HEADER_BITS, BYTE_BITS = 80, 10  # These are the most that a frame takes, with a 29-bit ID and bit stuffing.
+OUR_FRACTION = 0.5  # Commands take this much of the bus. The rest is for replies and broadcasts.
 
 
 class Pacer:
+    """The transmit queue for one link's commands."""
+
     def __init__(self, link: Link) -> None:
         self._link = link
         self._time = asyncio.get_running_loop().time

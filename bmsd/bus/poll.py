@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-IN_FLIGHT = 2  # unanswered polls on one bus: the receive buffers of an MCP2515
-MAX_IN_FLIGHT = 8  # where a round would not fit otherwise: Linux queues ten frames for an interface
+IN_FLIGHT = 2  # So many polls may be unanswered on one bus, because an MCP2515 has two receive buffers.
+MAX_IN_FLIGHT = 8  # This is allowed where a round would not fit otherwise. Linux queues ten frames.
 
 
 @dataclass(frozen=True, slots=True, order=True)
@@ -26,8 +26,8 @@ class Poll:
     cable: object = None  # Polls that have the same are likely to go unanswered together.
     device: object = None
     window: Window = USUAL_WINDOW  # It is sent once there is room in this.
-    timeout_s: float = 0.0  # if it needs longer than the poller's own
-    asked_s: float | None = None  # when it was last sent
+    timeout_s: float = 0.0  # It is set if this poll needs longer than the poller's own timeout.
+    asked_s: float | None = None  # When it was last sent.
     asks: int = 0
     timed_out: bool = False
     is_answered: bool = False

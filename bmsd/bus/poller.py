@@ -9,14 +9,16 @@ from bmsd.bus.poll import Poll
 
 
 class Poller:
+    """Runs one link's polls, with a timeout and retries for each."""
+
     def __init__(self, link: Link, timeout_s: float) -> None:
         self._link, self._timeout_s = link, timeout_s
         self._loop = asyncio.get_running_loop()
         self._waiting: deque[Poll] = deque()
-        self._in_flight: dict[Poll, float] = {}  # and when each is given up
+        self._in_flight: dict[Poll, float] = {}  # Each poll has the time at which it is given up.
         self._idle = asyncio.Event()
         self.retries = 0
-        self.abandoned = 0  # in flight as the last exchange ended, and so perhaps still queued
+        self.abandoned = 0  # So many were in flight as the last exchange ended, and may still be queued.
 
     async def exchange(self, polls: Iterable[Poll], tries: int, until_s: float) -> None:
         self._waiting.extend(polls)

@@ -15,13 +15,13 @@ from can.interfaces.socketcan import SocketcanBus
 from bmsd.bus.link import Link
 from bmsd.config.root import Can
 
-FRAME = struct.Struct("=IB3x8s")  # struct can_frame
+FRAME = struct.Struct("=IB3x8s")  # This is Linux's struct can_frame.
 FRAME_BYTES = FRAME.size
 ERROR_FLAG, REMOTE_FLAG, BUS_OFF = 0x2000_0000, 0x4000_0000, 0x40
 CONTROLLER_ERROR = 0x04  # CAN_ERR_CRTL, in the ID of an error frame
 RECEIVE_OVERFLOW = 0x01  # CAN_ERR_CRTL_RX_OVERFLOW, in its second byte
 OVERFLOW_SHOWN_S = 10.0
-MAX_FRAMES_AT_ONCE = 64  # so that a flood cannot keep the loop from its timers
+MAX_FRAMES_AT_ONCE = 64  # This is so that a flood cannot keep the loop from its timers.
 LINKS = Path("/sys/class/net")
 
 
@@ -41,6 +41,8 @@ def _takes_restart_time(name: str) -> bool:
 
 
 class SocketCanLink(Link):
+    """A link through a raw CAN socket, which reopens itself after an error."""
+
     def __init__(self, settings: Can, opener: Callable[[Can], socket.socket] = open_socket) -> None:
         super().__init__(str(settings.channel), settings.bitrate)
         self._settings = settings

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 
 from bmsd.bus.link import EXTENDED_ID
 
-SAMPLES = 48  # four cycles of a cell node with all twelve pages
+SAMPLES = 48  # This covers four cycles of a cell node with all twelve pages.
 # For each size of ID, so that a flood of 29-bit ones crowds out no 11-bit device.
 MAX_IDS = 8192
-MIN_AGREEMENT = 0.75  # of the evidence must agree; frames get lost and garbled
+MIN_AGREEMENT = 0.75  # This much of the evidence must agree, since frames get lost and garbled.
 
 
 @dataclass(slots=True)
@@ -19,7 +19,7 @@ class Stream:
     count: int = 0
     earliest_s: float = math.inf
     latest_s: float = -math.inf
-    samples: list[bytes] = field(default_factory=list)  # the data of the first ones
+    samples: list[bytes] = field(default_factory=list)  # The data of the first ones.
 
     @property
     def rate_hz(self) -> float | None:
@@ -27,10 +27,12 @@ class Stream:
         return (self.count - 1) / span_s if span_s > 0 else None
 
 
-Heard = dict[int, Stream]  # on one channel, by frame ID
+Heard = dict[int, Stream]  # The streams of one channel, by frame ID.
 
 
 class Traffic:
+    """The frames that were heard, by channel and ID."""
+
     def __init__(self) -> None:
         self.frames = 0
         self.channels: dict[str, Heard] = {}

@@ -92,7 +92,7 @@ def main(argv: list[str] | None = None) -> int:
     except OSError as error:
         if error.errno not in (errno.EPIPE, errno.ENOSPC, None):
             raise
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python would otherwise complain again at exit.
         if isinstance(error, BrokenPipeError):
             return 141
         print(f"bmsd: the output is incomplete: {error.strerror or error}", file=sys.stderr)

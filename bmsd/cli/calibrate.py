@@ -18,7 +18,7 @@ EXAMPLE = (
     "  bmsd calibrate --config bmsd.toml --cell 2 --meter-v 3.201 4.105 --shown-v 3.230 4.150"
 )
 SAMPLES, SAMPLE_EVERY_S = 10, 0.1
-MIN_SPAN = 0.05  # of the voltage: two points any closer would turn noise into gain
+MIN_SPAN = 0.05  # Two points closer than this fraction of the voltage would turn noise into gain.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -8,7 +8,7 @@ from bmsd.client import Json
 
 GRID_WIDTH, MAX_IN_A_GRID = 8, 32
 STRIP_WIDTH = 48
-MIN_STRIP_V = 0.05  # so that noise does not look like a spread
+MIN_STRIP_V = 0.05  # This is so that noise does not look like a spread.
 MAX_RUNS = 8
 
 

@@ -119,7 +119,7 @@ class _Screen:
         clock = f"[simulated {minutes // 60}:{minutes % 60:02}:{seconds:02}]"
         parts = [f"{clock} {self._story}", status_text(daemon.status())]
         if self._is_terminal:
-            parts.insert(0, self._dashboard_line)  # first, since a tall pack runs off the screen
+            parts.insert(0, self._dashboard_line)  # It goes first, since a tall pack runs off the screen.
             parts += [
                 "\n".join(self._log),
                 f"In another terminal: {Path(sys.executable).with_name('bmsd')} status --socket {self._socket_path}",

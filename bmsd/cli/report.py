@@ -30,7 +30,7 @@ from bmsd.store.queries import history_packs, recent_minutes, stored_pack
 EXAMPLE = "bmsd report\n  bmsd report month.csv --config bmsd.toml --plot cells.png"
 HISTORY_S = 120 * 86_400  # A pack that is seldom switched on takes a while to give four weeks of readings.
 
-Gathered = tuple[str, Pack, list[Point], bool]  # the pack's name, and then as `gather` gives them
+Gathered = tuple[str, Pack, list[Point], bool]  # The pack's name, and then as `gather` gives them.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,4 +1,4 @@
-"""End the latched faults whose cause is gone. Exit status 2 means that one still stands.
+"""End the latched faults whose cause is gone. Exit status 2 means that one is still active.
 
 The latches of a pack that has left the config end too, with nothing to check them against."""
 

@@ -1,6 +1,6 @@
 """Find the devices on a bus without switching anything, and print a config for them.
 
-It listens for bought devices, then asks for bmsd's own nodes on the IDs that are
+It listens for third-party devices, then asks for bmsd's own nodes on the IDs that are
 free. Exit status 2 means an ID clash or an unusable node. It refuses while a
 master is polling nodes on that bus.
 
@@ -99,4 +99,6 @@ def _commented(lines: list[str]) -> list[str]:
 
 
 class NodeProblemError(UserError):
+    """Two nodes have one ID, or a node cannot be used."""
+
     exit_status = 2

@@ -21,6 +21,8 @@ MAIN_TRIPS = {
 
 
 class Rank(IntEnum):
+    """How much a line matters. The highest numbers are left out first."""
+
     HEADLINE = 0
     FAULTS = 1
     FIGURES = 2

@@ -12,17 +12,18 @@ from bmsd.devices.nodes.protocol import PROTOCOL_VERSION, cell_pages
 
 LEVEL_PCT = 70
 SHORTEST_LEASE_S = 1.0
-SETTLE_S = 0.3  # three times the oldest that a voltage may be
-POLLS = 70  # through every sequence number, and the wrap
-CURRENT_CYCLES, CURRENT_PERIOD_S = 12, 0.097  # not a whole number of ripples, so each poll meets another phase
-REPEAT_AFTER_S = 0.013  # over a quarter of a ripple further on, at 100 Hz and at 120
+SETTLE_S = 0.3  # This is three times the oldest that a voltage may be.
+POLLS = 70  # This goes through every sequence number, and past the wrap.
+# The period is no whole number of ripples, so each poll meets another phase.
+CURRENT_CYCLES, CURRENT_PERIOD_S = 12, 0.097
+REPEAT_AFTER_S = 0.013  # This is over a quarter of a ripple further on, at 100 Hz and at 120 Hz.
 STEADY_A, STEADY_FRACTION = 0.5, 0.1  # Repeats that differ by less than either may be an instant's noise.
-REPLY_FRACTION = 0.1  # of the time-out: 5 ms by default, half of what the daemon waits
+REPLY_FRACTION = 0.1  # A fraction of the timeout: 5 ms by default, which is half of what the daemon waits.
 SLOW_ADAPTER = "If the adapter is the slow one, raise --timeout-ms"
 
 
 class CheckFailedError(Exception):
-    pass
+    """The node did not behave as the protocol says."""
 
 
 def _expect(holds: object, otherwise: str) -> None:
@@ -140,6 +141,8 @@ class NodeChecks:
 
 
 class CellChecks(NodeChecks):
+    """The checks for a cell node."""
+
     kind, current_reply = "Cell", "CellCurrent"
 
     async def ranges(self) -> str:
@@ -181,7 +184,7 @@ class CellChecks(NodeChecks):
         await asyncio.sleep(0.8 * self._lease_s)
         await self._ask("Identity", Lease=self._lease_s)  # This must renew nothing.
         await asyncio.sleep(0.2 * self._lease_s + SETTLE_S + self._probe.timeout_s)
-        reply = await self._ask(Lease=self._lease_s)  # which also turns a faulty node off
+        reply = await self._ask(Lease=self._lease_s)  # This also turns a faulty node off.
         _expect(not reply["AppliedA"], f"still bleeding after its lease of {self._lease_s:g} s")
         return f"off after a lease of {self._lease_s:g} s"
 

@@ -1,4 +1,4 @@
-"""The parts of a config that bought devices need: their tables, their buses, and what is left to fill in."""
+"""The parts of a config that third-party devices need: their tables, their buses, and what is left to fill in."""
 
 import json
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ RELAYS = """\
 # discharge = 27
 # heartbeat = 22"""
 CHARGING = "[packs.main.charging]\ncurrent_a = 1              # raise this to what the cells and the charger can take"
-CHARGER_BITRATE = 250_000  # of most
+CHARGER_BITRATE = 250_000  # Most chargers use this.
 HEXADECIMAL_KEYS = {("lem-cab", "id"), ("elcon", "address")}
 
 

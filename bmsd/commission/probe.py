@@ -13,13 +13,15 @@ from bmsd.devices.nodes.protocol import Codec
 from bmsd.errors import UserError
 
 LISTEN_S = 1.1 * MAX_PERIOD_MS / 1000
-PACE_S = 0.002  # between frames that wait for no answer
+PACE_S = 0.002  # The time between frames that wait for no answer.
 HIGHEST_IDS = {"Cell": MAX_NODE_ID, "Pack": MAX_PACK_NODE_ID}
 REPLIES = {"Cell": ("CellReply", "CellCurrent", "CellIdentity"), "Pack": ("PackReply", "PackVoltages", "PackIdentity")}
 
 
 @dataclass(frozen=True)
 class Heard:
+    """One reply from a node."""
+
     time_s: float
     name: str
     node: int
@@ -27,11 +29,13 @@ class Heard:
 
 
 class Probe:
+    """A temporary master for `bmsd scan` and `bmsd test-node`."""
+
     def __init__(self, link: Link, codec: Codec, timeout_s: float) -> None:
         self.codec, self.timeout_s = codec, timeout_s
         self.heard: list[Heard] = []
-        self.traffic = traffic.Traffic()  # all that others sent
-        self.in_use: set[int] = set()  # the IDs that other devices send or obey
+        self.traffic = traffic.Traffic()  # All that others sent.
+        self.in_use: set[int] = set()  # The IDs that other devices send or obey.
         self.loop = asyncio.get_running_loop()
         self._link = link
         self._arrived = asyncio.Event()
@@ -122,5 +126,5 @@ class Probe:
             self._arrived.set()
         elif frame_id in self._command_lengths:
             self.in_use.add(frame_id)
-            # Bought devices send on these IDs too, but eight bytes.
+            # Third-party devices send on these IDs too, but eight bytes.
             self._is_contested |= len(data) == self._command_lengths[frame_id]

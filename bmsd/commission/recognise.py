@@ -28,7 +28,7 @@ class Device:
     driver: str
     channel: str
     kind: str
-    id: int | None = None  # where a bus can have several of its kind
+    id: int | None = None  # It is set where a bus can have several of its kind.
 
 
 def devices_in(traffic: Traffic, codec: Codec) -> list[Device | Sighting]:

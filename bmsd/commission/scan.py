@@ -15,14 +15,16 @@ from bmsd.devices.plan import BusPlan
 from bmsd.devices.third_party.sighting import Sighting
 from bmsd.errors import UserError
 
-PASSES = 2  # so that one lost frame hides no node
+PASSES = 2  # This is so that one lost frame hides no node.
 
 
 @dataclass
 class Found:
+    """A node that answered, and what it reads."""
+
     kind: str
     id: int
-    identities: dict[int, Values]  # by serial number
+    identities: dict[int, Values]  # They are keyed by serial number.
     readings: list[str] = field(default_factory=list)
     sensors: set[str] = field(default_factory=set)
 

@@ -31,7 +31,7 @@ async def _poll(probe: Probe, driver: str, addresses: list[int]) -> None:
     [(_, boards)] = third_party_drivers(config)
     for _ in range(ROUNDS):
         began_s = probe.loop.time()
-        gather_readings(config, [boards], began_s)  # which is how a driver learns the time
+        gather_readings(config, [boards], began_s)  # This is how a driver learns the time.
         for frame in boards.transmissions[0].frames():
             probe.send_frame(*frame)
             await asyncio.sleep(PACE_S)

@@ -10,6 +10,8 @@ from bmsd.config.hardware import MAX_PACK_NODE_ID
 
 
 class GatePoint(Table):
+    """The bleed current at one gate voltage of the P-MOSFET."""
+
     gate_v: Annotated[float, Field(ge=-20, lt=0)]
     current_a: Annotated[float, Field(ge=0, le=100)]
 
@@ -22,6 +24,8 @@ MEASURED_GATE_TABLE = [
 
 
 class Balancing(Table):
+    """The `balancing` table."""
+
     strategy: Literal["difference", "upper-limit", "highest", "active", "off"] = "difference"
     threshold_mv: Annotated[float, Field(ge=2, le=2000)] = 50
     hysteresis_mv: Annotated[float, Field(gt=0)] | None = None

@@ -4,6 +4,8 @@ from pydantic import BaseModel, ConfigDict
 
 
 class Table(BaseModel):
+    """One TOML table. It is immutable, and refuses unknown keys and values of the wrong type."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
 

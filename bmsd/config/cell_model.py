@@ -19,12 +19,15 @@ class Branch(Table):
 
     time_constant_s: Annotated[float, Field(ge=0, le=1e6)]
     activation_k: Annotated[float, Field(ge=0, le=12_000)] = 2500
-    saturates: bool = False  # above 1 C its voltage grows with the logarithm of the current
-    diffusion_h: Annotated[float, Field(ge=0, le=10)] = 0  # the surface leads the bulk by this times the C rate
+    saturates: bool = False  # Above 1 C, its voltage grows with the logarithm of the current.
+    # The surface's SOC is ahead of the bulk's by this times the C rate.
+    diffusion_h: Annotated[float, Field(ge=0, le=10)] = 0
     ohm: list[Size]
 
 
 class CellModel(Table):
+    """A cell's open-circuit voltage (OCV) curve, with its resistor-capacitor branches."""
+
     version: int
     chemistry: str
     capacity_ah: Annotated[float, Field(gt=0, le=100_000)]

@@ -10,6 +10,8 @@ from bmsd.config.limits import Current
 
 
 class Charging(Table):
+    """The `charging` table, for a charger that bmsd controls."""
+
     current_a: Current
     node: Annotated[int, Field(ge=1, le=MAX_PACK_NODE_ID)] = 1
     tail_a: Current | None = None
@@ -19,6 +21,8 @@ class Charging(Table):
 
 
 class Sharing(Table):
+    """The `[sharing]` table, for packs on one charger and one load."""
+
     mode: Literal["one-at-a-time", "parallel"]
     match_v: Annotated[float, Field(gt=0, le=50)] | None = None
     charge_order: list[str] | None = None

@@ -37,7 +37,7 @@ class Advice(Table):
     """Gentler limits than the defaults, which cannot change under the configs that rely on them."""
 
     why: str
-    c_rates: dict[str, float] = Field(default={})  # by the key in `limits`, as are these:
+    c_rates: dict[str, float] = Field(default={})  # This and `volts` are keyed by the name in `limits`.
     volts: dict[str, float] = Field(default={})
 
 
@@ -76,16 +76,18 @@ class Plateau(Table):
 
 
 class Chemistry(Table):
+    """The profile of one chemistry."""
+
     source: str
     nominal_v: float
-    full_v: float | None = None  # a cell this high, at a tail current, is full
-    makes_differ_v: float  # how far one make's rested voltage is from another's at the same charge
+    full_v: float | None = None  # A cell is full at this voltage and a tail current.
+    makes_differ_v: float  # How far one make's rested voltage is from another's at the same charge.
     plausible_min_v: float
     plausible_max_v: float
     charge_ends_by_voltage: bool = True
-    float_v: float | None = None  # held after a charge, at 25 °C
-    compensation_v_per_k: float = 0  # of the charge and float voltages
-    is_capacitor: bool = False  # its charge is its voltage, between whatever ends the config gives
+    float_v: float | None = None  # A cell is held at this voltage after a charge, at 25 °C.
+    compensation_v_per_k: float = 0  # The temperature compensation of the charge and float voltages.
+    is_capacitor: bool = False  # Its SOC follows its voltage, between the config's limits.
     defaults: Defaults
     advice: Advice = Advice(why="")
     margins: Margins

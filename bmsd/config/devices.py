@@ -1,4 +1,4 @@
-"""Bought devices: each driver's keys, what it supplies, and how often. docs/devices.md has the sources."""
+"""Third-party devices: each driver's keys, what it supplies, and how often. docs/devices.md has the sources."""
 
 import difflib
 import math
@@ -14,16 +14,18 @@ Kind = Literal["cells", "temperatures", "current", "pack_voltage", "load_voltage
 Age = Annotated[float, Field(ge=0.05, le=30)]
 Signal = Annotated[str, Field(max_length=200)]  # "Message.Signal"
 
-MISSED_FRAMES, MIN_AGE_S = 3, 0.5  # the usual age limit
+MISSED_FRAMES, MIN_AGE_S = 3, 0.5  # The usual age limit.
 MAX_DEVICES = 32
 
 
 class Device(Table):
+    """The keys that every `[[devices]]` table has."""
+
     driver: str
     bus: str | None = None
     max_age_s: Age | dict[Kind, Age] | None = None
 
-    BITRATE: ClassVar[int | None] = 500_000  # as it leaves its maker
+    BITRATE: ClassVar[int | None] = 500_000  # The bit rate that the maker sets.
     EVERY_S: ClassVar[dict[Kind, float]] = {}
     IS_POLLED: ClassVar[bool] = False
 
@@ -72,9 +74,11 @@ class Device(Table):
 
 
 class Boards(Device):
+    """The keys of a chain of cell boards from a car."""
+
     boards: Annotated[list[int], Field(min_length=1)]
     cells: list[int] | None = None
-    temperatures: list[int] | None = None  # which of each board's sensors are fitted
+    temperatures: list[int] | None = None  # The sensors that are fitted on each board.
     balance: bool = False
 
     CELLS: ClassVar[int]
@@ -122,16 +126,22 @@ class Boards(Device):
 
 
 class BmwPhev(Boards):
+    """The cell boards of BMW's plug-in hybrids."""
+
     CELLS, SENSORS, IS_POLLED = 16, 3, True
     EVERY_S: ClassVar[dict[Kind, float]] = {"cells": 0.1, "temperatures": 0.1}
 
 
 class BmwI3(Boards):
+    """The cell boards of the BMW i3."""
+
     CELLS, SENSORS, IS_POLLED = 12, 4, True
     EVERY_S: ClassVar[dict[Kind, float]] = {"cells": 0.1, "temperatures": 0.1}
 
 
 class Outlander(Boards):
+    """The cell boards of the Mitsubishi Outlander PHEV."""
+
     temperature_offset_c: Annotated[float, Field(ge=0, le=100)] = 50
 
     CELLS, SENSORS = 8, 5
@@ -140,6 +150,8 @@ class Outlander(Boards):
 
 
 class Jk(Device):
+    """A JK BMS."""
+
     address: Annotated[int, Field(ge=0, le=11)] = 0
     cells: Annotated[int, Field(ge=1, le=28)]
     temperatures: list[int] = Field(default=[1, 2, 3, 4, 5])
@@ -171,6 +183,8 @@ class Jk(Device):
 
 
 class IvtS(Device):
+    """An Isabellenhütte IVT-S shunt."""
+
     byte_order: Literal["big", "little"] = "big"
     pack_voltage_input: Annotated[int, Field(ge=0, le=3)] = 1  # U1 to U3; 0 is none
     load_voltage_input: Annotated[int, Field(ge=0, le=3)] = 2
@@ -194,6 +208,8 @@ class IvtS(Device):
 
 
 class LemCab(Device):
+    """A LEM CAB current sensor."""
+
     id: Annotated[int, Field(ge=1, le=0x7FF)] = 0x3C2
     current_bits: Literal[24, 32] = 32
 
@@ -201,6 +217,8 @@ class LemCab(Device):
 
 
 class Elcon(Device):
+    """An Elcon or TC charger."""
+
     address: Literal[0xE5, 0xE7, 0xE8, 0xE9] = 0xE5
     max_age_s: Annotated[float, Field(ge=1.5, le=30)] | None = None  # It speaks once a second.
 
@@ -208,6 +226,8 @@ class Elcon(Device):
 
 
 class Dbc(Device):
+    """Any device that broadcasts, described by the user's own DBC."""
+
     dbc: Annotated[Path, Field(strict=False)]
     cells: Annotated[list[Signal], Field(max_length=1024)] = Field(default=[])
     temperatures: Annotated[list[Signal], Field(max_length=1024)] = Field(default=[])

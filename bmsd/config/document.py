@@ -121,7 +121,7 @@ def _keys_at(model: type[BaseModel], location: list[str | int]) -> list[str]:
         while not (isinstance(annotation, type) and issubclass(annotation, BaseModel)):
             origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
             if origin in (list, dict):
-                next(parts)  # the index, or the name
+                next(parts)  # The index, or the name.
             annotation = arguments[-1] if origin is dict else arguments[0]
         model = annotation
     return list(model.model_fields)

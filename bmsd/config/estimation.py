@@ -10,6 +10,8 @@ Resistance = Annotated[float, Field(gt=0, le=1e6)] | None
 
 
 class Estimation(Table):
+    """The `estimation` table."""
+
     method: Literal["kalman", "coulomb", "voltage"] | None = None
     new_resistance_mohm: Resistance = None
     worn_resistance_mohm: Resistance = None

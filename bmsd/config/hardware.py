@@ -67,6 +67,8 @@ class Calibration(Table):
 
 
 class Relays(Table):
+    """The `relays` table: how the relays are wired, and precharge."""
+
     wiring: Literal["separate", "main", "none"] = "separate"
     precharge_s: Annotated[float, Field(ge=0.2, le=60)] | None = None
     precharge_pct: Annotated[float, Field(ge=50, le=99)] = 95
@@ -99,7 +101,7 @@ Line = Annotated[int, Field(ge=0, le=1023)] | None
 class Gpio(Table):
     """Line offsets on one chip. What is not given here is left to the pack node."""
 
-    chip: str | None = None  # a Raspberry Pi's header, or else the first
+    chip: str | None = None  # A Raspberry Pi's header, or else the first.
     active_low: list[str] = Field(default=[])
     heartbeat: Line = None
     charge: Line = None

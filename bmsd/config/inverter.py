@@ -12,6 +12,8 @@ SMA_LOWEST_V, SMA_HIGHEST_DISCHARGE_V, SMA_HIGHEST_CHARGE_V = 41.0, 48.0, 63.0
 
 
 class InverterSim(Table):
+    """The simulated inverter's sun and house."""
+
     solar_peak_w: Amount = 0
     house_w: Amount = 0
     start_hour: Annotated[float, Field(ge=0, le=24)] = 12
@@ -19,6 +21,8 @@ class InverterSim(Table):
 
 
 class Inverter(Table):
+    """The `[inverter]` table."""
+
     dialect: Literal["pylontech", "sma", "victron"]
     channel: str | int
     interface: str = "socketcan"

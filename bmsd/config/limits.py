@@ -11,7 +11,7 @@ from bmsd.config.chemistry import ChargePoint, Chemistry, Margins, OperatingWind
 MAX_CURRENT_A = 10_000
 FAN_ON_C = 40
 TEMPERATURE_MARGIN_C = 5.0
-MIN_VOLTAGE_WINDOW = 0.02  # of nominal: a narrower window leaves no room for release margins
+MIN_VOLTAGE_WINDOW = 0.02  # A fraction of the nominal voltage. A narrower window leaves no room for hysteresis.
 
 Current = Annotated[float, Field(gt=0, le=MAX_CURRENT_A)]
 SurgeCurrent = Annotated[float, Field(gt=0, le=3 * MAX_CURRENT_A)]
@@ -33,11 +33,13 @@ class Limits(OperatingWindow):
 
     @property
     def peaks_a(self) -> tuple[float, float]:
-        """The most that is ever borne, in and out. A sensor must be able to show more."""
+        """The most that is ever allowed, in and out. A sensor must be able to show more."""
         return self.charge_surge_a or self.charge_max_a, self.discharge_surge_a or self.discharge_max_a
 
 
 class Delays(Table):
+    """The `delays` table: the faults' debounce delays, and their release delay."""
+
     over_voltage_s: Delay = 0.2
     under_voltage_s: Delay = 3.0
     over_current_s: Delay = 0.1

@@ -1,17 +1,11 @@
 """One series string. The checks that span its tables are in consistency.py."""
 
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import (
-    BeforeValidator,
-    Field,
-    SerializeAsAny,
-    ValidationInfo,
-    ValidatorFunctionWrapHandler,
-    field_validator,
-)
+from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo, field_validator
 
 from bmsd.config.balancing import Balancing, Transfer
 from bmsd.config.base import SettingError, Table, require
@@ -33,6 +27,8 @@ AnyDevice = Annotated[SerializeAsAny[Device], BeforeValidator(device_of)]
 
 
 class Pack(Table):
+    """One `[packs.NAME]` table, with the figures that follow from it."""
+
     chemistry: str
     cells: Annotated[int, Field(ge=1, le=MAX_CELLS)]
     capacity_ah: Annotated[float, Field(ge=0.001, le=100_000)]
@@ -167,7 +163,7 @@ class Pack(Table):
 
     @cached_property
     def safe_bleed_v(self) -> float:
-        """No bought board is told to bleed under this, since it may never stop."""
+        """No third-party board is told to bleed under this, since it may never stop."""
         plateau = self.profile.plateau
         return max(self.floor_v, plateau.top_v if plateau else self.profile.nominal_v)
 
@@ -211,7 +207,7 @@ class Pack(Table):
 
     @cached_property
     def usual_offset_a(self) -> float:
-        """What a sound current sensor reads with the relays open. Up to `max_offset_a`, more may be either."""
+        """What a healthy current sensor reads with the relays open. Up to `max_offset_a`, more may be either."""
         return self.sensors.current_offset_max_a or USUAL_OFFSET_DEADBANDS * self.deadband_a
 
     @cached_property
@@ -260,11 +256,12 @@ class Pack(Table):
 
     @field_validator("limits", mode="wrap")
     @classmethod
-    def _complete(cls, given: Any, validate: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Any:
+    def _complete(cls, given: Any, validate: Callable[[Any], Limits], info: ValidationInfo) -> Any:
         if not {"chemistry", "capacity_ah"} <= info.data.keys():
             return None  # The pack is refused already, and its limits have no defaults to stand on.
         require(isinstance(given, dict), "", "write this as a table")
         name = info.data["chemistry"]
         limits = validate(with_defaults(given, chemistry_named(name), info.data["capacity_ah"]))
         check_limits(limits, given, chemistry_named(name), name)
-        return Limits.model_construct(set(given), **dict(limits))  # so that `model_fields_set` is what the user set
+        # This is so that `model_fields_set` is what the user set.
+        return Limits.model_construct(set(given), **dict(limits))

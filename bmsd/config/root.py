@@ -16,7 +16,7 @@ from bmsd.paths import DEFAULT_DBC
 
 MAX_NAME_LENGTH = 64
 MAX_BUSES = 8
-MAX_PERIOD_MS = 2000  # five periods make a lease, and nodes cap that at 10 s
+MAX_PERIOD_MS = 2000  # A lease is five periods, and nodes cap it at 10 s.
 
 ConsistentPack = Annotated[Pack, AfterValidator(consistent)]
 
@@ -50,6 +50,8 @@ class Can(Table):
 
 
 class Poll(Table):
+    """The `[poll]` table: the cycle's period, from which the command timeout, or lease, follows."""
+
     period_ms: Annotated[int, Field(ge=20, le=MAX_PERIOD_MS)] = 100
     reply_timeout_ms: Annotated[int, Field(ge=1)] | None = None
     latency_ms: Annotated[float, Field(ge=0, le=MAX_PERIOD_MS)] = 0
@@ -74,10 +76,14 @@ class Poll(Table):
 
 
 class History(Table):
+    """The `[history]` table."""
+
     max_mb: Annotated[float, Field(ge=0, le=100_000)] = 100
 
 
 class Config(Table):
+    """A whole config file."""
+
     packs: Annotated[dict[str, ConsistentPack], Field(min_length=1, max_length=MAX_PACK_NODE_ID)]
     sharing: Sharing | None = None
     inverter: Inverter | None = None

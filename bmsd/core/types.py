@@ -13,7 +13,6 @@ NEITHER: Directions = frozenset()
 CHARGE: Directions = frozenset({"charge"})
 DISCHARGE: Directions = frozenset({"discharge"})
 BOTH = CHARGE | DISCHARGE
-Outputs = frozenset[str]  # The relays, and the fan and the alarm, that are on.
 
 
 class Subject(NamedTuple):

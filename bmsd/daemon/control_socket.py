@@ -15,7 +15,7 @@ from bmsd.errors import UserError
 MAX_REQUEST_BYTES = 4096
 MAX_CLIENTS = 32
 READ_ONLY_USER = "bmsd-serve"  # It faces the network, so it may only ask for the status.
-CREDENTIALS = struct.Struct("iII")  # pid, uid, gid
+CREDENTIALS = struct.Struct("iII")  # The peer's pid, uid and gid.
 
 Handlers = Mapping[str, Callable[[Json], Json | Awaitable[Json]]]
 

@@ -9,8 +9,9 @@ from bmsd.core.types import Readings, Subject
 from bmsd.errors import UserError, install_hint
 
 DEVICES = Path("/dev")
-HEADER_LABELS = ("pinctrl-rp1", "pinctrl-bcm2711", "pinctrl-bcm2835")  # of a Raspberry Pi 5, a 4, and the earlier ones
-PULLED_UP_LINES = (2, 3)  # on that header, for I²C
+# The labels on a Raspberry Pi 5, a 4, and the earlier ones.
+HEADER_LABELS = ("pinctrl-rp1", "pinctrl-bcm2711", "pinctrl-bcm2835")
+PULLED_UP_LINES = (2, 3)  # The header pulls these up for I²C.
 
 
 def chip_path(settings: Gpio) -> str:
@@ -54,6 +55,8 @@ class Lines(Protocol):
 
 
 class GpioLines:
+    """A pack's real GPIO lines, through libgpiod."""
+
     def __init__(self, settings: Gpio) -> None:
         """Takes the lines, with every output off."""
         try:
@@ -94,9 +97,8 @@ class GpioLines:
         except OSError as error:
             self._failure = f"{self._chip} cannot be read: {error.strerror}"
         readings.interlock_closed = levels.get("interlock", readings.interlock_closed)
-        readings.contacts_closed = {
-            relay: levels.get(f"{relay}_feedback", readings.contacts_closed.get(relay)) for relay in RELAYS
-        }
+        on_node = readings.contacts_closed
+        readings.contacts_closed = {relay: levels.get(f"{relay}_feedback", on_node.get(relay)) for relay in RELAYS}
         if self._failure:
             readings.findings["gpio_failed"] = {Subject(self._failure): None}
 

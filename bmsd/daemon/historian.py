@@ -37,6 +37,8 @@ class WallClock:
 
 
 class Historian:
+    """The observer that records the history."""
+
     def __init__(self, config: Config, store: Store, clock: WallClock) -> None:
         self._config, self._store, self._clock = config, store, clock
         self._run = secrets.randbits(62)

@@ -32,6 +32,8 @@ IP_INTERFACES = ("socketcand", "udp_multicast")
 
 
 class _PackFiles(BaseModel):
+    """The one key of a pack that names a file."""
+
     model: Path | None = None
 
 
@@ -115,7 +117,7 @@ def check_plain(path: Path) -> None:
 
 
 def check_reachable(path: Path) -> None:
-    ends = (path.absolute(), path.resolve())  # of a symbolic link
+    ends = (path.absolute(), path.resolve())  # These are both ends of a symbolic link.
     if any(end.is_relative_to(folder) for end in ends for folder in HIDDEN_FROM_THE_SERVICE):
         raise UserError(
             f"{path}: the service's sandbox hides home and temporary folders. Install bmsd in /opt/bmsd "
@@ -189,7 +191,7 @@ def _bring_up(buses: list[Can]) -> None:
 def _grant_gpio(chip: Path) -> None:
     if not chip.is_char_device():
         raise UserError(f"{chip} is not a GPIO chip; gpiodetect lists them")
-    if group_id := chip.stat().st_gid:  # gpio, on Raspberry Pi OS
+    if group_id := chip.stat().st_gid:  # On Raspberry Pi OS this is the gpio group.
         _call("usermod", "--append", "--groups", grp.getgrgid(group_id).gr_name, "bmsd")
         return
     name = chip.resolve().name

@@ -5,16 +5,12 @@ import os
 import queue
 import threading
 from collections.abc import Callable, Iterator
+from types import SimpleNamespace
 
 import structlog
 
 MAX_WAITING_LINES = 1000
 CLOSE_WAIT_S = 0.5
-
-
-class _Sink:
-    def __init__(self, write: Callable[[str], object]) -> None:
-        self.info = self.warning = self.error = write
 
 
 def log_to(write: Callable[[str], object], for_people: bool) -> None:
@@ -23,7 +19,8 @@ def log_to(write: Callable[[str], object], for_people: bool) -> None:
         processors += [structlog.processors.TimeStamper("%H:%M:%S", utc=False), _for_people]
     else:
         processors += [structlog.processors.TimeStamper("iso"), structlog.processors.JSONRenderer()]
-    structlog.configure(processors=processors, logger_factory=lambda *_: _Sink(write))
+    logger = SimpleNamespace(info=write, warning=write, error=write)
+    structlog.configure(processors=processors, logger_factory=lambda *_: logger)
 
 
 def _for_people(_logger: object, _method: str, entry: structlog.typing.EventDict) -> str:

@@ -29,6 +29,6 @@ def run_until_stopped(
         with contextlib.suppress(asyncio.CancelledError):
             await task
 
-    sys.setswitchinterval(0.0002)  # how long another thread can keep the cycle waiting; the default is 5 ms
+    sys.setswitchinterval(0.0002)  # Another thread can keep the cycle waiting this long. The default is 5 ms.
     with asyncio.Runner(loop_factory=loop_factory) as runner:
         runner.run(stoppable())

@@ -161,7 +161,7 @@ class Memory:
                 restore = estimation.restore_late if is_late else estimation.restore
                 restore(record.estimate)
                 estimation.outliers.restore(record.cell_health)
-            # A stranger may be any pack whose nodes are not found, so it takes on what keeps that one open.
+            # A pack on new nodes may be any pack whose nodes are not found, so it takes on what keeps that one open.
             for name in by_name + (by_nodes or replaced):
                 _restrain(self._controllers[name], record, is_renamed=name != record.name)
             if not by_nodes and not by_name:

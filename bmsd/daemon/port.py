@@ -13,9 +13,9 @@ from bmsd.devices.driver import Driver
 from bmsd.devices.transmission import Slot
 
 TRIES = 3
-STAGGER_FRACTION = 0.5  # of the spare time. The rest lets the last replies come before the next cycle reads them.
+STAGGER_FRACTION = 0.5  # This much of the spare time is used, so that the last replies come before the next cycle.
 MIN_STAGGER_S = 0.001  # uvloop has no shorter timer
-MAX_STAGGER_S = 0.01  # about as long as a BMW board's replies last
+MAX_STAGGER_S = 0.01  # A BMW board's replies last about this long.
 PACED_GAP_S = 0.02
 PACED_STALE_AFTER_S = 1.0
 

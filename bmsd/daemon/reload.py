@@ -37,6 +37,8 @@ MAX_FILE_BYTES = 100_000  # The thread that parses it shares the interpreter wit
 
 
 class Change(NamedTuple):
+    """One key that differs between two configs, with its new value."""
+
     key: tuple[str, ...]
     value: Any
 
@@ -56,6 +58,8 @@ class Change(NamedTuple):
 
 
 class Reloader:
+    """Reads the config in a thread, and hands it to the control loop if every change can be taken up live."""
+
     def __init__(self, path: Path, config: Config, control_loop: ControlLoop, recorder: Recorder) -> None:
         """`config` is as the file gave it, whatever the master has since made of its period."""
         self._path, self._config = path, config

@@ -25,10 +25,10 @@ class Timing:
     """What a driver has measured of its devices' replies, and what it needs of the cycle."""
 
     period_ms: int = 0  # The master runs at the longest that is asked for, and never faster than its config.
-    latency_s: float = 0.0  # of the slowest device
+    latency_s: float = 0.0  # The latency of the slowest device.
     in_flight: int = IN_FLIGHT
     is_too_slow: bool = False  # A pack is off because replies come late, not because they do not come.
-    problem: str | None = None  # with the remedy
+    problem: str | None = None  # The text includes the remedy.
 
 
 class Driver(ABC):

@@ -11,7 +11,7 @@ from bmsd.core.safety.protection import ABSENCES
 from bmsd.core.types import BOTH
 from bmsd.paths import SHIPPED
 
-RAISED, CLEAR = 1, 2  # in a two-bit flag, where 0 would not clear
+RAISED, CLEAR = 1, 2  # These are a two-bit flag's values. A 0 would not clear it.
 ZERO_C_IN_K = 273.15
 
 _HOT = {"over_temperature", "cell_overheated", "cell_self_heating", "temperature_runaway", "part_over_temperature"}
@@ -52,7 +52,7 @@ class Dialect:
         self._messages = list(messages.values())
         self._is_like_pylontech = "Flags" in messages  # The others have two-bit "Alarms".
         self._sent_limit_v = math.inf
-        self.out_of_range: list[str] = []  # the signals whose values did not fit, in the last round
+        self.out_of_range: list[str] = []  # The signals whose values did not fit, in the last round.
 
     def frames(self, state: BatteryState) -> list[Frame]:
         """A frame with an unknown value is left out, as is one that cannot hold its value: either would be believed."""

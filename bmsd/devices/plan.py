@@ -12,10 +12,12 @@ from bmsd.devices.third_party.registry import third_party_drivers
 from bmsd.errors import UserError
 from bmsd.paths import SHIPPED
 
-REPLY_S = 0.0005  # what the protocol allows a node
+REPLY_S = 0.0005  # The protocol allows a node this long to reply.
 
 
 class BusPlan:
+    """The drivers on each bus, checked for clashing IDs and for bus load."""
+
     def __init__(self, config: Config) -> None:
         self.config = config
         ours = NodeDriver(config) if config.has_nodes else None
@@ -24,7 +26,7 @@ class BusPlan:
         self._relay_commands = [pack.relay_command[1] for pack in packs if pack.relay_command]
 
         # The nodes report first, so that what a device supplies takes the place of theirs.
-        self.drivers: list[Driver] = [ours] if ours else []  # on the bus of [can]
+        self.drivers: list[Driver] = [ours] if ours else []  # The drivers on the bus of [can].
         self.buses: dict[str | None, list[Driver]] = {None: self.drivers} if config.uses_can else {}
         for device, driver in third_party_drivers(config):
             self.buses.setdefault(device.bus, []).append(driver)
@@ -34,7 +36,7 @@ class BusPlan:
 
     @property
     def load(self) -> float:
-        """The share of the bus that the nodes take, with worst-case bit stuffing and no retries."""
+        """The fraction of the bus that the nodes take, with worst-case bit stuffing and no retries."""
         if not self.nodes:
             return 0.0
         requests = [self.nodes[0].identity, *(request for node in self.nodes for request in node.requests)]

@@ -56,7 +56,7 @@ def _of_the_battery(packs: list[Pack]) -> Iterator[Extreme]:
 def _of_the_charger(pack: Pack) -> Iterator[Extreme]:
     highest_v = pack.cells * pack.limits.cell_max_v
     yield Extreme(("Voltage", "VoltageSetpoint"), highest_v, "the pack's highest voltage", "use another charger")
-    # An operator's order can raise the set point above charging.current_a.
+    # A manual override can raise the set point above charging.current_a.
     highest_a = pack.limits.charge_max_a
     yield Extreme(("Current", "CurrentSetpoint"), highest_a, "the highest charge current", "lower limits.charge_max_a")
 

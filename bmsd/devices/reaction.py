@@ -10,7 +10,7 @@ from bmsd.core.safety.rules import Rule, reaction_s
 from bmsd.core.safety.trimmed_mean import ADDED_PERIODS
 from bmsd.devices.third_party.boards import BURST_S, unpolled_s
 
-FILTERED_SIGNALS = ("cell_v", "deep_discharge_v", "temperature_c")  # by the trimmed mean
+FILTERED_SIGNALS = ("cell_v", "deep_discharge_v", "temperature_c")  # The trimmed mean filters these.
 EVERYTHING: tuple[Kind, ...] = ("cells", "temperatures", "current", "pack_voltage", "load_voltage")
 RESTS_ON: dict[str, tuple[Kind, ...]] = {
     "cell_v": ("cells",),

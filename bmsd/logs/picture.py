@@ -21,6 +21,8 @@ def printable_title(text: str) -> str:
 
 
 class Picture:
+    """A file to draw into, which is checked before the work begins."""
+
     def __init__(self, path: Path) -> None:
         """Whatever could stop the drawing is found now, not after a long log has been read."""
         if path.suffix.lower() not in FORMATS:

@@ -17,7 +17,7 @@ class Progress:
         self._clock = clock
         self._started_s = clock()
         self._due_s = self._started_s + QUIET_START_S
-        self._width = 0  # of the text on the screen
+        self._width = 0  # The width of the text on the screen.
 
     def __enter__(self) -> Self:
         return self

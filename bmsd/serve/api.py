@@ -22,6 +22,8 @@ DEFAULT_EVENTS, MAX_EVENTS = 100, 1000
 
 
 class Api:
+    """The HTTP handlers."""
+
     def __init__(self, watcher: Watcher, state_dir: Callable[[], Path | None]) -> None:
         self._watcher = watcher
         self._history, self._events = Reader(state_dir), Reader(state_dir)  # A trip never waits behind a year's chart.

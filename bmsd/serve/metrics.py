@@ -22,7 +22,7 @@ TO_BASE_UNIT = {"%": PERCENT, "mV": MILLI, "Wh": 3600, "Ah": 3600}
 class Row(NamedTuple):
     """One metric, and the key of the status that it is read from."""
 
-    name: str  # a counter, if it ends in _total
+    name: str  # A counter, if it ends in _total.
     key: str | None  # None: the value is 1 for as long as the subject exists
     help: str
     to_base_unit: float = 1

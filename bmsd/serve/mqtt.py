@@ -33,6 +33,8 @@ def publisher_for(args: argparse.Namespace) -> "Publisher | None":
 
 
 class Publisher:
+    """The MQTT client, which sends the state and Home Assistant's discovery."""
+
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._latest: tuple[Json | None, float] = None, -math.inf

@@ -23,6 +23,8 @@ IDENTITY_FILES = (Path("/etc/machine-id"), Path("/sys/firmware/devicetree/base/s
 
 @dataclass(frozen=True)
 class Settings:
+    """Where and how to publish."""
+
     host: str
     port: int
     tls: ssl.SSLContext | None
@@ -126,7 +128,7 @@ def _tls(ca: Path | None, cert: Path | None, key: Path | None) -> ssl.SSLContext
         context.verify_flags &= ~ssl.VERIFY_X509_STRICT
     try:
         if cert:
-            context.load_cert_chain(cert, key, password="")  # or OpenSSL would prompt for one
+            context.load_cert_chain(cert, key, password="")  # Without a password, OpenSSL would prompt for one.
     except OSError as error:
         remedy = "--mqtt-cert and --mqtt-key take a PEM certificate and its key, with no passphrase"
         raise UserError(f"{cert}, {key or 'or its key'}: {error.strerror}; {remedy}") from None

@@ -18,6 +18,8 @@ Result = TypeVar("Result")
 
 
 class Reader:
+    """One thread for database queries."""
+
     def __init__(self, state_dir: Callable[[], Path | None]) -> None:
         self._state_dir = state_dir
         self._thread = ThreadPoolExecutor(1, "reader")

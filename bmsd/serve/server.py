@@ -51,7 +51,7 @@ async def _run(listener: socket.socket, watcher: Watcher, args: argparse.Namespa
     try:
         url, audience = url_of(listener), "this machine only" if is_local else "anyone who can reach it, with no login"
         structlog.get_logger().info("listening", url=url, text=f"{url} is open to {audience}")
-        await watcher.refresh()  # so that the first request does not get a needless 503
+        await watcher.refresh()  # This is so that the first request does not get a needless 503.
         await web.SockSite(runner, listener).start()
         await watcher.run()
     finally:

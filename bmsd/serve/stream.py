@@ -15,6 +15,8 @@ SEND_BUFFER_BYTES = 32_768  # The kernel would otherwise keep megabytes of old n
 
 
 class Stream:
+    """Sends each new status to every connected browser."""
+
     def __init__(self, watcher: Watcher) -> None:
         self._watcher = watcher
         self._message = b""
@@ -31,7 +33,7 @@ class Stream:
         has_news = asyncio.Event()
         self._clients.add(has_news)
         try:
-            with contextlib.suppress(OSError):  # which includes TimeoutError
+            with contextlib.suppress(OSError):  # That includes TimeoutError.
                 transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SEND_BUFFER_BYTES)
                 await response.prepare(request)
                 while True:

@@ -12,13 +12,15 @@ from bmsd.client import Json, ask
 from bmsd.errors import UnreachableError
 
 ASK_EVERY_S = 0.5
-STALE_AFTER_S, STALE_AFTER_PERIODS = 3.0, 3  # whichever is longer
+STALE_AFTER_S, STALE_AFTER_PERIODS = 3.0, 3  # The longer of the two applies.
 
 
 class Watcher:
+    """Keeps the daemon's latest status, and knows when it has gone stale."""
+
     def __init__(self, socket_path: Path) -> None:
         self.socket_path = socket_path
-        self.state_dir: Path | None = None  # as the daemon last told it
+        self.state_dir: Path | None = None  # The folder that the daemon last named.
         self.observers: list[Callable[[Json | None], None]] = []
         self._status: Json | None = None
         self._error: str | None = "the daemon has not answered yet"

@@ -11,6 +11,8 @@ PWM_GAIN = 0.85  # A set point is only a rough setting.
 
 
 class Accessory(SimNode):
+    """A simulated node with one switched output, which its command timeout turns off."""
+
     def __init__(self, kind: str, switch: str, node_id: int, plant: Plant, codec: Codec) -> None:
         super().__init__(node_id, plant)
         self._switch, self._reply, self._identity = switch, codec[f"{kind}Reply"], codec[f"{kind}Identity"]
@@ -45,6 +47,8 @@ class Accessory(SimNode):
 
 
 class ChargerNode(Accessory):
+    """A simulated charger that follows its set point."""
+
     def __init__(self, node_id: int, plants: list[Plant], codec: Codec) -> None:
         super().__init__("Charger", "Enable", node_id, plants[0], codec)
         self._plants = plants

@@ -1,4 +1,4 @@
-"""The simulated side of one bus: the bought devices on it, and its cable."""
+"""The simulated side of one bus: the third-party devices on it, and its cable."""
 
 import asyncio
 import random
@@ -16,7 +16,8 @@ class SimBus:
         self._name = "bus" if name is None else f"bus {name}"
         self._listeners: dict[int, list[tuple[SimDevice, Callable[[bytes], None]]]] = {}
         self._random = random.Random(0)
-        self.on_frame: Receiver = lambda frame_id, data: None  # for what is not a bought device
+        # It takes the frames of everything but the third-party devices.
+        self.on_frame: Receiver = lambda frame_id, data: None
         link.on_frame = self._on_frame
 
     @property

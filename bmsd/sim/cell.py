@@ -16,7 +16,7 @@ RESISTANCE_DOUBLES_K = 25.0
 class Kind:
     """Shaped like published curves, but no model of any one cell."""
 
-    ocv: Curve  # by state of charge, continued past both ends so that abuse shows
+    ocv: Curve  # The voltage by SOC. It continues past both ends, so that abuse shows.
     ohm_ah: float
     full_v: float
 
@@ -55,6 +55,8 @@ def along(curve: Curve, x: float) -> float:
 
 
 class Cell:
+    """One simulated cell."""
+
     def __init__(self, kind: Kind, capacity_ah: float, resistance_ohm: float, soc: float, temperature_c: float):
         self.kind = kind
         self.capacity_ah = capacity_ah

@@ -9,6 +9,8 @@ REAL_IO_EVERY_S = 0.002
 
 
 class _Warp(selectors.DefaultSelector):
+    """A selector that moves the clock forward in place of waiting."""
+
     def __init__(self, speed: float | None) -> None:
         super().__init__()
         self.now_s = 0.0
@@ -31,6 +33,8 @@ class _Warp(selectors.DefaultSelector):
 
 
 class VirtualTimeLoop(asyncio.SelectorEventLoop):
+    """An asyncio loop that runs in virtual time."""
+
     def __init__(self, speed: float | None = None) -> None:
         """`speed` is simulated seconds per real second; None is as fast as possible."""
         self._warp = _Warp(speed)

@@ -20,10 +20,8 @@ class SimLines:
         if "interlock" in self._lines:
             readings.interlock_closed = not self._plant.conditions.interlock_open
         relays = [line.removesuffix("_feedback") for line in self._lines if line.endswith("_feedback")]
-        readings.contacts_closed = {
-            **readings.contacts_closed,
-            **{each: self._plant.is_closed(each) for each in relays},
-        }
+        closed = {relay: self._plant.is_closed(relay) for relay in relays}
+        readings.contacts_closed = {**readings.contacts_closed, **closed}
 
     def write(self, outputs: frozenset[str]) -> None:
         # A pack node is sent every output, whichever are on GPIO too.

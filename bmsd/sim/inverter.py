@@ -14,7 +14,7 @@ GIVES_UP_S, RESPONSE_S = 3.0, 2.0
 class SimInverter:
     def __init__(self, settings: Inverter, plants: list[Plant], link: Link) -> None:
         self.conditions, self._plants, self._link = settings.sim, plants, link
-        self.limits = (0.0, 0.0, 0.0)  # charge volts, charge amps, discharge amps
+        self.limits = (0.0, 0.0, 0.0)  # The CVL, the CCL and the DCL.
         self.current_a = 0.0
         self.is_standing_by = False
         self._stops_on_alarms = settings.dialect == "sma"

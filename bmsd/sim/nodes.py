@@ -18,6 +18,8 @@ Handler = Callable[[Values, float], Reply | None]
 
 
 class SimNode:
+    """The base of the simulated nodes of bmsd's own protocol."""
+
     def __init__(self, node_id: int, plant: Plant) -> None:
         self.id, self.plant = node_id, plant
         self.restarted = True
@@ -37,6 +39,8 @@ class SimNode:
 
 
 class CellNode(SimNode):
+    """Measures and bleeds its cells."""
+
     def __init__(self, settings: Node, first_cell: int, first_sensor: int, sensors: Sensors, codec: Codec) -> None:
         super().__init__(settings.id, sensors.plant)
         self._sensors = sensors
@@ -44,7 +48,7 @@ class CellNode(SimNode):
         self._reply, self._identity = codec["CellReply"], codec["CellIdentity"]
         self._current = codec["CellCurrent"] if self.plant.pack.current_node else None
         self._pages = codec["CellPoll"].fields["Page"].choices
-        self._lease_ends_s: dict[int, float] = {}  # by cell, while it bleeds
+        self._lease_ends_s: dict[int, float] = {}  # Each bleeding cell's command timeout.
         self.handlers = {codec["CellPoll"]: self._on_poll}
 
     @property
@@ -93,6 +97,8 @@ class CellNode(SimNode):
 
 
 class PackNode(SimNode):
+    """Drives the relays, and measures the current."""
+
     def __init__(self, sensors: Sensors, codec: Codec) -> None:
         self._sensors, plant = sensors, sensors.plant
         super().__init__(plant.pack.pack_node, plant)

@@ -22,6 +22,8 @@ SHORT_CIRCUIT_C_RATE = 20
 
 
 class Plant:
+    """The true state of one simulated pack, which the daemon sees only through its sensors."""
+
     def __init__(self, pack: Pack, step_s: float = 0.1) -> None:
         sim, kind = pack.sim, KINDS[pack.chemistry]
         self.pack = pack
@@ -37,18 +39,18 @@ class Plant:
             )
             for index in range(pack.cells)
         ]
-        self.outputs: frozenset[str] = frozenset()  # the coils that are driven
+        self.outputs: frozenset[str] = frozenset()  # The coils that are driven.
         self.blocked: frozenset[str] = frozenset()  # "charge" and "discharge", by a BMS with its own switches
         self.bleed_pct = [0.0] * pack.cells
         self.bleed_a = [0.0] * pack.cells
-        self.setpoint = (0.0, 0.0)  # volts and amps, from a charger that the daemon leads
-        self.transfer = (0, 0.0)  # the cell that the active balancer charges, and the amps
+        self.setpoint = (0.0, 0.0)  # The volts and amps of a charger that the daemon controls.
+        self.transfer = (0, 0.0)  # The cell that the active balancer charges, and the amps.
         self.current_a = self.charger_a = self.inverter_a = 0.0
         self.load_v = 0.0
-        self.worst_inrush_v = 0.0  # the most that a contactor has closed onto
+        self.worst_inrush_v = 0.0  # The most that a contactor has closed onto.
         self._feeding = False
         self._history_s = max(*sim.cell_age_ms, sim.current_age_ms) / 1000
-        self._history: deque[tuple[float, float]] = deque()  # when each current ended, and its amps
+        self._history: deque[tuple[float, float]] = deque()  # When each current ended, and its amps.
         self._step_ohm = (
             step_s * sum(kind.full_v / 3600 / cell.capacity_ah for cell in self.cells) * pack.profile.is_capacitor
         )

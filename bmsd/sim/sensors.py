@@ -13,7 +13,7 @@ class Sensors:
     def __init__(self, plant: Plant) -> None:
         self.plant, self._sim = plant, plant.pack.sim
         self._random = random.Random(self._sim.seed)
-        self._onsets: dict[str, tuple[SensorError, float, float]] = {}  # each error, when it began, and the reading
+        self._onsets: dict[str, tuple[SensorError, float, float]] = {}  # Each error, when it began, and the reading.
 
     def cell_v(self, index: int, gain: float = 1.0) -> float | None:
         """What a node's ADC sees at the end of the cell's leads."""

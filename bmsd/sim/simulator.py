@@ -23,6 +23,8 @@ from bmsd.sim.sensors import Sensors
 
 
 class Simulator:
+    """All of the simulated hardware of one config."""
+
     def __init__(
         self,
         config: Config,

@@ -8,6 +8,8 @@ from bmsd.bus.link import Link
 
 
 class Wire:
+    """Carries each frame to every other link on it."""
+
     def __init__(self) -> None:
         self.links: list[WireLink] = []
         self._frames: deque[tuple[WireLink, int, bytes]] = deque()
@@ -35,6 +37,8 @@ def attach_to_each(wires: Mapping[str, Wire]) -> dict[str, "WireLink"]:
 
 
 class WireLink(Link):
+    """One connection to a `Wire`."""
+
     def __init__(self, wire: Wire) -> None:
         super().__init__("simulated bus")
         self._wire = wire

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 MISSING, LARGEST = -(2**31), 2**31 - 1
-STEPS_PER_UNIT = {"v": 1000, "a": 1000, "c": 10, "pct": 100}  # by the last word of a channel's name
+STEPS_PER_UNIT = {"v": 1000, "a": 1000, "c": 10, "pct": 100}  # They are keyed by the last word of a channel's name.
 
 Point = tuple[int, int, int]
 
@@ -30,9 +30,11 @@ def merged(lows: Sequence[int], means: Sequence[int], highs: Sequence[int]) -> P
 
 @dataclass
 class Block:
+    """One row of the history table, unpacked."""
+
     channels: list[str]
-    offsets_s: list[int]  # of each point, from the block's start
-    values: "array[int]"  # for each channel: its minima, then its means, then its maxima
+    offsets_s: list[int]  # The time of each point, from the block's start.
+    values: "array[int]"  # For each channel: its minima, then its means, then its maxima.
 
     @classmethod
     def of(cls, offsets_s: list[int], points: dict[str, list[Point]]) -> "Block":

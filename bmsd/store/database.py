@@ -45,6 +45,8 @@ MIGRATIONS = [
 
 
 class NewerFormatError(sqlite3.Error):
+    """A later release has written this database."""
+
     def __init__(self, version: int) -> None:
         super().__init__(f"it has format {version}, and this bmsd knows up to {len(MIGRATIONS)}; upgrade bmsd")
 

@@ -4,6 +4,7 @@ import sqlite3
 import time
 import zlib
 from collections.abc import Iterable
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
@@ -16,32 +17,29 @@ LATEST_UNIX_S = 2e11  # Python's dates end a little later, with the year 9999.
 _FIELDS = ("id", "unix_s", "pack", "kind", "name", "text", "subject", "value", "limit", "has_lead_up")
 
 
+@dataclass
 class NewEvent:
-    """A job for the store's thread, which is also where the lead-up's lines get written out."""
+    """A job for the store's thread. That thread also writes out the lead-up, which is the pre-trip log."""
 
-    def __init__(
-        self,
-        unix_s: float,
-        pack: str,
-        kind: str,
-        name: str,
-        text: str,
-        cause: tuple[str | None, float | None, float | None] = (None, None, None),
-        lead_up: Iterable[str] | None = None,
-    ) -> None:
-        self._row = (unix_s, pack, kind, name, text, *cause)
-        self._lines = lead_up
-        self._packed: bytes | None = None
+    unix_s: float
+    pack: str
+    kind: str
+    name: str
+    text: str
+    cause: tuple[str | None, float | None, float | None] = (None, None, None)
+    lead_up: Iterable[str] | None = None
+    _packed: bytes | None = None
 
     def __call__(self, database: sqlite3.Connection) -> None:
-        if self._lines:
+        if self.lead_up:
             lines = []
-            for line in self._lines:
+            for line in self.lead_up:
                 lines.append(line)
                 time.sleep(YIELD_S)
             self._packed = zlib.compress("".join(lines).encode())
-            self._lines = None
-        event_id = database.execute("INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", self._row).lastrowid
+            self.lead_up = None
+        row = (self.unix_s, self.pack, self.kind, self.name, self.text, *self.cause)
+        event_id = database.execute("INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", row).lastrowid
         database.execute("DELETE FROM events WHERE id <= ? - ?", (event_id, MAX_EVENTS))
         if self._packed:
             database.execute("INSERT INTO lead_ups VALUES (?, ?)", (event_id, self._packed))

@@ -15,8 +15,8 @@ from bmsd.store.database import YIELD_S
 TIERS = {1: (60, 0.4), 60: (24, 0.4), 3600: (None, 0.2)}
 BYTES_PER_STORED_BYTE = 1.35  # SQLite's pages are never full
 
-Sample = tuple[float, Sequence[float | None]]  # seconds from the batch's start, and a value for each channel
-Balancing = Mapping[int, float]  # the amps that the balancers put into each cell that has any, by index
+Sample = tuple[float, Sequence[float | None]]  # The seconds from the batch's start, and a value for each channel.
+Balancing = Mapping[int, float]  # The amps that the balancers put into each cell that has any, by index.
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class NewBatch:
     channels: list[str]
     samples: list[Sample]
     max_bytes: int
-    balancing: Sequence[Balancing] = ()  # for each sample
+    balancing: Sequence[Balancing] = ()  # There is one for each sample.
 
     def __call__(self, database: sqlite3.Connection) -> None:
         block = seconds_block(self.channels, self.samples)

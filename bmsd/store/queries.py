@@ -33,6 +33,8 @@ Means = tuple[float, float | None, Values, Values, dict[int, float] | None]
 
 
 class LayoutChangedError(Exception):
+    """The pack's cells or sensors changed within the range that was asked for."""
+
     def __init__(self, unix_s: float) -> None:
         self.unix_s = unix_s
 

@@ -13,15 +13,7 @@ from typing import Any
 
 import structlog
 
-from bmsd.store.database import (
-    FILE_NAME,
-    error_code,
-    is_corruption,
-    log_path,
-    open_for_reading,
-    open_for_writing,
-    set_aside,
-)
+from bmsd.store import database as db
 from bmsd.store.latch_file import LatchFile
 
 MAX_WAITING_JOBS = 1000
@@ -33,7 +25,7 @@ LOSS_ADVICE = ". Run bmsd reset to clear this warning"
 MAX_LOSS_CHARACTERS = 1000
 
 Job = Callable[[sqlite3.Connection], None]
-State = dict[tuple[str, str], Any]  # by pack and key
+State = dict[tuple[str, str], Any]  # It is keyed by pack and key.
 
 
 class Store:
@@ -41,7 +33,7 @@ class Store:
 
     def __init__(self, state_dir: Path) -> None:
         """Reads the saved state, so call it before the first cycle."""
-        self.path = state_dir / FILE_NAME
+        self.path = state_dir / db.FILE_NAME
         self.latch_file = LatchFile(state_dir)
         self.found: State = {}  # What the database held at the start.
         self.found_late: State | None = None  # The same, if it could only be read later. See `accept_late_state`.
@@ -123,7 +115,7 @@ class Store:
         latch_file = self.latch_file
         has_latch_file = latch_file.was_clear or latch_file.content is not None or latch_file.damage is not None
         # Releases up to 0.2.0 kept latches only in the database, and a bad byte in its log drops commits silently.
-        logged = b"" if has_latch_file else _bytes_of(log_path(self.path))
+        logged = b"" if has_latch_file else _bytes_of(db.log_path(self.path))
         trouble = None
         try:
             self.found = self._read_state()
@@ -147,7 +139,7 @@ class Store:
         state: State = {}
         try:
             if os.path.lexists(self.path):
-                with contextlib.closing(open_for_reading(self.path)) as database:
+                with contextlib.closing(db.open_for_reading(self.path)) as database:
                     query = "SELECT CAST(pack AS TEXT), CAST(key AS TEXT), CAST(json AS TEXT) FROM state NOT INDEXED"
                     for pack, key, text in database.execute(query):
                         state[pack or "", key or ""] = _parsed(text or "")
@@ -155,7 +147,7 @@ class Store:
                     self._is_corrupt = database.execute("PRAGMA integrity_check(state)").fetchone() != ("ok",)
         except Exception as error:
             # A plain SQL error here means that the table is gone, as in a file that was cut to nothing.
-            if not is_corruption(error) and error_code(error) != sqlite3.SQLITE_ERROR:
+            if not db.is_corruption(error) and db.error_code(error) != sqlite3.SQLITE_ERROR:
                 raise
             self._is_corrupt = True
         self._saved = state
@@ -209,7 +201,7 @@ class Store:
             try:
                 self._write(self._connect())
             except Exception as error:
-                if not is_corruption(error):
+                if not db.is_corruption(error):
                     raise
                 self._begin_again()
                 self._write(self._connect())
@@ -224,13 +216,13 @@ class Store:
     def _begin_again(self) -> None:
         """The state in memory is written to the new file."""
         self._disconnect()
-        kept = set_aside(self.path)
+        kept = db.set_aside(self.path)
         self._saved = {}
         self._is_corrupt = False
         self.report_loss(f"the database was corrupt, and is kept as {kept}; events and history start afresh")
 
     def _connect(self) -> sqlite3.Connection:
-        self._database = self._database or open_for_writing(self.path)
+        self._database = self._database or db.open_for_writing(self.path)
         return self._database
 
     def _disconnect(self) -> None:

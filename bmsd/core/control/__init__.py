@@ -1,1 +1,1 @@
-"""What to do within what `safety` allows: limits, balancing, charging, sharing, and an operator's orders."""
+"""What to do within what `safety` allows: limits, balancing, charging, sharing, and manual overrides."""

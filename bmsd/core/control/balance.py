@@ -26,7 +26,7 @@ class Balancer:
     ) -> None:
         self._live, self._overrides, self._estimation = live, overrides, estimation
         self._correction, self._protection = safety.validator.correction, safety.protection
-        self._excess_mv: dict[int, float] = {}  # the chosen cells, by index
+        self._excess_mv: dict[int, float] = {}  # The chosen cells, by index.
         self.levels_pct: dict[int, int] = {}
         self._measure_at_s = 0.0
         self._turned_s = -math.inf

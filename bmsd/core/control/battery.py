@@ -19,7 +19,7 @@ MAX_UNTIL_FULL_PCT = 98.0  # Some inverters stop charging at 100 %, before the c
 BEYOND_A_LIMIT = {"charge_limit_ignored", "discharge_over_current"}
 
 Decisions = Mapping[str, Decision]
-Extreme = tuple[float, int, int]  # the value, the pack's number, and the cell's or sensor's
+Extreme = tuple[float, int, int]  # The value, the pack's number, and the cell's or sensor's.
 
 
 @dataclass
@@ -35,14 +35,14 @@ class BatteryState:
     soh_pct: float | None = None
     voltage_v: float | None = None
     current_a: float | None = None
-    cells_v: tuple[Extreme, Extreme] | None = None  # the lowest and the highest
+    cells_v: tuple[Extreme, Extreme] | None = None  # The lowest and the highest.
     temperatures_c: tuple[Extreme, Extreme] | None = None
     packs_online: int = 0
     packs_offline: int = 0
     packs_blocking_charge: int = 0
     packs_blocking_discharge: int = 0
-    alarms: set[str] = field(default_factory=set)  # fault names
-    one_way: set[str] = field(default_factory=set)  # those of the alarms that need only one limit at zero
+    alarms: set[str] = field(default_factory=set)  # The names of the faults.
+    one_way: set[str] = field(default_factory=set)  # The alarms that need only one limit at zero.
     warnings: set[str] = field(default_factory=set)
     needs_charge: bool = False
     wants_full_charge: bool = False
@@ -61,7 +61,7 @@ class Battery:
         self._controls = controls
         self.settings = settings
         self._cells = next(iter(controls.values())).pack.cells  # Packs in parallel are alike.
-        self._shares = dict.fromkeys(controls, 1.0)  # of the current; all of it, until seen otherwise
+        self._shares = dict.fromkeys(controls, 1.0)  # Each pack's share of the current. It is all of it until measured.
         self._since_full_s = 0.0
 
     @property

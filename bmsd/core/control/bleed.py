@@ -7,7 +7,7 @@ from bmsd.config.balancing import Balancing
 from bmsd.core.curves import interpolate
 
 FULL_PCT = 100
-FLOOR_FRACTION = 0.25  # of the maximum current: with less, the last millivolts would take for ever
+FLOOR_FRACTION = 0.25  # A fraction of the maximum current. With less, the last millivolts would take for ever.
 FULL_CURRENT_EXCESS_MV = 100.0
 
 

@@ -11,7 +11,7 @@ from bmsd.core.safety.actuators import IGNORED_DEADBANDS
 from bmsd.core.safety.debounce import DebounceTimer
 from bmsd.core.types import NEITHER, Permit, Readings
 
-MATCH_FRACTION = 0.01  # of the nominal voltage: 0.5 V for 16 LFP cells
+MATCH_FRACTION = 0.01  # A fraction of the nominal voltage: 0.5 V for 16 LFP cells.
 SETTLE_S = 1.0
 SPENT_PCT, WORTHWHILE_PCT = 2.0, 15.0
 

@@ -1,6 +1,6 @@
 """One pack's current limits, balancing, charging and permits."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 
 from bmsd.config.live import LiveConfig
 from bmsd.config.pack import Pack
@@ -18,18 +18,7 @@ from bmsd.core.safety.actuators import Equipment
 from bmsd.core.safety.gate import gate_bleed, gate_charger, gate_transfer
 from bmsd.core.safety.measurements import Measurements
 from bmsd.core.safety.pack_safety import PackSafety
-from bmsd.core.types import (
-    BOTH,
-    CHARGE,
-    DISCHARGE,
-    Event,
-    Outputs,
-    Permit,
-    PowerLimits,
-    Readings,
-    Setpoint,
-    TransferState,
-)
+from bmsd.core.types import BOTH, CHARGE, DISCHARGE, Event, Permit, PowerLimits, Readings, Setpoint, TransferState
 
 
 class PowerControl:
@@ -134,7 +123,9 @@ class PowerControl:
                 currents_a[index] = moved_a + currents_a.get(index, 0.0)
         return currents_a
 
-    def step(self, readings: Readings, measured: Measurements, before: Outputs, elapsed_s: float, now_s: float) -> None:
+    def step(
+        self, readings: Readings, measured: Measurements, before: Set[str], elapsed_s: float, now_s: float
+    ) -> None:
         """`before` holds the outputs of the last cycle."""
         pack, protection, limiter, charger = self.pack, self.safety.protection, self.limiter, self.charger
         self._welds.step(pack, readings, protection.faults, now_s)

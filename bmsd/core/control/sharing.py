@@ -62,7 +62,7 @@ class OneAtATime:
                 continue
             is_owner, is_not_on_test = name == self._owners[direction], control.cycler.phase is None
             if direction == "charge":
-                feeds_load = name == self._owners["discharge"]  # and so might never finish
+                feeds_load = name == self._owners["discharge"]  # Its charge might then never finish.
                 ranks[name] = (is_not_on_test, control.charger.is_full, feeds_load, not is_owner, place)
             elif not control.cycler.is_empty:
                 ranks[name] = (is_not_on_test, False, False, False, place)

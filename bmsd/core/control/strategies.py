@@ -36,7 +36,7 @@ def upper_limit(pack: Pack, cell_v: list[float], current_a: float, chosen: Colle
 
 
 def _millivolts(volts: float) -> float:
-    return round(1000 * volts, 3)  # so that exactly 50 mV is not more than 50 mV
+    return round(1000 * volts, 3)  # This is so that exactly 50 mV is not more than 50 mV.
 
 
 # The active balancer has its own file; these are its shunts.

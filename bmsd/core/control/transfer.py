@@ -14,10 +14,10 @@ from bmsd.core.safety.protection import Protection
 from bmsd.core.types import TransferState
 
 REST_S, RAMP_S = 30.0, 5.0
-COMPARE_S = 1.0  # the end of a rest, over which each cell's median is taken
-DEAD_FRACTION = 0.1  # of the current: less than this counts as none
+COMPARE_S = 1.0  # The end of a rest, over which each cell's median is taken.
+DEAD_FRACTION = 0.1  # Less than this fraction of the current counts as none.
 MAX_SETPOINT_FRACTION = 1.5
-CAUGHT_UP, PROGRESS = 0.25, 0.1  # of the threshold
+CAUGHT_UP, PROGRESS = 0.25, 0.1  # These are fractions of the balancing threshold.
 NO_CURRENT_S = 30.0
 RETRY_AFTER_S = 86_400.0
 UNDER_VOLTAGE = "cell_under_voltage"
@@ -31,9 +31,9 @@ class Transfer:
         self._stage_s = self._setpoint_a = self._served_s = self._best_v = 0.0
         self._no_current = DebounceCounter(NO_CURRENT_S)
         self._samples_v: list[list[float]] = []
-        self.left_out_s: dict[int, float] = {}  # cell index: time until it is tried again
+        self.left_out_s: dict[int, float] = {}  # The time until each cell, by index, is tried again.
         self.stage = "resting"
-        self.cell: int | None = None  # its index
+        self.cell: int | None = None  # The index of the cell that is being charged.
 
     def retry(self) -> None:
         self.left_out_s.clear()

@@ -6,7 +6,7 @@ from bmsd.config.pack import Pack
 from bmsd.core.types import BOTH, CHARGE, DISCHARGE, NEITHER, Cause, Directions, Fault, Readings, relay_subject
 
 WELDS = ("relay_welded", "current_while_open")
-CARRIED_BY = {"charge": CHARGE, "discharge": DISCHARGE, "precharge": DISCHARGE}  # with separate relays
+CARRIED_BY = {"charge": CHARGE, "discharge": DISCHARGE, "precharge": DISCHARGE}  # This holds for separate relays.
 
 
 class Welds:

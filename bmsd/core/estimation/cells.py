@@ -1,4 +1,4 @@
-"""How each cell's charge and capacity differ from the usual cell's."""
+"""How each cell's charge and capacity differ from the median cell's."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -16,13 +16,15 @@ MAX_SYNC_SIGMA = 0.018
 
 
 class Cells:
+    """Each cell's SOC delta from the median cell, and its measured capacity."""
+
     def __init__(self, pack: Pack, circuit: Circuit) -> None:
         self._circuit, self._nominal_ah = circuit, pack.capacity_ah
         self._volts = pack.profile.nominal_v / 3.6
-        self.soc_deltas = [0.0] * pack.cells  # over the usual cell's charge, so their median is zero
+        self.soc_deltas = [0.0] * pack.cells  # Each cell's SOC less the median cell's.
         self.capacities = [Capacity(pack.capacity_ah) for _ in range(pack.cells)]
         self._string_ah = 0.0
-        self._balancer_ah = [0.0] * pack.cells  # what each got that the string's sensor did not see
+        self._balancer_ah = [0.0] * pack.cells  # What each got that the string's sensor did not see.
 
     def capacities_ah(self, median_ah: float) -> list[float]:
         return [capacity.ah or median_ah for capacity in self.capacities]
@@ -40,7 +42,7 @@ class Cells:
         self.soc_deltas[index], self.capacities[index] = delta, Capacity(self._nominal_ah)
 
     def recentre(self) -> float:
-        """Returns by how much the usual cell has turned out to be fuller."""
+        """Returns by how much the median cell has turned out to be fuller."""
         shift = median_low(self.soc_deltas)
         if shift:
             self.soc_deltas = [delta - shift for delta in self.soc_deltas]

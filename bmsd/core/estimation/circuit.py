@@ -9,7 +9,7 @@ from bmsd.config.cell_model import CellModel
 from bmsd.core.curves import Curve, interpolate
 
 REFERENCE_K = 298.15
-BEYOND_THE_ENDS = 1.0  # the curve goes on at this many times its top voltage per unit of charge
+BEYOND_THE_ENDS = 1.0  # Past its ends, the curve rises by this times its top voltage per unit of SOC.
 
 # The model between two of its points: the upper one's charge, and the distance to the lower;
 # then, for the shift and for the drop, the value at the upper point and its change back to the lower.
@@ -22,6 +22,8 @@ def _coldness_per_k(temperature_c: float) -> float:
 
 
 class Circuit:
+    """The state of the equivalent circuit: its polarisation voltages and its hysteresis."""
+
     def __init__(self, model: CellModel, capacity_ah: float) -> None:
         self.model = model
         self._capacity_ah, self._hysteresis_rate = capacity_ah, model.hysteresis_rate
@@ -46,8 +48,8 @@ class Circuit:
         self._risen = lru_cache(maxsize=64)(self._risen_at)
         self._decays = lru_cache(maxsize=64)(self._decays_after)
 
-        self.c_rates = [0.0] * len(model.branches)  # through each branch's resistor
-        self.hysteresis = 0.0  # from -1 after a discharge to +1 after a charge
+        self.c_rates = [0.0] * len(model.branches)  # The current through each branch's resistor.
+        self.hysteresis = 0.0  # It goes from -1 after a discharge to +1 after a charge.
         # What was going on before the first sample is not known, and is forgotten as the states settle.
         self._unknown_c_rates = [0.5 if branch.time_constant_s else 0.0 for branch in model.branches]
         self._unknown_hysteresis = 1.0
@@ -82,7 +84,7 @@ class Circuit:
             unknown_drop_v += middle_volts_per_c[index] * (self._unknown_c_rates[index] * warmth)
         self._drives, self._surface_lead = drives, surface_lead
         self.hysteresis_v = self._hysteresis_v[middle]
-        self.coldness = max(1.0, self._warmths(temperature_c)[0][1])  # the factor on the series resistance
+        self.coldness = max(1.0, self._warmths(temperature_c)[0][1])  # The factor on the series resistance.
         self.unknown_v = math.hypot(unknown_drop_v, self._unknown_hysteresis * self._hysteresis_v[middle])
 
         coldest_c, hottest_c = self.model.temperature_range_c
@@ -99,7 +101,7 @@ class Circuit:
         ]
 
     def _decays_after(self, elapsed_s: float) -> list[tuple[int, float, bool]]:
-        """For each branch: its index, the share of its state that is left, and whether it saturates."""
+        """For each branch: its index, the fraction of its state that is left, and whether it saturates."""
         return [
             (index, math.exp(-elapsed_s / time_constant_s) if time_constant_s else 0.0, saturates)
             for index, (time_constant_s, _, saturates, _) in enumerate(self._branches)

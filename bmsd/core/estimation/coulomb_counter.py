@@ -9,11 +9,11 @@ from bmsd.core.estimation.circuit import Circuit
 from bmsd.core.types import Currents
 
 GAP_S, GAP_INTERVALS = 300.0, 10  # A wait this long, and so many times the usual, is a gap in the readings.
-UNSEEN_C_RATE = 0.02  # the least that may be flowing when nothing is read
+UNSEEN_C_RATE = 0.02  # At least this much may be flowing while nothing is read.
 BRIDGE_S = 900.0
-IMPOSSIBLE_DROP = 0.08  # of the nominal voltage
-# A change of current echoes in the voltage. As shares of the model's drop:
-MIN_ECHO = 0.05  # no cell is stiffer than this
+IMPOSSIBLE_DROP = 0.08  # A fraction of the nominal voltage.
+# A change of current shows in the voltage. As fractions of the model's drop:
+MIN_ECHO = 0.05  # No cell's voltage moves less than this.
 STOPPED_ECHO = 0.25
 IDLE_AFTER_S = 7200.0
 
@@ -23,24 +23,26 @@ class Count:
     """Of one stretch of time."""
 
     elapsed_s: float = 0.0
-    sensed_s: float = 0.0  # for which a reading was counted, its offset included
+    sensed_s: float = 0.0  # The time for which a reading, and so its offset, was counted.
     moved_ah: float = 0.0
     unsure_ah: float = 0.0
-    balancer_ah: dict[int, float] = field(default_factory=lambda: defaultdict(float))  # by cell; no sensor sees it
-    idle_a: tuple[float, float] | None = None  # the mean and RMS of a reading that has been next to nothing for hours
+    balancer_ah: dict[int, float] = field(default_factory=lambda: defaultdict(float))  # No sensor sees this charge.
+    idle_a: tuple[float, float] | None = None  # The mean and RMS of a reading that has been next to nothing for hours.
 
 
 class CoulombCounter:
+    """Integrates the current. It bridges short gaps in the readings, and ignores impossible spikes."""
+
     def __init__(self, pack: Pack, circuit: Circuit) -> None:
         self._nominal_ah, self._deadband_a = pack.capacity_ah, pack.deadband_a
         self._string_ohm = pack.cells * circuit.resistance_ohm(0.5, 25, 1.0)
         self._impossible_step_a = IMPOSSIBLE_DROP * pack.cells * pack.profile.nominal_v / self._string_ohm
         self._usual_s = self._unread_s = 0.0
-        self._last_a = self._last_v = 0.0  # at the last reading that was believed
+        self._last_a = self._last_v = 0.0  # These are from the last reading that was believed.
         self._idle_s = self._idle_as = self._idle_a2s = 0.0
         self._idle_a: tuple[float, float] | None = None
         self.count = Count()
-        self.is_sensed = False  # the latest current is a reading, and believed
+        self.is_sensed = False  # The latest current was measured, and is plausible.
         self.charged_ah = self.discharged_ah = 0.0
 
     def step(self, reading_a: float | None, string_v: float | None, balancer_a: Currents, elapsed_s: float) -> float:

@@ -19,7 +19,8 @@ from bmsd.core.types import CURRENT, Currents, Estimate, Event
 
 UPDATE_EVERY_S = {"kalman": 5.0, "coulomb": 5.0, "voltage": 1.0}  # In between, the count alone moves the estimate.
 VAGUE_PCT, VAGUE_FOR_S = 10.0, 86_400.0
-SETTLED_SOC, MAX_SETTLING = (0.15, 0.9), 0.025  # of the nominal voltage; nearer the ends a cell settles further
+# In this SOC range, a cell relaxes by at most this fraction of its nominal voltage.
+SETTLED_SOC, MAX_SETTLING = (0.15, 0.9), 0.025
 PULSE_S = 10.0
 UNMEASURED_RESISTANCE_FACTOR = 2.0
 
@@ -38,12 +39,12 @@ class Estimator:
         self.tracker = Tracker(live, self._circuit)
         self.is_started = False
         self.estimate = Estimate()
-        self.zero_a = 0.0  # what protection takes off the sensor's reading; the controller keeps it current
+        self.zero_a = 0.0  # The offset that protection takes off the sensor's reading. The controller sets it.
         self._saved: stored.Saved | None = None
-        self._cell_v: Sequence[float] | None = None  # at the last update
+        self._cell_v: Sequence[float] | None = None  # The cells at the last update.
         self._temperature_c = 25.0
         self._known_zero_a = self._vague_s = 0.0
-        self._held_ah = self._room_ah = self._mean_v = self._uncertainty_pct = 0.0  # as last updated
+        self._held_ah = self._room_ah = self._mean_v = self._uncertainty_pct = 0.0  # These are from the last update.
 
     def has_model(self, model: CellModel) -> bool:
         return model is self._circuit.model or model == self._circuit.model

@@ -1,4 +1,4 @@
-"""Keeps a fault in the estimator from ending the cycle. While it is out, cruder figures stand in."""
+"""Keeps a fault in the estimator from ending the cycle. Until it works again, cruder figures are used."""
 
 import contextlib
 import math
@@ -19,7 +19,7 @@ from bmsd.core.types import Cause, Currents, Estimate, Event
 
 FAILED = OTHER_WARNINGS["estimate_failed"]
 RETRY_AFTER_S = 60.0
-CAUTIOUS_RESISTANCE_FACTOR = 4.0  # on the model's highest, for age and cold
+CAUTIOUS_RESISTANCE_FACTOR = 4.0  # This factor on the model's highest resistance allows for age and cold.
 
 
 class EstimatorFallback:
@@ -33,13 +33,14 @@ class EstimatorFallback:
         self.failure: Cause | None = None
         self._retry_s = -math.inf
         self._working = DebounceCounter(FAILED.release_delay_s)
-        self._saved: dict[str, Any] | None = None  # the last state known to be sound
+        self._saved: dict[str, Any] | None = None  # The last state that is known to be good.
         self._events: list[Event] = []
         model = pack.cell_model
         highest_ohm = sum(max(branch.ohm) for branch in model.branches) * model.capacity_ah / pack.capacity_ah
         self._cautious_ohm = CAUTIOUS_RESISTANCE_FACTOR * highest_ohm
-        self.pulse_ohm = self._cautious_ohm  # the worst cell's resistance to a pulse
-        self.extra_ohm: Sequence[float] = ()  # by how much each cell's exceeds the usual, once that is measured
+        self.pulse_ohm = self._cautious_ohm  # The worst cell's resistance to a pulse.
+        # How far each cell's resistance exceeds the median, once that is measured.
+        self.extra_ohm: Sequence[float] = ()
 
     def step(self, measured: Measurements, balancer_a: Currents, elapsed_s: float, now_s: float) -> list[Event]:
         if not self.estimator.has_model(self._live.pack.cell_model):  # A capacitor's curve changes with its limits.

@@ -8,7 +8,7 @@ from bmsd.core.estimation.soc_filter import LASTING_V, PASSING_V, RESISTANCE, SO
 
 # Standard deviations. Voltages are those of a 3.6 V cell, and scale with the nominal voltage.
 GAIN = 0.001
-RESISTANCE_WALK = 0.01  # in an hour
+RESISTANCE_WALK = 0.01  # The random walk in an hour.
 RESTED_V = 0.01
 LASTS_V, LASTS_S = 0.005, 30 * 86_400.0
 SLOW_V, SLOW_OF_DROP, SLOW_OF_FIT, SLOW_S = 0.006, 0.03, 0.3, 600.0
@@ -19,6 +19,8 @@ MIN_REACH = 0.005
 
 
 class FittedVoltage:
+    """The measurement update of the extended Kalman filter (EKF)."""
+
     def __init__(self, pack: Pack, circuit: Circuit) -> None:
         self._circuit = circuit
         self._volts = pack.profile.nominal_v / 3.6
@@ -38,7 +40,7 @@ class FittedVoltage:
         return max(0.02, (high - low) / 2)
 
     def min_sigma(self) -> float:
-        """No filtering removes an error in the curve itself, except at the anchor at its top."""
+        """No filtering removes an error in the curve itself, except at full charge."""
         return self._circuit.model.curve_uncertainty_pct / 100 * min(1.0, 10 * abs(1 - self.soc_filter.soc))
 
     def bounds(self, cell_v: float) -> tuple[float, float]:

@@ -7,9 +7,9 @@ from bmsd.core.safety.debounce import DebounceCounter
 
 TAIL_C_RATE = 0.05
 FULL_AFTER_S = 30.0
-MIN_RISE, UNEXPECTED_RISE = 0.002, 0.012  # of the nominal voltage
+MIN_RISE, UNEXPECTED_RISE = 0.002, 0.012  # A fraction of the nominal voltage.
 NEW_PEAK = 1.1
-TAPERED = 1.5  # times the tail current
+TAPERED = 1.5  # A charge has tapered at this many times the tail current.
 
 
 class FullChargeDetector:

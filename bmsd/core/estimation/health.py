@@ -1,4 +1,4 @@
-"""Resistance from current steps, and capacity from the charge moved between anchors."""
+"""Resistance from current steps, and capacity from the charge moved between synchronisation points."""
 
 import math
 from collections import deque
@@ -17,15 +17,17 @@ STEP_SOC = (0.2, 0.95)  # Towards the ends, resistance tells of charge and not o
 WORN_FACTOR = 2.0
 
 MIN_SPAN = 0.5
-SAME_SOC = 0.02  # A new anchor replaces those this close to it.
+SAME_SOC = 0.02  # A new point replaces those this close to it.
 SYNC_POINT_LIFE_S = 48 * 3600
 CAPACITY_BOUNDS = (0.3, 1.3)
-CAPACITY_WALK = 0.01  # between one measurement and the next
+CAPACITY_WALK = 0.01  # The random walk between one measurement and the next.
 SENSOR_OFFSET_C = 0.002
 
 
 @dataclass(slots=True)
 class Sample:
+    """The current and the cells' voltages at one instant."""
+
     time_s: float
     current_a: float
     cell_v: Sequence[float | None]
@@ -33,6 +35,8 @@ class Sample:
 
 
 class Resistances:
+    """Each cell's internal resistance, from its voltage step at a step of the current."""
+
     def __init__(self, pack: Pack, circuit: Circuit, period_s: float) -> None:
         self._circuit = circuit
         self._min_step_a = max(MIN_STEP_C_RATE * pack.capacity_ah, 5 * pack.deadband_a)
@@ -40,10 +44,10 @@ class Resistances:
         self._steps_ohm: list[deque[float]] = [deque(maxlen=STEPS_KEPT) for _ in range(pack.cells)]
         self._next_s = -math.inf
         self.modelled_ohm = circuit.resistance_ohm(0.5, 25, 2 * period_s if 2 * period_s <= STEP_S else period_s)
-        self.ohm: list[float | None] = [None] * pack.cells  # at half charge and 25 °C
-        self.median_factor: float | None = None  # the usual cell's, over the model's
+        self.ohm: list[float | None] = [None] * pack.cells  # Each is for half charge and 25 °C.
+        self.median_factor: float | None = None  # The median cell's resistance over the model's.
         self.worst_factor: float | None = None
-        self.extra_ohm: list[float] = []  # by how much each exceeds the usual cell's, as last measured
+        self.extra_ohm: list[float] = []  # How far each cell's resistance exceeds the median, as last measured.
 
         settings = pack.estimation
         # A built-in model is of no cell in particular, so it cannot say what this one was like when new.
@@ -105,11 +109,13 @@ class SyncPoint(NamedTuple):
 
 
 class Capacity:
+    """One cell's capacity, from the charge counted between two synchronisation points."""
+
     def __init__(self, nominal_ah: float) -> None:
         self._nominal_ah = nominal_ah
-        self._sync_points: list[SyncPoint] = []  # the emptiest and the fullest of late
+        self._sync_points: list[SyncPoint] = []  # The emptiest and the fullest of late.
         self.ah: float | None = None
-        self.variance = 0.02**2  # relative
+        self.variance = 0.02**2  # It is relative to the capacity.
 
     def synchronise(self, new: SyncPoint) -> None:
         furthest, emptiest, fullest = new, new, new

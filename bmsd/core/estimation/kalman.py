@@ -3,10 +3,12 @@
 import math
 from collections.abc import Mapping, Sequence
 
-Weights = Mapping[int, float]  # a sum of states: the factor on each that takes part
+Weights = Mapping[int, float]  # A weighted sum of states: the factor on each state that takes part.
 
 
 class Kalman:
+    """A state vector and its covariance."""
+
     def __init__(self, sigmas: Sequence[float], unlearned: int) -> None:
         """The `unlearned` state's error is allowed for, but no observation changes it."""
         self._unlearned = unlearned
@@ -37,7 +39,7 @@ class Kalman:
             row[state] *= factor
 
     def fade(self, state: int, kept: float, sigma: float) -> None:
-        """Keeps a share of an error, and renews the rest at its usual size."""
+        """Keeps a fraction of an error, and renews the rest at its usual size."""
         self.values[state] *= kept
         self.scale_error(state, kept)
         self.add_process_noise(state, (1 - kept**2) * sigma**2)

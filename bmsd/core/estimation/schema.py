@@ -7,7 +7,7 @@ from pydantic import BaseModel, NonNegativeFloat, PositiveFloat, PositiveInt, mo
 from bmsd.core.estimation.outliers.evidence import Point
 from bmsd.core.estimation.typical import POINTS
 
-Signature = tuple[str, PositiveInt, PositiveFloat]  # the chemistry, the number of cells and the capacity
+Signature = tuple[str, PositiveInt, PositiveFloat]  # The chemistry, the number of cells and the capacity.
 ADDED_IN_FORMAT_2 = {"version", "filter", "rested_v", "zero_a", "vague_s"}
 
 

@@ -1,4 +1,4 @@
-"""The charge of the pack's usual cell: a count, with the errors of that count as further states of a Kalman filter."""
+"""The charge of the pack's median cell: a count, with the errors of that count as further states of a Kalman filter."""
 
 import math
 from dataclasses import dataclass
@@ -8,24 +8,25 @@ from bmsd.core.estimation.kalman import Kalman
 
 # The states. Each but the first is zero if the sensor, the config and the model are right.
 SOC = 0
-OFFSET_C = 1  # what the current sensor reads at rest
-# By what share a counted amp-hour moves the charge further than the nominal capacity says. Only a measured
+OFFSET_C = 1  # What the current sensor reads at rest.
+# By what fraction a counted amp-hour moves the charge further than the nominal capacity says. Only a measured
 # capacity changes it, since in mid-range a wrong capacity cannot be told from a wrong curve.
 GAIN = 2
 # Only with a fitted model:
-RESISTANCE = 3  # by what share it exceeds the model's
-PASSING_V = 4  # an error of the model's voltage that fades
-LASTING_V = 5  # and one that takes weeks to
+RESISTANCE = 3  # The fraction by which the resistance exceeds the model's.
+PASSING_V = 4  # An error of the model's voltage that fades.
+LASTING_V = 5  # An error of the model's voltage that takes weeks to fade.
 
 # Standard deviations
 UNKNOWN_SOC = 0.3
 FULL_SOC = 0.005
 UNKNOWN_OFFSET_C = 0.011
-OFFSET_WALK_C, OFFSET_WALK_FRACTION = 2e-5, 0.003  # in an hour; a sensor that is further off also wanders more
-UNSEEN_DRAIN_C = 3e-5  # self-discharge of some 2 % a month
-COUNT_WALK = 0.005  # over one full charge
+# The drift in an hour. A sensor with a larger offset also drifts more.
+OFFSET_WALK_C, OFFSET_WALK_FRACTION = 2e-5, 0.003
+UNSEEN_DRAIN_C = 3e-5  # This is a self-discharge of about 2 % a month.
+COUNT_WALK = 0.005  # The count's random walk over one full charge.
 MIN_INTERVAL_H = 20.0
-END_ROOM = 0.08  # how far a count may run past empty or full
+END_ROOM = 0.08  # How far a count may run past empty or full.
 
 
 @dataclass(slots=True)
@@ -39,6 +40,11 @@ class FullToFullInterval:
 
 
 class SocFilter(Kalman):
+    """Estimates the median cell's SOC and the current sensor's offset.
+
+    It predicts by coulomb counting. With a fitted cell model, it is an extended Kalman filter (EKF).
+    """
+
     def __init__(self, gain_sigma: float, *model_sigmas: float) -> None:
         super().__init__([UNKNOWN_SOC, UNKNOWN_OFFSET_C, gain_sigma, *model_sigmas], unlearned=GAIN)
         self._gain_sigma = gain_sigma
@@ -52,7 +58,7 @@ class SocFilter(Kalman):
         return self.values[SOC]
 
     def count(self, moved: float, sensed_h: float, unsure: float) -> None:
-        """`moved` is the counted charge, and `unsure` how much more may have moved, as shares of the nominal."""
+        """`moved` is the counted charge, and `unsure` how much more may have moved, as fractions of the nominal."""
         self.values[SOC] += moved
         self.add(SOC, GAIN, moved)
         self.add(SOC, OFFSET_C, -sensed_h * (1 + self.values[GAIN]))
@@ -89,7 +95,7 @@ class SocFilter(Kalman):
         self.add_process_noise(SOC, unseen * (unseen + 2 * self.sigma(SOC)))
 
     def synchronise(self, soc: float) -> None:
-        """A cell is full, and so the usual one is at `soc`. While that lasts, the last word on it stands."""
+        """A cell is full, and so the median cell is at `soc`. While it stays full, each update replaces the last."""
         innovation = soc - self.soc
         if self._full_gains is None:
             unexplained = max(0.0, abs(innovation) - 2 * self.sigma(SOC))
@@ -100,7 +106,7 @@ class SocFilter(Kalman):
         self.restart(SOC, soc, FULL_SOC)
 
     def end_synchronisation(self) -> None:
-        """A lap owes nothing to any model, so where it differs from what the voltage led to, the lap is right."""
+        """The sensor offset measured between full charges needs no cell model, so it overrides the filter's."""
         interval = self.interval
         was_full = self._full_gains
         self._full_gains = None
@@ -130,12 +136,12 @@ class SocFilter(Kalman):
         # A range that the bounds leave little of was more likely wrong than it is now right. It is pushed, and grows.
         missing = max(0.0, min(2 * reach, (highest - lowest) / 2) - (high - low))
         low, high = max(lowest, low - 2 * missing), min(highest, high + 2 * missing)
-        # In an idle pack, doubt grows but nothing suggests that the charge has moved.
+        # In an idle pack, the uncertainty grows but nothing suggests that the charge has moved.
         soc = max(low, min(high, self.soc)) if self._is_idle else (low + high) / 2
         self.impose(SOC, soc, max(FULL_SOC, (soc - low) / 2, (high - soc) / 2))
 
     def take_capacity(self, fraction: float, soc: float, sigma: float) -> None:
-        """The usual cell was measured to hold this share of the nominal, just now, at `soc`."""
+        """The median cell was measured to hold this fraction of the nominal, just now, at `soc`."""
         gain = 1 / fraction - 1
         if abs(gain - self.values[GAIN]) > 0.02:  # The filter has been blaming the sensor for this.
             self.interval = None

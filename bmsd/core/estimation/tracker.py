@@ -16,17 +16,19 @@ from bmsd.core.estimation.typical import BOUNDS_ROOM, TypicalVoltage
 from bmsd.core.safety.debounce import DebounceCounter
 
 REST_C_RATE, REST_S = 1 / 30, 900.0
-YOUNG_S = 15.0  # for so long after a start, its one sample may yet prove to have been a spike
+YOUNG_S = 15.0  # For so long after a start, its first sample may yet prove to have been a spike.
 LOST_AFTER_S = 600.0
-AT_ODDS_C_RATE = 0.25  # what may be flowing unseen while the voltage contradicts the count
+AT_ODDS_C_RATE = 0.25  # What may be flowing unseen while the voltage contradicts the count.
 NEARLY_FULL = 0.9
-MAX_PARTING = 0.5  # of the charge that moves: so unequal can capacities be
+MAX_PARTING = 0.5  # Unequal capacities can part two cells by this fraction of the charge that moves.
 RESTING_PARTING_PER_S = 0.001
-UNCORRECTED_ERROR_V = 0.05  # of a 3.6 V cell
-UNSEEN_SOC = 0.01  # what may have been used while bmsd was stopped
+UNCORRECTED_ERROR_V = 0.05  # This is for a 3.6 V cell.
+UNSEEN_SOC = 0.01  # What may have been used while bmsd was stopped.
 
 
 class Tracker:
+    """Joins the SOC filter, the cells' deltas and full-charge detection into an SOC for each cell."""
+
     def __init__(self, live: LiveConfig, circuit: Circuit) -> None:
         self._live, self._circuit, pack = live, circuit, live.pack
         self.cells = Cells(pack, circuit)
@@ -61,7 +63,7 @@ class Tracker:
         return low - BOUNDS_ROOM - doubt <= max(0.0, min(1.0, soc)) <= high + BOUNDS_ROOM + doubt
 
     def without_joints(self, cell_v: Sequence[float], current_a: float) -> Sequence[float]:
-        """What the cells would read if none had more resistance than the usual one, as far as that is measured."""
+        """What the cells would read if none had more resistance than the median cell, as far as that is measured."""
         if not self.resistances.extra_ohm:
             return cell_v
         return [value_v - ohm * current_a for value_v, ohm in zip(cell_v, self.resistances.extra_ohm, strict=True)]

@@ -13,9 +13,9 @@ from bmsd.core.estimation.circuit import Circuit
 from bmsd.core.estimation.health import Resistances
 from bmsd.core.estimation.soc_filter import SOC, SocFilter
 
-GAIN = 0.03  # one standard deviation of a pack's capacity from its label, the sensor's gain included
-READING_V = 0.01  # of a 3.6 V cell
-DROP_FACTOR = 3.0  # by which the drop under a current may be off, either way
+GAIN = 0.03  # One standard deviation of a pack's capacity from its label, the sensor's gain included.
+READING_V = 0.01  # This is for a 3.6 V cell.
+DROP_FACTOR = 3.0  # The drop under a current may be off by this factor, either way.
 SLACK_SHAPE = ((0.0, 0.1, 0.9, 1.0), (0.25, 1.0, 1.0, 0.25))  # Makes agree best on where the ends are.
 LINGERS_S = 1800.0
 SURE_SIGMA = 0.025  # A count this sure teaches the curve, and it takes twice the evidence to overrule it.
@@ -24,22 +24,24 @@ UNBOUNDED = (-math.inf, math.inf)
 
 POINTS = tuple(step / 20 for step in range(21))
 TAUGHT_SOC = (0.075, 0.925)  # Beyond, a small error in the count would be a large one in the curve.
-TEACHING_DROP = 0.01  # of the nominal voltage
+TEACHING_DROP = 0.01  # A fraction of the nominal voltage.
 KNOWN_AFTER_PASSES, MAX_PASSES = 4.0, 20.0
-MIN_DOUBT = 0.25  # of what separates makes; temperature and age move a curve too
+MIN_DOUBT = 0.25  # This fraction of the spread between makes remains, since temperature and age move a curve too.
 
 
 class TypicalVoltage:
+    """Keeps the SOC within the bounds that the voltage allows, and learns this pack's own curve."""
+
     def __init__(self, pack: Pack, circuit: Circuit, resistances: Resistances) -> None:
         self._circuit, self._resistances, self._nominal_v = circuit, resistances, pack.profile.nominal_v
         self.curve_error_v = pack.profile.makes_differ_v
         self._takes_overcharge = pack.profile.takes_overcharge
         self.soc_filter = SocFilter(GAIN)
-        self.lifts_v = [0.0] * len(POINTS)  # of this cell's curve over the model's
-        self.passes = [0.0] * len(POINTS)  # how often each point was crossed with the count sure
+        self.lifts_v = [0.0] * len(POINTS)  # How far this pack's curve lies above the model's.
+        self.passes = [0.0] * len(POINTS)  # How often each point was crossed with the count sure.
         self._lingering_v = 0.0  # A cell takes far longer to settle after a current than the model does.
         self._last_soc = 0.0
-        self._last_bounds = UNBOUNDED  # from the charge of the time
+        self._last_bounds = UNBOUNDED  # The last bounds, relative to the SOC of that time.
 
     def own_curve(self) -> list[tuple[float, float]]:
         """The charge and the rested voltage at each point that has been learned."""

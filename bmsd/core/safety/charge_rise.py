@@ -10,22 +10,23 @@ from bmsd.core.types import Finding, Subject
 
 OFFSET_DEADBANDS = 5  # A smaller current may be the sensor's offset, which would seem to fill any cell in time.
 
-MIN_RISE = 0.013  # of the nominal voltage: 47 mV for NMC
-ALLOWANCE_RATIO = 4.0  # times the charge that such a rise takes on the flattest part of the curve
+MIN_RISE = 0.013  # A fraction of the nominal voltage: 47 mV for NMC.
+# A cell may take this many times the charge that such a rise needs on the flattest part of the curve.
+ALLOWANCE_RATIO = 4.0
 MIN_ALLOWANCE_PCT, MAX_ALLOWANCE_PCT = 25.0, 90.0
-RETRY_PCT, RETRY_BUDGET_PCT = 1.0, 5.0  # the charge that each retry may add, and that all of them may
-OVERPOTENTIAL_V_PER_C = 0.4  # of a worn cell at 25 °C
+RETRY_PCT, RETRY_BUDGET_PCT = 1.0, 5.0  # The charge that each retry may add, and that all of them may add together.
+OVERPOTENTIAL_V_PER_C = 0.4  # This is for a worn cell at 25 °C.
 RESISTANCE_FALL_PER_K = 0.035
 
-STEEP_RATIO = 5.0  # times the curve's slope
-MAX_EXCESS = 0.07  # of the nominal voltage: 252 mV for NMC
+STEEP_RATIO = 5.0  # A cell may rise this many times as fast as its curve.
+MAX_EXCESS = 0.07  # A fraction of the nominal voltage: 252 mV for NMC.
 MIN_STEEP_SAMPLES = 4
 LOWEST_PCT = 10.0  # Below this, every chemistry rises steeply.
 RISING_C_RATE, POLARISATION_S = 0.05, 300.0
 
 
 def allowance_pct(pack: Pack) -> float:
-    """The charge that a sound cell may take without a clear rise."""
+    """The charge that a healthy cell may take without a clear rise."""
     flattest_pct = MIN_RISE * pack.profile.nominal_v / pack.profile.flattest_v_per_pct
     return min(max(ALLOWANCE_RATIO * flattest_pct, MIN_ALLOWANCE_PCT), MAX_ALLOWANCE_PCT)
 
@@ -43,7 +44,7 @@ class Baseline:
 class FlatRise:
     """Finds a cell that takes charge and does not rise: its reading is frozen, or it is not what the config says.
 
-    The charge first pauses and retries. A sound cell falls in the pause and rises after it, which clears it.
+    The charge first pauses and retries. A healthy cell falls in the pause and rises after it, which clears it.
     """
 
     def __init__(self) -> None:
@@ -93,8 +94,8 @@ class SteepRise:
 
     def __init__(self) -> None:
         self._last: Snapshot | None = None
-        self._settled_a = 0.0  # the current that the cells' polarisation has caught up with
-        self._excess_v = 0.0  # the rise that the charge does not explain
+        self._settled_a = 0.0  # The current that the cells' polarisation has caught up with.
+        self._excess_v = 0.0  # The rise that the charge does not explain.
 
     def check(self, pack: Pack, snapshot: Snapshot) -> list[Finding]:
         last, self._last = self._last, snapshot

@@ -10,7 +10,7 @@ from bmsd.core.types import CURRENT, Finding
 
 ZERO_SAMPLES = 5
 STEADY_C_RATE, STEADY_SAMPLES = 0.1, 6
-MAX_HEAT = 1.1  # of a surge's allowance, so that one long gap between samples is soon cooled off
+MAX_HEAT = 1.1  # The heat is capped here, so that one long gap between samples soon cools off.
 
 
 class CurrentOffset:

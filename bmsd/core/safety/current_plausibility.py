@@ -10,7 +10,7 @@ from bmsd.core.safety.measurements import Snapshot
 from bmsd.core.types import CURRENT, Finding
 
 STEADY_C_RATE, STEADY_S = 0.05, 300.0
-MOVE, MOVE_PCT = 0.05, 25.0  # of the nominal voltage, and of the charge
+MOVE, MOVE_PCT = 0.05, 25.0  # A fraction of the nominal voltage, and a percentage of the capacity.
 STEP_C_RATE, STEP_V, STEP_S = 0.1, 0.002, 10.0
 
 # Each step of the current is scored: up if the cells moved against it, and down if they followed it.
@@ -22,7 +22,7 @@ class CurrentPlausibility:
     """Finds a current sensor that is backwards, from load steps, or dead, from cells that move without a current."""
 
     def __init__(self) -> None:
-        self._recent: deque[tuple[float, float]] = deque(maxlen=4)  # the current, and the mean cell
+        self._recent: deque[tuple[float, float]] = deque(maxlen=4)  # The current, and the mean cell.
         self._score = 0.0
         self._steady_a = math.inf
         self._steady_since_s = math.inf

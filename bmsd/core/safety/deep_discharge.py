@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from bmsd.config.pack import Pack
 from bmsd.core.safety.measurements import Quantity, quantity_of
 
-ZERO_READING = 0.01  # of the nominal voltage
+ZERO_READING = 0.01  # A fraction of the nominal voltage.
 FLAT_S = 5.0
 MIN_SAMPLES = 3
 

@@ -10,9 +10,9 @@ from bmsd.core.safety.measurements import Snapshot
 from bmsd.core.types import Finding, Subject
 
 STILL_V = 0.006  # A reading that stays within this range has not moved. It allows for noise.
-CLEAR_MOVE_V = 0.021  # more than one count of the coarsest cell monitors
+CLEAR_MOVE_V = 0.021  # This is more than one count of the coarsest cell monitors.
 MIN_SWINGS = 6
-MIN_DRIFT = 0.03  # of the nominal voltage: 108 mV for NMC
+MIN_DRIFT = 0.03  # A fraction of the nominal voltage: 108 mV for NMC.
 MIN_DRIFT_SAMPLES = 4  # Ripple can hide a load step from one cell for a sample or two.
 
 
@@ -22,10 +22,10 @@ class Standstill:
 
     low_v: float
     high_v: float
-    string_v: Sequence[float]  # every cell
+    string_v: Sequence[float]  # The voltage of every cell.
     median_v: float
     swings: int
-    drift_samples: int = 0  # in a row, in which the other cells were clearly elsewhere
+    drift_samples: int = 0  # The samples in a row in which the other cells had clearly moved.
 
 
 class FrozenCells:
@@ -36,9 +36,9 @@ class FrozenCells:
 
     def __init__(self) -> None:
         self._standstills: dict[int, Standstill] = {}
-        self._swings = 0  # how often the median cell has turned round
+        self._swings = 0  # How often the median cell has turned round.
         self._direction = 1
-        self._extreme_v = 0.0  # the median cell's furthest point in that direction
+        self._extreme_v = 0.0  # The median cell's furthest point in that direction.
 
     def check(self, pack: Pack, snapshot: Snapshot) -> list[Finding]:
         median_v = median(snapshot.cell_v)
@@ -86,7 +86,7 @@ class FrozenCells:
 
 
 def _clear_drift_v(pack: Pack, still: Standstill, cell_v: Sequence[float], median_v: float) -> float:
-    """How far most cells have moved since the standstill began, or 0 if a sound cell might not have followed."""
+    """How far most cells have moved since the standstill began, or 0 if a healthy cell might not have followed."""
     min_drift_v = MIN_DRIFT * pack.profile.nominal_v
     if abs(median_v - still.median_v) < min_drift_v:
         return 0.0

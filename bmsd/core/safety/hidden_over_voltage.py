@@ -7,8 +7,8 @@ from bmsd.core.safety.measurements import Measurements
 from bmsd.core.types import PACK_VOLTAGE, Finding
 
 SMOOTHING_SAMPLES = 10
-MIN_HIDDEN_V, MIN_HIDDEN = 0.1, 0.003  # from NMC's limit to its ruin, and a fraction of the pack's voltage
-DRIFT_PER_S = MIN_HIDDEN / 3600  # what a sensor's gain may do as it warms
+MIN_HIDDEN_V, MIN_HIDDEN = 0.1, 0.003  # The step from NMC's limit to damage, and a fraction of the pack's voltage.
+DRIFT_PER_S = MIN_HIDDEN / 3600  # A sensor's gain may drift this fast as it warms.
 STEADY_C_RATE = 0.02
 
 
@@ -22,14 +22,14 @@ class HiddenOverVoltage:
     """
 
     def __init__(self) -> None:
-        self._samples = 0  # since the charge last paused, up to SMOOTHING_SAMPLES
-        self._ratio = 0.0  # smoothed
-        self._current_a = 0.0  # smoothed
+        self._samples = 0  # The samples since the charge last paused, up to SMOOTHING_SAMPLES.
+        self._ratio = 0.0  # It is low-pass filtered.
+        self._current_a = 0.0  # It is low-pass filtered.
         self._lowest_ratio = 0.0
         self._lowest_a = -math.inf
         self._peak_ratio = 0.0
         self._peak_a = 0.0
-        self._sway = 0.0  # the furthest that the ratio has fallen under a steady current
+        self._sway = 0.0  # The furthest that the ratio has fallen under a steady current.
 
     def check(self, pack: Pack, pack_v: float | None, measured: Measurements, elapsed_s: float) -> list[Finding]:
         string_v, high_v, current_a = measured.unfiltered_string_v, measured.cells.high, measured.current_a or 0.0

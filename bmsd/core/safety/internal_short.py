@@ -12,7 +12,7 @@ from bmsd.core.safety.measurements import Snapshot
 from bmsd.core.safety.staircase import Staircase
 from bmsd.core.types import Finding, Subject
 
-STAIR, MIN_FALL = 0.005, 0.017  # of the nominal voltage: 18 and 61 mV for NMC
+STAIR, MIN_FALL = 0.005, 0.017  # A fraction of the nominal voltage: 18 and 61 mV for NMC.
 MIN_LOSS_PCT = 5.0
 # A worn cell of another make seems, by the profile's curve, to lose several times the charge that is drawn.
 # Near the knee of the curve it seems to lose far more, and every pack has a cell that gets there first.

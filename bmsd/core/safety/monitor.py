@@ -92,7 +92,8 @@ class FaultMonitor:
 
     def _increment_debounce(self, violations: Violations, repeated: Set[Subject], now_s: float) -> None:
         rule, period_s = self.rule, self._live.poll.period_s
-        delay_s = 0.0 if rule.delay_s < period_s else reaction_s(rule, period_s) - period_s  # in whole periods
+        # The delay is rounded down to whole periods.
+        delay_s = 0.0 if rule.delay_s < period_s else reaction_s(rule, period_s) - period_s
         for subject, finding in violations.items():
             before = self._debounce.get(subject)
             if before and subject in repeated:

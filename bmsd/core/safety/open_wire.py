@@ -5,10 +5,10 @@ from statistics import median, median_high
 from bmsd.config.pack import Pack
 from bmsd.core.safety.measurements import Samples
 
-MIN_MOVE = 0.025  # of the nominal voltage: 90 mV for NMC
+MIN_MOVE = 0.025  # A fraction of the nominal voltage: 90 mV for NMC.
 MEMORY_S = 10.0
 # Ripple, or a load step between two cells' samples, also parts neighbours. But it scatters the other cells too.
-MAX_SCATTER = 0.25  # of the pair's smaller move
+MAX_SCATTER = 0.25  # A fraction of the pair's smaller move.
 
 
 class OpenWires:
@@ -17,7 +17,7 @@ class OpenWires:
     def __init__(self, pack: Pack) -> None:
         self._min_move_v = MIN_MOVE * pack.profile.nominal_v
         self._plausible_v = pack.profile.plausible_min_v, pack.profile.plausible_max_v
-        self._usual_v: list[float | None] = [None] * pack.cells  # a running mean of each cell
+        self._usual_v: list[float | None] = [None] * pack.cells  # A running mean of each cell.
         self._unseen_s = 0.0
         self._open: list[int] = []
 
@@ -51,7 +51,7 @@ class OpenWires:
             return was_open
         gap_v, widened_v = first_v - second_v, first_move_v - second_move_v
         if was_open:
-            # The wire is sound again when the two agree with each other, or differ as they did before.
+            # The wire is connected again when the two agree with each other, or differ as they did before.
             return min(abs(gap_v), abs(widened_v)) > self._min_move_v
         has_parted = abs(gap_v) > abs(gap_v - widened_v)  # A wire that is tightened brings them together.
         if not has_parted or abs(widened_v) <= 2 * self._min_move_v:

@@ -18,7 +18,7 @@ class Threshold:
     A value exactly at a level is not beyond it.
     """
 
-    quantity: str  # a key of `Measurements.quantities`
+    quantity: str  # A key of `Measurements.quantities`.
     trip: float
     warning: float | None
     release: float

@@ -10,7 +10,8 @@ from bmsd.core.types import Finding, Subject
 
 STAIR_K = 2.5
 RUNAWAY_K_PER_S = 0.1
-JOULE_K_PER_S = 0.01  # at 1 C, and by the square of the current: twice what a cell of 0.05 ohm Ah makes
+# The heating at 1 C, which grows with the square of the current. It is twice a typical cell's, of 0.05 ohm Ah.
+JOULE_K_PER_S = 0.01
 JOULE_MEMORY_S = 60.0
 CHECK_EVERY_S = 0.5
 

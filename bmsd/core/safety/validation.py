@@ -125,7 +125,7 @@ class Validator:
         self, reading_a: float, current_a: float, coldest_c: float | None, elapsed_s: float
     ) -> dict[str, Quantity]:
         pack, limits = self._live.pack, self._live.pack.limits
-        # A learned zero never makes an over-current look smaller.
+        # A learned offset never makes an over-current look smaller.
         worse_a = reading_a if abs(reading_a) > abs(current_a) else current_a
         in_a: float | None = worse_a
         out_a: float | None = worse_a

@@ -12,6 +12,8 @@ REARM_AFTER_CYCLES = 10
 
 
 class Accessory:
+    """A node that is polled with its command, and that may serve several packs."""
+
     def __init__(self, kind: str, title: str, node_id: int, packs: list[str], codec: Codec) -> None:
         command, reply = codec[f"{kind}Command"], codec[f"{kind}Reply"]
         self.packs = packs
@@ -42,6 +44,8 @@ class Accessory:
 
 
 class ChargerNode(Accessory):
+    """A charger that takes a voltage and a current set point."""
+
     _refusals = 0
 
     def _read(self, reply: Values, readings: Readings) -> None:
@@ -58,6 +62,8 @@ class ChargerNode(Accessory):
 
 
 class BalancerNode(Accessory):
+    """An active balancer, with its source and its selector relays."""
+
     def _command(self, decisions: list[Decision]) -> Values:
         state = decisions[0].transfer if decisions else TransferState()
         moves = state.selector is not None and not state.source_on

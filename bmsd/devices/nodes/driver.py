@@ -31,7 +31,7 @@ class NodeDriver(Driver):
         self.nodes = [node for pack in self.packs.values() for node in pack.nodes]
         self._accessories = accessories_of(config, codec)
         self.nodes += [accessory.node for accessory in self._accessories]
-        self._owners: dict[int, str] = {}  # of each frame ID
+        self._owners: dict[int, str] = {}  # The owner of each frame ID.
         self._replies: dict[int, tuple[Message, dict[int | None, Request]]] = {}
         self._commands: dict[int, tuple[PackNodes, Node]] = {}
         for pack in self.packs.values():
@@ -45,7 +45,7 @@ class NodeDriver(Driver):
         self.sequences = min(message.fields["Sequence"].high for message in messages) + 1
         self.sequence = 0
         self._identity_turns = deque(self.nodes)
-        self._called: list[Node] = []  # for their identity, in the last cycle
+        self._called: list[Node] = []  # The nodes that were asked for their identity in the last cycle.
         self._requests = [request for node in self.nodes for request in node.all_requests]
         self._pace = Pace(config, self.nodes, {name: pack.nodes for name, pack in self.packs.items()})
         self._is_round_over = False

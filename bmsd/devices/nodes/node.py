@@ -22,7 +22,8 @@ class Request(Poll):
         self.node, self.poll, self.page, self.reply = node, poll, page, reply
         self.payloads: tuple[bytes, ...] = ()
         self.values: Values | None = None
-        self.owed: dict[int, tuple[int, float | None]] = {}  # by an earlier sequence number: replies, and since when
+        # For each earlier sequence number: the replies still owed, and since when.
+        self.owed: dict[int, tuple[int, float | None]] = {}
 
     def close(self, sequence: int) -> None:
         """End the cycle with this number. What has not been answered yet may still be."""
@@ -41,14 +42,16 @@ class Request(Poll):
 
 
 class Node:
+    """The state of one node. Its readings are believed only once it has given its identity."""
+
     def __init__(self, kind: str, node_id: int, poll: Message, identity: Message, cells: int | None) -> None:
         self.name, self.id, self.cells = Subject(kind, node_id), node_id, cells
         self.identity = Request(self, poll, poll.fields["Page"].choices[identity.name], identity)
         self.requests: list[Request] = []
-        self.subjects: set[Subject] = set()  # what cannot be known without this node
+        self.subjects: set[Subject] = set()  # What cannot be known without this node.
         self.is_identified = False  # Only then are its frames believed.
         self.needs_identity = True
-        self.needs_calibration = False  # as it last said, so this stands while it is away
+        self.needs_calibration = False  # This is what it last said, and it holds while the node is away.
         self.mismatch: tuple[str, float] | None = None
         self.silent_cycles = 0
         self.notices: set[str] = set()

@@ -13,11 +13,11 @@ from bmsd.core.types import Decision
 from bmsd.devices.driver import Timing, lacks_replies
 from bmsd.devices.nodes.node import Node
 
-ROUND_FRACTION = 0.7  # of the period. The rest is for retries, and for deciding before the next cycle.
+ROUND_FRACTION = 0.7  # Polls take this much of the period. The rest is for retries and for deciding.
 GROWN_FRACTION = 0.6  # The first measurements run low, and a second growth would cost another outage.
 EASY_FRACTION = 0.5  # A period shrinks only to where the round takes this little, so that it need not grow again.
 TIMEOUT_PER_LATENCY = 1.5
-MAX_GROWTH = 5  # times the configured period
+MAX_GROWTH = 5  # The period may grow to this many times the configured one.
 INVERTER_PERIOD_MS = 1000  # It needs a round every second.
 OVERRUNS_TO_GROW = 10
 RELAX_EVERY_CYCLES = 64
@@ -42,6 +42,8 @@ def period_ms_for(duration_s: float, fraction: float = ROUND_FRACTION) -> int:
 
 
 class Pace:
+    """Chooses how many polls are in flight, their timeouts and, as a last resort, a longer period."""
+
     def __init__(self, config: Config, nodes: Sequence[Node], packs: Mapping[str, Sequence[Node]]) -> None:
         """`packs` has the nodes that each pack cannot run without."""
         self._nodes, self._packs = nodes, packs
@@ -52,7 +54,7 @@ class Pace:
         self._windows = WIDE_WINDOWS + DEEP_WINDOWS
         self._window = USUAL_WINDOW
         self._latencies_s = dict.fromkeys(nodes, 0.0)
-        self._overruns = 0  # rounds that ended before their replies came, since a pack has been off for lack of them
+        self._overruns = 0  # The rounds that ended before their replies came, since a pack went off for lack of them.
         self._cycles = self._overran_at = 0
         self.timing = Timing(self._period_ms)
 

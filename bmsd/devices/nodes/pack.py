@@ -28,7 +28,8 @@ class PackNodes:
         self.last_relay_data = b""
         self.other_master = False
         self._live, pack = live, live.pack
-        self._cell_pages: list[tuple[Request, int, int, bool]] = []  # first cell, cells, has a temperature
+        # Each has its first cell, its number of cells, and whether it has a temperature.
+        self._cell_pages: list[tuple[Request, int, int, bool]] = []
         self._other_pages: dict[str, Request] = {}
         self._cells = self._temperatures = 0
         cell_messages = codec["CellPoll"], codec["CellReply"], codec["CellIdentity"]
@@ -139,7 +140,7 @@ class PackNodes:
         profile, cell_v = self._live.pack.profile, list(readings.cell_v)
         for number in numbers:
             value_v = cell_v[number - 1]
-            # No calibration mends a reading that is missing or impossible, so that is left for protection to name.
+            # No calibration corrects a reading that is missing or impossible, so that is left for protection to name.
             if value_v is not None and profile.plausible_min_v <= value_v <= profile.plausible_max_v:
                 readings.uncalibrated_v[number], cell_v[number - 1] = value_v, None
                 readings.unreachable |= {Subject("cell", number)}

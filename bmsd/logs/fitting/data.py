@@ -13,7 +13,7 @@ from bmsd.logs.reading.measurements import Row
 
 MAX_ROWS = 1_000_000
 MIN_ROWS = 20
-FULL_MARGIN = 0.015  # of the nominal voltage
+FULL_MARGIN = 0.015  # A fraction of the nominal voltage.
 MIN_MOVED = 0.0015
 MISCOUNT = 0.05
 ROOM_C = 25.0

@@ -42,8 +42,10 @@ class Shape:
 
 @dataclass
 class Fit:
+    """A fitted model, and its error on each log."""
+
     model: CellModel
-    errors_v: list[Array]  # for each log, at the rows that were used
+    errors_v: list[Array]  # The errors of each log, at the rows that were used.
 
 
 def temperature_span_k(records: list[Record]) -> float:
@@ -80,6 +82,8 @@ def _with_activations(problem: "_Problem", shape: Shape) -> Shape:
 
 
 class _Problem:
+    """The least-squares problem that the logs pose."""
+
     def __init__(self, records: list[Record], capacity_ah: float, prior: CellModel) -> None:
         self._capacity_ah, self._prior = capacity_ah, prior
 

@@ -24,6 +24,8 @@ class Recorded(NamedTuple):
 
 @dataclass(frozen=True)
 class Log:
+    """An open log or capture, as rows of readings."""
+
     rows: Iterator[Row]
     is_capture: bool
 
@@ -42,7 +44,7 @@ def open_log(
     """With no pack, only a measurement log can be read, and it has as many cells as it names.
 
     `whole` adds what no decision may rest on: `soc_ref`, and the cycle that a capture ends in the middle of.
-    `as_sent` is for looking at what bought devices sent, even where the daemon would not believe it.
+    `as_sent` is for looking at what third-party devices sent, even where the daemon would not believe it.
     """
     with open_source(path, options.encoding, progress) as source:
         frames = frames_of(source)

@@ -9,6 +9,8 @@ MAX_CHARACTERS = 2_000_000
 
 
 class Window:
+    """Holds back lines that have been looked at, so that they can still be read."""
+
     def __init__(self, source: Source) -> None:
         self.source = source
         self._held: deque[tuple[str, int, bool]] = deque()
@@ -24,7 +26,7 @@ class Window:
                     return
                 self._held.append((line, self.source.line_number, self.source.is_unterminated))
                 self._characters += len(line)
-                self.source.is_unterminated = False  # until that line is given out
+                self.source.is_unterminated = False  # It is set again when that line is given out.
             yield self._held[index][0]
 
     def drop(self, count: int) -> None:

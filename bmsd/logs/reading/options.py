@@ -8,7 +8,7 @@ from bmsd.config.chemistry import Chemistry
 
 @dataclass(frozen=True)
 class LogOptions:
-    columns: Mapping[str, str] = field(default_factory=dict)  # our name: the log's
+    columns: Mapping[str, str] = field(default_factory=dict)  # The log's name for each of our names.
     flip_current: bool = False
     date_order: str | None = None  # "dmy", "mdy" or "ymd"
     encoding: str | None = None

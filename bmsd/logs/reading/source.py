@@ -26,12 +26,14 @@ _BINARY_REMEDIES = {
 
 
 class Source:
+    """A log's bytes and lines, with the line number that its messages name."""
+
     def __init__(
         self, name: str, file: io.BufferedReader, encoding: str | None, progress: Progress | None = None
     ) -> None:
         self.name, self.file, self._encoding, self.progress = name, file, encoding, progress
         self.head = file.peek(HEAD_BYTES)[:HEAD_BYTES]
-        self.line_number = 0  # of the line last given out
+        self.line_number = 0  # The number of the line that was last given out.
         self.is_unterminated = False  # That line has no line end, so it may have been cut.
         self.is_exhausted = False
 

@@ -16,8 +16,8 @@ class Bin:
     last_s: float
     lows: list[float]
     highs: list[float]
-    faults: set[str]  # those that stood in any row
-    standing: set[str]  # those that stood in the last
+    faults: set[str]  # The faults that were active in any row.
+    standing: set[str]  # The faults that were active in the last row.
 
     def absorb(self, later: "Bin") -> None:
         self.last_s, self.standing = later.last_s, later.standing
@@ -27,6 +27,8 @@ class Bin:
 
 
 class Envelope:
+    """The lowest and highest values in bins of time, which double in width as the replay grows."""
+
     def __init__(self) -> None:
         self.bins: list[Bin] = []
         self._width_s = FIRST_WIDTH_S
@@ -49,7 +51,7 @@ class Envelope:
             self.bins.append(later)
 
     def spans(self) -> dict[str, list[tuple[float, float]]]:
-        """For each fault, from when to when it stood."""
+        """For each fault, from when to when it was active."""
         spans: dict[str, list[tuple[float, float]]] = {}
         for each, following in zip(self.bins, [*self.bins[1:], None], strict=True):
             for name in sorted(each.faults):

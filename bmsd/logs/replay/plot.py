@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_CURRENT, _SOC, _COLDEST, _HOTTEST, _FIRST_CELL = range(5)  # the envelope's series
+_CURRENT, _SOC, _COLDEST, _HOTTEST, _FIRST_CELL = range(5)  # The envelope's series.
 
 
 class Plot:

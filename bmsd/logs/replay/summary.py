@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from bmsd.core.control.reasons import listing
+from bmsd.core.curves import extremes
 from bmsd.core.types import Decision, Readings
 
 
@@ -12,22 +13,19 @@ class Extremes:
     """The lowest and the highest reading, each with its time and the number of its sensor."""
 
     def __init__(self) -> None:
-        self._low, self._high = math.inf, -math.inf
-        self._low_at = self._high_at = (0.0, 0)
+        self._low, self._high = (math.inf, 0.0, 0), (-math.inf, 0.0, 0)
 
     def add(self, time_s: float, values: Sequence[float | None]) -> None:
-        for value in values:
-            if value is None:
-                continue
-            if value < self._low:
-                self._low, self._low_at = value, (time_s, values.index(value) + 1)
-            if value > self._high:
-                self._high, self._high_at = value, (time_s, values.index(value) + 1)
+        low, high = extremes(values)
+        if low is not None and low < self._low[0]:
+            self._low = low, time_s, values.index(low) + 1
+        if high is not None and high > self._high[0]:
+            self._high = high, time_s, values.index(high) + 1
 
     def describe(self, form: str) -> str:
         if self._low > self._high:
             return "no readings"
-        ends = (self._low, *self._low_at), (self._high, *self._high_at)
+        ends = self._low, self._high
         return " to ".join(form.format(value=value, at=_seconds(time_s), n=number) for value, time_s, number in ends)
 
 

@@ -16,6 +16,8 @@ BMW_POWER_UP_FLAG = 0x1000_0000
 
 
 class Board(SimDevice):
+    """What the simulated cell boards have in common."""
+
     def __init__(self, settings: Boards, seat: Seat, address: int) -> None:
         super().__init__(settings, seat, address)
         self.address, self._fitted = address, settings.sensors

@@ -10,7 +10,7 @@ from bmsd.bus.link import EXTENDED_ID, Frame
 from bmsd.config.devices import Dbc
 from bmsd.sim.devices.device import Seat, SimDevice, within
 
-USUAL_PERIOD_MS = 100  # for a message with no GenMsgCycleTime
+USUAL_PERIOD_MS = 100  # This is for a message with no GenMsgCycleTime.
 
 
 class CustomDevice(SimDevice):

@@ -13,18 +13,20 @@ class Seat(NamedTuple):
     """Where a device is fitted."""
 
     sensors: Sensors
-    cells: range  # the indexes of those that it measures, like the next
+    cells: range  # The indexes of those that it measures, like the next.
     temperatures: range
     send: Callable[[int, bytes], None]
 
 
 class SimDevice:
+    """The base of the simulated third-party devices."""
+
     def __init__(self, settings: Device, seat: Seat, address: int | None = None) -> None:
         self.name = settings.driver if address is None else f"{settings.driver} {address}"
         self.seat, self.sensors, self.plant = seat, seat.sensors, seat.sensors.plant
-        self.broadcasts: list[tuple[float, Callable[[], Iterable[Frame]]]] = []  # each with its period
-        self.handlers: dict[int, Callable[[bytes], None]] = {}  # by frame ID
-        self.forbidden: list[Frame] = []  # what it has heard and must never be sent
+        self.broadcasts: list[tuple[float, Callable[[], Iterable[Frame]]]] = []  # Each with its period.
+        self.handlers: dict[int, Callable[[bytes], None]] = {}  # They are keyed by frame ID.
+        self.forbidden: list[Frame] = []  # What it has heard and must never be sent.
         self._driver = settings.driver
         self._last_sent: dict[int, bytes] = {}
 

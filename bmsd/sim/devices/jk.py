@@ -12,7 +12,7 @@ from bmsd.sim.devices.device import Seat, SimDevice, within
 OUTSIDE_V, RELEASE_V = 0.03, 0.15
 SWITCH_COMMAND_ID = EXTENDED_ID | 0x18F0_F428
 # The lowest bit of each alarm's level, of which 1 is the worst.
-ALARM_BITS = {"charge": 0, "discharge": 2}  # a high cell, and a low one
+ALARM_BITS = {"charge": 0, "discharge": 2}  # A high cell, and a low one.
 INTERNAL_ALARM_BIT = 28
 
 
@@ -22,7 +22,7 @@ class JkBms(SimDevice):
         self._address, self._fitted = settings.address, settings.temperatures
         self.broadcasts = [(0.1, self._summary), (0.5, self._switches), (1.0, self._temperatures), (1.5, self._cells)]
         self.handlers = {SWITCH_COMMAND_ID: partial(self.forbid, SWITCH_COMMAND_ID)}
-        self._tripped: set[str] = set()  # the directions that its own protection has stopped
+        self._tripped: set[str] = set()  # The directions that its own protection has stopped.
 
     def advance(self, elapsed_s: float) -> None:
         plant, limits = self.plant, self.plant.pack.limits

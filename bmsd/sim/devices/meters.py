@@ -42,7 +42,7 @@ class LemSensor(SimDevice):
         self._id = settings.id
         self._counter = 0
         frames = self._frames if settings.current_bits == 32 else self._frames_with_24_bits
-        self.broadcasts = [(0.1, frames)]  # the slower of its two rates
+        self.broadcasts = [(0.1, frames)]  # The slower of its two rates.
 
     def _frames(self) -> Iterator[Frame]:
         current_a = self.current_a()

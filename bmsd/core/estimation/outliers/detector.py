@@ -13,7 +13,7 @@ from bmsd.core.types import Cause, Currents, Event
 
 FORMAT_VERSION = 1
 DIAGNOSE_EVERY_POINTS, SAVE_EVERY_POINTS = 24, 6
-SLICE_EVERY_S = 10.0  # at the least, so that a replay of sparse rows keeps up
+SLICE_EVERY_S = 10.0  # A slice runs at least this often, so that a replay of sparse rows keeps up.
 RETRY_AFTER_S = 3600.0
 MAX_WARNINGS = 24
 FAILED = "cell_health_failed"
@@ -35,7 +35,7 @@ class OutlierDetector:
         self.diagnosis = undiagnosed(self._live.pack)
         self._job: Job[Diagnosis] | None = None
         self._saved: dict[str, Any] | None = None
-        self._diagnose_at, self._save_at = 0, 1  # counts of points. The first is saved, in case every run is short.
+        self._diagnose_at, self._save_at = 0, 1  # These count points. The first is saved, in case every run is short.
 
     def step(self, measured: Measurements, balancer_a: Currents, elapsed_s: float) -> list[Event]:
         if self._out_for_s > 0:

@@ -16,24 +16,26 @@ from bmsd.core.estimation.outliers.pack_curve import learn_curve
 SELF_DISCHARGE, LOW_CAPACITY, HIGH_RESISTANCE = "self_discharge", "low_capacity", "high_resistance"
 MIN_CELLS = 3
 COUNTABLE = ("lfp", "nmc", "lipo", "lto")  # The others lose charge by design: to gas, a shuttle or leakage.
-RECENT_POINTS = 72  # for resistance, since a joint can go bad, and be mended, in a day
+RECENT_POINTS = 72  # Resistance is judged on recent points alone, since a joint can go bad or be fixed in a day.
 PLATEAU_V = 0.045  # A curve that rises less says more about hysteresis than about charge.
 RESISTANCE_PCT_PER_K = 3.0
 SPREADS = 4.0
-ACTIVE_FRACTION = 0.7  # of the limit, down to which a finding stays
+ACTIVE_FRACTION = 0.7  # A finding stays active down to this fraction of the limit.
 
 Active = Collection[tuple[str, int]]  # The findings that are warned of already, each as its name and its cell.
 
 
 class Kind(NamedTuple):
-    key: str  # of a cell's figure
+    """One way in which a cell goes bad, with its limit and its words."""
+
+    key: str  # The JSON key of a cell's figure.
     title: str
     unit: str
     digits: int
-    healthy: float  # the most by which a healthy cell differs from the median
+    healthy: float  # The most by which a healthy cell differs from the median.
     min_days: int
     text: str
-    lacking: str  # why the figures may be too vague
+    lacking: str  # Why the figures may be too vague.
     advice: str
 
 
@@ -67,7 +69,7 @@ KINDS = {
         "extra resistance",
         "%",
         digits=0,
-        healthy=15.0,  # what 5 K of cold does
+        healthy=15.0,  # Being 5 K colder adds this much.
         min_days=2,
         text="has {:.0f} % more resistance than the others",
         lacking="the current has been too small or too steady",
@@ -78,11 +80,15 @@ KINDS = {
 
 
 class Figure(NamedTuple):
-    value: float  # by how much the cell is worse than the median, in its kind's unit
-    uncertainty: float  # two standard deviations
+    """A measured value with its uncertainty."""
+
+    value: float  # How much worse the cell is than the median, in its kind's unit.
+    uncertainty: float  # It is two standard deviations.
 
 
 class CellFinding(NamedTuple):
+    """One cell that is going bad in one way."""
+
     name: str
     cell: int
     figure: Figure
@@ -95,13 +101,15 @@ class CellFinding(NamedTuple):
 
 @dataclass
 class Diagnosis:
-    days: float  # of evidence
+    """The result of comparing a pack's cells."""
+
+    days: float  # The days of evidence.
     capacity_ah: float
     findings: list[CellFinding] = field(default_factory=list)
-    cannot_tell: dict[str, str] = field(default_factory=dict)  # for a kind, why
+    cannot_tell: dict[str, str] = field(default_factory=dict)  # Why each kind cannot be judged.
     figures: dict[str, list[Figure | None]] = field(default_factory=dict)  # None is too vague to be of use
     limits: dict[str, float] = field(default_factory=dict)
-    resistance_ohm: float = 0.0  # the median cell's
+    resistance_ohm: float = 0.0  # The median cell's resistance.
 
     def figure(self, name: str, index: int) -> Figure | None:
         return self.figures[name][index] if name in self.figures else None
@@ -131,7 +139,7 @@ def sees_balancers(pack: Pack) -> bool:
 
 
 def diagnose(pack: Pack, points: Sequence[Point], knows_balancers: bool = True, active: Active = ()) -> Job[Diagnosis]:
-    """`standing` has the name and cell of each finding that is already raised."""
+    """`active` has the name and cell of each finding that is already raised."""
     diagnosis = undiagnosed(pack, len(points) / 24)
     if len(diagnosis.cannot_tell) == len(KINDS):
         return diagnosis

@@ -1,8 +1,8 @@
 """How one cell departs from the median. At each point its voltage differs by
 
-    calibration + drop * C rate + curve(charge + lead) - curve(charge),
+    calibration + drop * C rate + curve(charge + delta) - curve(charge),
 
-where its lead in charge is
+where its SOC delta is
 
     imbalance + balanced + stretch * (charge + balanced) - leak * days.
 
@@ -24,23 +24,27 @@ from bmsd.core.estimation.outliers.pack_curve import PackCurve
 
 DAY_S = 86_400
 REACHES = (0.06, 0.03, 0.015, *[0.008] * 9)  # The slope is first taken widely, so that a far-off step is found.
-NOISE_FRACTION = 3e-4  # of the cell's voltage: about 1 mV
+NOISE_FRACTION = 3e-4  # A fraction of the cell's voltage: about 1 mV.
 CHARGE_BLUR = 0.002
-CURVE_ERROR, UNSEEN_CURVE_ERROR = 0.1, 3.0  # of the voltage that the curve is asked to explain
+CURVE_ERROR, UNSEEN_CURVE_ERROR = 0.1, 3.0  # Fractions of the voltage that the curve is asked to explain.
 POINTS_PER_INDEPENDENT_ONE = 6  # Errors last for hours.
-MIN_SCATTER = 0.25  # of the variance that the weights allow for, however well the points fit
+MIN_SCATTER = 0.25  # At least this fraction of the expected variance remains, however well the points fit.
 POINTS_PER_SLICE = 336
 
 
 class Terms(NamedTuple):
+    """The five terms of the formula above."""
+
     calibration_v: float = 0.0
-    drop_v: float = 0.0  # at 1 C
+    drop_v: float = 0.0  # The drop at 1 C.
     imbalance: float = 0.0
     stretch: float = 0.0
     leak_per_day: float = 0.0
 
 
 class Fit(NamedTuple):
+    """One cell's fitted terms, and their standard deviations."""
+
     terms: Terms
     deviations: Terms
 
@@ -50,7 +54,7 @@ class Trace:
     """One cell's values at each point."""
 
     differences_v: list[float]
-    balanced: list[float]  # what the balancers had given it by then, more than the median cell
+    balanced: list[float]  # What the balancers had given it by then, more than the median cell.
 
 
 class Comparison:

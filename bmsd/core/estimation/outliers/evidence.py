@@ -18,25 +18,25 @@ POINT_EVERY_S, MEAN_OVER_S, SAMPLE_EVERY_S = 3600.0, 300.0, 5.0
 MAX_POINTS = 28 * 24
 GAP_S, SPARSEST_ROWS_S = 900.0, 7200.0  # Over a silence, nobody knows what current flowed.
 DIFFUSION_S = 1800.0
-STEP_V, STEP_OF_CAPACITY = 1e-4, 1e-4  # in which each cell's values are packed
+STEP_V, STEP_OF_CAPACITY = 1e-4, 1e-4  # Each cell's values are packed in steps of this size.
 MAX_STEPS = 2**15 - 1
 
 
 class Point(NamedTuple):
-    """Charge is a share of the pack's capacity, and current is a C rate. A point is saved as it is."""
+    """Charge is a fraction of the pack's capacity, and current is a C rate. A point is saved as it is."""
 
     time_s: float
-    counted_h: float  # since the last point: the time for which current was counted,
-    moved: float  # the charge that it moved,
-    moved_doubt: float  # how far that may be out, because the current changed between readings,
-    follows_gap: bool  # and whether any was missed
+    counted_h: float  # The time for which current was counted since the last point.
+    moved: float  # The charge that moved in that time.
+    moved_doubt: float  # How far that may be out, because the current changed between readings.
+    follows_gap: bool  # Some current was missed since the last point.
     c_rate: float
-    slow_c_rate: float  # as diffusion follows it
+    slow_c_rate: float  # The current, filtered as diffusion follows it.
     median_v: float
     temperature_c: float
     temperature_spread_k: float
-    differences: str  # packed: each cell's voltage less the median
-    balanced: str  # packed: what the balancers gave each cell since the last point; empty if none ran
+    differences: str  # Each cell's voltage less the median, packed.
+    balanced: str  # What the balancers gave each cell since the last point, packed. It is empty if none ran.
 
 
 def pack_steps(steps: Sequence[int]) -> str:
@@ -54,6 +54,8 @@ def steps_of_cell(rows: Sequence[bytes], index: int) -> Sequence[int]:
 
 
 class Evidence:
+    """Averages the readings into one `Point` an hour."""
+
     def __init__(self, pack: Pack) -> None:
         self._cells = pack.cells
         self._capacity_ah = pack.capacity_ah
@@ -63,9 +65,9 @@ class Evidence:
         self._sample_at_s = self._point_at_s = 0.0
         self._counted_s = self._last_elapsed_s = self._moved_as = self._slow_a = 0.0
         self._last_a = self._doubt_as2 = 0.0
-        self._uncounted_s = math.inf  # since the last point
+        self._uncounted_s = math.inf  # The time without a current reading since the last point.
         self._balanced_as: dict[int, float] = {}
-        self._sums: list[float] = []  # of the glances at the next point
+        self._sums: list[float] = []  # The sums of the samples for the next point.
         self._samples = 0
 
     def resume(self, points: Sequence[Point]) -> None:
@@ -144,7 +146,8 @@ class Evidence:
         self._moved_as -= moved_as
         self._counted_s = self._uncounted_s = self._doubt_as2 = 0.0
         self._samples = 0
-        self._sample_at_s = self._point_at_s - MEAN_OVER_S + POINT_EVERY_S - 1  # so that hourly rows are not missed
+        # This is so that hourly rows are not missed.
+        self._sample_at_s = self._point_at_s - MEAN_OVER_S + POINT_EVERY_S - 1
 
     def _take_balanced(self) -> str:
         """What rounding leaves over is carried to the next point."""

@@ -28,7 +28,7 @@ def solve(
 ) -> tuple[list[float], list[float]]:
     """Each column's coefficient, and its standard deviation. With no data those are 0 and the column's prior."""
     size = len(columns)
-    rows: list[list[float]] = []  # the normal equations, then an identity that becomes their inverse
+    rows: list[list[float]] = []  # The normal equations, then an identity that becomes their inverse.
     for i, column in enumerate(columns):
         weighted = list(map(mul, column, weights))
         products = [rows[j][i] if j < i else dot(weighted, columns[j]) for j in range(size)]

@@ -17,11 +17,11 @@ from bmsd.core.estimation.outliers.evidence import Point
 from bmsd.core.estimation.outliers.least_squares import Job, dot, solve
 
 ROUNDS, KNOTS = 8, 60
-MIN_SWING = 0.15  # of the capacity. A pack that moves less shows no curve of its own.
+MIN_SWING = 0.15  # A pack that moves less than this fraction of its capacity shows no curve of its own.
 REST_C_RATE = 0.005
-MIN_SLOPE_V = 0.005  # from empty to full, so that the curve can be read backwards
-END_FRACTION = 0.1  # of the voltage's range or the charge's: the stretch whose slope carries on beyond each end
-WANDER_PER_ROOT_H, LOST_IN_A_GAP, BLUR = 0.002, 0.3, 0.004  # standard deviations of the counted charge
+MIN_SLOPE_V = 0.005  # The curve rises at least this much, so that it can be read backwards.
+END_FRACTION = 0.1  # The slope of this fraction of the curve, at each end, carries on beyond that end.
+WANDER_PER_ROOT_H, LOST_IN_A_GAP, BLUR = 0.002, 0.3, 0.004  # Standard deviations of the counted charge.
 MIN_MISFIT_V = 0.003
 HYSTERESIS_PER_CAPACITY = 50.0
 
@@ -42,9 +42,11 @@ class Ocv:
 
 @dataclass(frozen=True)
 class PackCurve:
+    """The median cell's voltage curve and resistance, as learned from the evidence."""
+
     ocv: Ocv
-    charges: list[float]  # at each point, as a share of the capacity, from any origin
-    drops_v: list[float]  # at each point, what 1 C would add to the voltage within minutes
+    charges: list[float]  # The charge at each point, as a fraction of the capacity, from any origin.
+    drops_v: list[float]  # What 1 C would add to the voltage within minutes, at each point.
     is_own: bool  # If not, it is the chemistry's.
 
 
@@ -76,7 +78,7 @@ def learn_curve(pack: Pack, points: Sequence[Point]) -> Job[PackCurve]:
         if number:  # The first curve was drawn through voltages under load.
             sightings = _sightings(ocv, charges, rest_v)
             yield
-            charges = _smoothed(points, counts, sightings)
+            charges = _smooth(points, counts, sightings)
             yield
     sightings = _sightings(ocv, charges, rest_v)
     charges = [_blend(charge, BLUR**2, *sighting)[0] for charge, sighting in zip(charges, sightings, strict=True)]
@@ -92,7 +94,7 @@ def _counts_without_drift(points: Sequence[Point]) -> list[float]:
     """What the count gains with time, and the voltage does not, is the sensor's offset. Rest is not counted."""
     counts = list(accumulate(0.0 if _is_at_rest(point) else point.moved for point in points))
     hours = list(accumulate(0.0 if _is_at_rest(point) else point.counted_h for point in points))
-    ranks = [0.0] * len(points)  # which follow the charge, whatever the curve's shape
+    ranks = [0.0] * len(points)  # The ranks follow the charge, whatever the curve's shape.
     for rank, index in enumerate(sorted(range(len(points)), key=lambda index: points[index].median_v)):
         ranks[index] = rank / len(points)
     stretches = list(accumulate(int(point.follows_gap) for point in points))  # Each has its own origin.
@@ -130,7 +132,7 @@ def _curve_through(charges: Sequence[float], volts: Sequence[float]) -> Ocv:
     """Points are grouped by their distance along the curve, so that a knee gets as many knots as a plateau."""
     width, height_v = max(charges) - min(charges) + 1e-9, max(volts) - min(volts) + 1e-9
     along = sorted((charge / width + v / height_v, charge, v) for charge, v in zip(charges, volts, strict=True))
-    knots: list[tuple[int, float, float]] = []  # how many points, and their mean charge and voltage
+    knots: list[tuple[int, float, float]] = []  # How many points, and their mean charge and voltage.
     for _, group in groupby(along, lambda each: int((each[0] - along[0][0]) * KNOTS / 2)):
         _, its_charges, its_volts = zip(*group, strict=True)
         count, charge, value_v = len(its_charges), fmean(its_charges), fmean(its_volts)
@@ -180,9 +182,7 @@ def _sightings(ocv: Ocv, charges: Sequence[float], rest_v: Sequence[float]) -> l
     return sightings
 
 
-def _smoothed(
-    points: Sequence[Point], counts: Sequence[float], sightings: Sequence[tuple[float, float]]
-) -> list[float]:
+def _smooth(points: Sequence[Point], counts: Sequence[float], sightings: Sequence[tuple[float, float]]) -> list[float]:
     """The count's error is a random walk: a Kalman filter forwards, and Rauch's smoother back."""
     error, variance, filtered = 0.0, 1.0, []
     for point, count, (sighted, doubt) in zip(points, counts, sightings, strict=True):

@@ -15,11 +15,13 @@ from bmsd.logs.reading.formats.can.frame import Frame
 
 MAX_CYCLE_S = MAX_PERIOD_MS / 1000  # After this long, even the same sequence number means a new cycle.
 
-Gather = Callable[[Sequence[Driver], float], Readings]  # the pack's readings, given the nodes' driver and the time
+Gather = Callable[[Sequence[Driver], float], Readings]  # The pack's readings, given the nodes' driver and the time.
 
 
 @dataclass(slots=True)
 class Cycle:
+    """One poll cycle of a capture."""
+
     started_s: float
     sequence: int = 0
     readings: Readings | None = None
@@ -39,6 +41,8 @@ def whole(cycles: Iterator[Cycle], requests: int, keeps_last: bool) -> Iterator[
 
 
 class Cycles:
+    """Follows a recorded master's polls, and lets the node driver read the replies."""
+
     def __init__(self, config: Config, gather: Gather) -> None:
         """`config` has the one pack."""
         self._gather = gather

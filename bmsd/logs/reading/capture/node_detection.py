@@ -16,15 +16,15 @@ class Presence:
     """
 
     def __init__(self, nodes: Sequence[Node]) -> None:
-        self.owners: dict[int, Node] = {}  # by frame ID
+        self.owners: dict[int, Node] = {}  # They are keyed by frame ID.
         self._messages: dict[int, Message] = {}
         for node in nodes:
             for message in (node.identity.poll, *(request.reply for request in node.all_requests)):
                 self.owners[message.base_id + node.id] = node
                 self._messages[message.base_id + node.id] = message
         self.channels: set[str] = set()
-        self.nodes: defaultdict[str, set[Node]] = defaultdict(set)  # by channel
-        self._sequences: dict[tuple[str, Node, bool], int] = {}  # the last, of replies and of what vouches for them
+        self.nodes: defaultdict[str, set[Node]] = defaultdict(set)  # They are keyed by channel.
+        self._sequences: dict[tuple[str, Node, bool], int] = {}  # The last, of replies and of what vouches for them.
         self._echoed: dict[str, int] = {}
 
     def hear(self, frame: Frame) -> bool:

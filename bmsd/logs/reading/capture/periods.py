@@ -1,4 +1,4 @@
-"""Cuts a capture of bought devices into poll periods. While a master polls our own nodes, its cycles are those."""
+"""Cuts a capture of third-party devices into poll periods. While a master polls our own nodes, its cycles are those."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,7 +14,7 @@ from bmsd.logs.reading.source import Source
 
 NO_TIME = "this frame has no time; record with candump -l"
 MAX_REORDER_S = 0.5  # A logger with several buses writes their frames a little out of order.
-SILENCE_SHOWN_S = 10.0  # of a gap, once every reading is stale: time for the silence to be judged
+SILENCE_SHOWN_S = 10.0  # A gap gets rows for this long after every reading is stale, so that the silence is judged.
 
 
 def steadily_timed(source: Source, frames: Iterable[Frame], needs_times: bool) -> Iterator[Frame]:
@@ -38,6 +38,8 @@ def steadily_timed(source: Source, frames: Iterable[Frame], needs_times: bool) -
 
 
 class Periods:
+    """Hands a capture's frames to the drivers, and takes their readings once in each period."""
+
     def __init__(self, source: Source, config: Config, devices: Sequence[Driver]) -> None:
         """`config` has the one pack."""
         self._source, self._config, self._devices = source, config, devices
@@ -46,7 +48,7 @@ class Periods:
         self.requests = self._nodes.requests if self._nodes else 0
         age_limits_s = [device.age_limit_s(kind) for device in pack.devices for kind in device.supplies]
         self._longest_gap_s = max(age_limits_s, default=0) + config.poll.lease_s + SILENCE_SHOWN_S
-        self._started_s = 0.0  # of the period that has no row yet
+        self._started_s = 0.0  # The start of the period that has no row yet.
         self._has_skipped = False
 
     def cycles(self, routed: Iterable[tuple[Frame, Route]]) -> Iterator[Cycle]:

@@ -33,6 +33,8 @@ class Route:
 
 @dataclass(slots=True, eq=False)
 class _Member:
+    """A configured device, and the channels on which it was heard."""
+
     device: Device
     driver: Driver
     is_wanted: bool  # Another pack's device only keeps its frames from being taken for this pack's.
@@ -61,7 +63,7 @@ class Router:
         self._source, self._config, self._pack = source, config, pack
         self._presence = Presence(NodeDriver(config).nodes if config.has_nodes else [])
         self._members: list[_Member] = []
-        self._users: dict[int, list[_Member]] = {}  # of each frame ID
+        self._users: dict[int, list[_Member]] = {}  # The owner of each frame ID.
         for device, driver in third_party_drivers(config, as_sent):
             is_wanted = any(device is each for each in config.packs[pack].devices)
             self._members.append(member := _Member(device, driver, is_wanted, str(config.bus(device.bus).channel)))
@@ -69,7 +71,7 @@ class Router:
                 self._users.setdefault(frame_id, []).append(member)
         self._wanted = [member for member in self._members if member.is_wanted]
         self.drivers = [member.driver for member in self._wanted]
-        self._chosen: dict[_Member | None, str] = {}  # channels; None stands for the nodes
+        self._chosen: dict[_Member | None, str] = {}  # The chosen channels. The key None is for the nodes.
         self._routes: dict[tuple[str, int], Route] = {}
         self._has_news = False
 

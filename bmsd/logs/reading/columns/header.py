@@ -22,11 +22,13 @@ MAX_COLUMNS = 10_000
 MAX_NAMES_SHOWN = 12
 DELIMITERS = ",;\t|"
 
-Given = dict[str, dict[str, str]]  # for each `--column`, our names by the log's
+Given = dict[str, dict[str, str]]  # For each `--column`, our names by the log's.
 
 
 @dataclass(frozen=True)
 class Column:
+    """One column of a log, with its meaning and its unit if those are known."""
+
     index: int
     name: str
     meaning: Meaning
@@ -67,7 +69,7 @@ class Header:
         self.unmatched = []
         for option, ours_by_key in self._given.items():
             found = {index: ours_by_key[key] for index, key in enumerate(keys) if key in ours_by_key}
-            if not found and len(ours_by_key) == 1:  # by its position
+            if not found and len(ours_by_key) == 1:  # It is then found by its position.
                 found = {i: ours for i in range(len(keys)) if (ours := ours_by_key.get(str(i + 1)))}
             self.unmatched += [] if found else [option]
             for index, ours in found.items():
@@ -83,7 +85,7 @@ class Header:
         """From the line under the header, if that is what it holds."""
         fields = self.split(line)
         if len(fields) <= max((column.index for column in self.columns), default=0) and line.startswith("#"):
-            return  # a comment
+            return  # A comment.
         has_unit = any(
             unit_named(quantity, field) for field in fields for quantity in UNITS if field[:1] not in "123456789"
         )

@@ -27,14 +27,16 @@ Sample = Sequence[Sequence[str]]
 
 @dataclass(frozen=True)
 class Layout:
+    """The columns that are read from a log."""
+
     current: Column | None
     cells: list[Column]
-    cells_in_each: int  # more than 1 where the one column is the pack's voltage
+    cells_in_each: int  # It is more than 1 where the one column is the pack's voltage.
     temperatures: list[Column]
     bleeds: list[Column]
     soc_ref: Column | None
     states: list[Column]
-    is_native: bool  # our own format, whose sign is stated
+    is_native: bool  # It is our own format, whose sign is stated.
     is_literal: bool  # A 0 is a reading, and a damaged line is an error.
     remarks: list[str]
 
@@ -230,10 +232,12 @@ def _temperature_unit(header: Header, column: Column, sample: Sample) -> Column:
         return column
     units: dict[str, Unit] = UNITS["temperature"]
     values = [value for value in values_of(column, sample) if value > UNPLUGGED_C]
-    usual = statistics.median(itertools.islice(values, 20)) if values else 0.0  # before anything has warmed up
+    # The first rows are from before anything has warmed up.
+    usual = statistics.median(itertools.islice(values, 20)) if values else 0.0
     if usual <= SURELY_CELSIUS:
         return replace(column, unit=units["c"])
-    if USUAL_K[0] < usual < USUAL_K[1] and not all(value.is_integer() for value in values):  # not tenths of °C
+    # Whole numbers may be tenths of °C.
+    if USUAL_K[0] < usual < USUAL_K[1] and not all(value.is_integer() for value in values):
         return replace(column, unit=units["k"])
     number = column.meaning.number
     ours = "temperature" if number is None else f"temp{number}"

@@ -31,7 +31,7 @@ SYNONYMS = [
         "cell",
         f"{_PACK}*(?:(?:cell|zelle)#{_VOLTAGE}?|cell(?:{_VOLTAGE}|v)s?#|(?:{_VOLTAGE}|[uv])cell#|cells#|单体电压#)",
     ),
-    ("channel", f"{_PACK}*(?:cp|cv|vc|[cuv]|{_VOLTAGE})#"),  # cells, or a tester's spare inputs
+    ("channel", f"{_PACK}*(?:cp|cv|vc|[cuv]|{_VOLTAGE})#"),  # These are cells, or a tester's spare inputs.
     ("voltage", f"{_PACK}+(?:{_VOLTAGE}|[uv])|[uv](?:batt?|pack)"),
     ("voltage", f"(?:cell|measured|actual)?{_VOLTAGE}(?:measured)?|[euv]cell"),
     ("voltage", "eweece"),
@@ -64,7 +64,7 @@ QUANTITIES = {
     "temperature": "temperature",
     "bleed": "share",
 }
-GIVEN, OURS = -2, -1  # ranks ahead of every synonym
+GIVEN, OURS = -2, -1  # These rank ahead of every synonym.
 MAX_NAME_CHARACTERS = 80
 
 _OUR_ROLES = {"time": "time", "current": "current", "voltage": "voltage", "temp": "temperature", "state": "state"}
@@ -77,11 +77,13 @@ _PATTERNS = [(role, re.compile(pattern.replace("#", r"(\d{1,4})"))) for role, pa
 
 @dataclass(frozen=True)
 class Meaning:
+    """What a column's name says that it holds."""
+
     role: str
     rank: int
     number: int | None = None
     unit: Unit | None = None
-    stem: str = ""  # the name without its unit
+    stem: str = ""  # The name without its unit.
 
     @property
     def quantity(self) -> str:
@@ -107,7 +109,7 @@ def meaning_of(name: str, unit_below: str = "") -> Meaning | None:
         return None
     name = unicodedata.normalize("NFKC", name.replace("º", ""))
     if re.match(r"[^(\[/]*[?\ufffd]T", name):
-        return None  # a ΔT that a code page has lost
+        return None  # A ΔT that a code page has lost.
     if unit_below.strip() and not _BRACKETED.fullmatch(name):
         return _over_a_unit(name, unit_below.strip("()[] "))
     ours = our_meaning(name)

@@ -17,7 +17,7 @@ ENOUGH_STEPS = 3
 TOO_MANY_AGAINST = 0.1
 MAJORITY = 0.75
 STRETCH_OF_CAPACITY = 0.03
-STRETCH_S = 600.0  # where the capacity is not known
+STRETCH_S = 600.0  # This applies where the capacity is not known.
 STRETCH_V = 0.03
 
 Verdict = Literal["right", "reversed", "mixed", "unknown"]
@@ -34,10 +34,10 @@ class Evidence:
         self._capacity_as = 3600 * capacity_ah if capacity_ah else None
         self._min_step_a = STEP_C * (capacity_ah or 0.0)
         self._last: tuple[float, float, float] | None = None
-        self._flowed_s = self._rise_v = self._moved_as = 0.0  # in the stretch since the last step or turn
+        self._flowed_s = self._rise_v = self._moved_as = 0.0  # These cover the stretch since the last step or turn.
         # Each pair is for, and against, charging being positive.
         self._step_weights, self._stretches = [0.0, 0.0], [0, 0]
-        self._starts = [0, 0]  # clear steps out of a rest
+        self._starts = [0, 0]  # The clear steps out of a rest.
         self._largest_step_v = 0.0
         self.steps = 0
         self.lowest_a = self.highest_a = 0.0
@@ -93,7 +93,7 @@ class Evidence:
             return "mixed"  # It both charges and discharges.
         is_mostly_reversed = by_steps == "reversed" and self._step_weights[0] > TOO_MANY_AGAINST * self._step_weights[1]
         if self.has_one_sign and is_mostly_reversed:
-            return "mixed"  # as on a drive whose braking is logged with the same sign
+            return "mixed"  # An example is a drive whose braking is logged with the same sign.
         if self.steps >= ENOUGH_STEPS:
             return (
                 by_stretches

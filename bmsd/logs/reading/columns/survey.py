@@ -15,18 +15,20 @@ from bmsd.logs.reading.units.conversion import UNITS, Unit
 
 MAX_C = 50.0  # No cell gives more.
 HIGH_C = 3.0
-MAX_CAPACITIES = 3.0  # moved in one direction without a break
+MAX_CAPACITIES = 3.0  # No pack moves more capacities than this in one direction without a break.
 MIN_V_PER_C = 0.005  # No cell sags less.
-MAX_A = 1000.0  # where the capacity is not known
+MAX_A = 1000.0  # This applies where the capacity is not known.
 
 _AMPERE, _MILLIAMPERE = UNITS["current"]["a"], UNITS["current"]["ma"]
 
 
 @dataclass(frozen=True)
 class Sign:
+    """How a log's current is turned into ours, which is positive when charging, and why."""
+
     rule: Literal["as written", "flipped", "by state"]
     reason: str
-    is_checked: bool = False  # against the whole log
+    is_checked: bool = False  # It was checked against the whole log.
 
 
 class Survey:
@@ -38,7 +40,7 @@ class Survey:
         self._units = [stated] if stated else [_AMPERE, _MILLIAMPERE]
         self._evidence = {unit: Evidence(options.capacity_ah) for unit in self._units}
         self._live_probes: set[int] = set()
-        self._directions: set[int] = set()  # that the state column gives while current flows
+        self._directions: set[int] = set()  # The directions that the state column gives while current flows.
         self._is_whole_numbers = True
         self._most_moved = 0.0
         self._low_v, self._high_v = math.inf, -math.inf

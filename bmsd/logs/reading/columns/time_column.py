@@ -23,6 +23,8 @@ _UNITS = list(dict.fromkeys(UNITS["time"].values()))
 
 @dataclass(frozen=True)
 class TimeColumn:
+    """The column with the time, and the one with the date if that is apart."""
+
     column: Column
     date: Column | None
     is_numeric: bool
@@ -124,7 +126,7 @@ def _preference(time: TimeColumn, is_literal: bool) -> int:
     if is_literal and not time.is_numeric and (meaning.stem in ("timestamp", "datetime") or time.date):
         return -2 if meaning.stem == "timestamp" else -1
     if meaning.role == "time" and (time.date or (time.is_numeric and meaning.stem == "time" and time.column.unit)):
-        return 1  # finer than a timestamp, as a rule
+        return 1  # As a rule, this is finer than a timestamp.
     return 2 * CLOCKS.index(meaning.role)
 
 

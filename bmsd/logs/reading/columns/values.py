@@ -10,7 +10,7 @@ from bmsd.logs.reading.units.numbers import NUMBER, is_missing, tidy, unit_after
 
 Values = Sequence[float | None]
 
-MAX_MAGNITUDE = 1e10  # above Unix time in seconds, and below Unix time in milliseconds
+MAX_MAGNITUDE = 1e10  # This is above Unix time in seconds, and below Unix time in milliseconds.
 
 _GROUPED = re.compile(r"[+-]?\d{1,3}([.,'\u2019\s]\d{2,3})+([.,]\d*)?")
 

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 
 class Unit(NamedTuple):
+    """A unit, with the factor and the offset that turn it into ours."""
+
     symbol: str
     factor: float = 1.0
     offset: float = 0.0
@@ -15,7 +17,7 @@ class Unit(NamedTuple):
         return self.factor == 1 and not self.offset
 
     def to_ours(self, value: float) -> float:
-        return round(value * self.factor + self.offset, 12)  # so that 3374 mV is 3.374 V exactly
+        return round(value * self.factor + self.offset, 12)  # This is so that 3374 mV is 3.374 V exactly.
 
 
 def _spelled(*units: tuple[Unit, str]) -> dict[str, Unit]:

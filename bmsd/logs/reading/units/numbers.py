@@ -9,7 +9,7 @@ from bmsd.logs.reading.units.conversion import UNITS, Unit, squeezed
 NUMBER = re.compile(r"[+-]?(?=[.,]?\d)(?P<whole>\d*)(?:(?P<mark>[.,])(?P<decimals>\d*))?(?P<power>[eE][+-]?\d+)?")
 _WITH_UNIT = re.compile(r"(?P<number>[+-]?[\d.,]+)\s*(?P<unit>[^\d.,\s][^\d]{0,12})")
 _MISSING = {"", "nan", "-nan", "+nan", "n/a", "na", "none", "null", "-", "--", "---", "unavailable", "unknown"}
-_MISSING |= {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#null!", "#name?"}  # a spreadsheet's
+_MISSING |= {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#null!", "#name?"}  # A spreadsheet's.
 
 
 def tidy(field: str) -> str:

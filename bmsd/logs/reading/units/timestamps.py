@@ -74,10 +74,10 @@ def _moments(text: str, orders: tuple[str, ...]) -> Moments:
         moment = datetime.fromisoformat(text)
         if not text.isdecimal():
             return dict.fromkeys(orders, moment.replace(tzinfo=moment.tzinfo or UTC)), "UTC" if moment.tzinfo else ""
-    if days := _DAYS_FIRST.fullmatch(text):  # a duration, such as 1d 02:03:04.5
+    if days := _DAYS_FIRST.fullmatch(text):  # A duration, such as 1d 02:03:04.5.
         moments, zone = _moments(days[2], orders)
         return {order: moment + timedelta(days=int(days[1])) for order, moment in moments.items()}, zone
-    text = re.sub(r"(?<=\d:\d\d:\d\d):(?=\d{3}$)", ".", text)  # milliseconds after a third colon
+    text = re.sub(r"(?<=\d:\d\d:\d\d):(?=\d{3}$)", ".", text)  # Some logs put the milliseconds after a third colon.
     match = _STAMP.fullmatch(text) if len(text) <= MAX_STAMP_CHARACTERS else None
     if match is None:  # A spreadsheet shows midnight as the date alone.
         return (_days(text, orders) if len(text) <= MAX_STAMP_CHARACTERS else {}), ""

@@ -28,7 +28,7 @@ class Asc(TextFormat):
             return None
         self._time_s = float(event["time"]) + (self._time_s if self._is_relative else 0)
         if event["id"] is None:
-            return None  # an error frame, or one of many other events
+            return None  # An error frame, or one of many other events.
         name = event["id"].lower()
         number = int(name.removesuffix("x"), self._base)
         data = self.data(event["data"].split(), int(event["length"]), self._base)

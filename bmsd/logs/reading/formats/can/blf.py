@@ -17,10 +17,12 @@ _OBJECT_OF_NO_SIZE = re.compile(rb"LOBJ.{4}\x00{4}", re.DOTALL)
 
 
 class _NoSizeError(Exception):
-    pass
+    """A damaged object in the file claims to have no size."""
 
 
 class _Reader(BLFReader):
+    """python-can's reader, guarded against such an object."""
+
     def _parse_data(self, data: bytes) -> Iterator[Message]:
         if _OBJECT_OF_NO_SIZE.search(data):  # python-can would read it again and again, for ever.
             raise _NoSizeError
@@ -32,7 +34,8 @@ def blf_frames(source: Source) -> Iterator[Frame]:
     try:
         for message in _Reader(source.file):
             if not (message.is_error_frame or message.is_remote_frame or message.is_fd):
-                channel = str(message.channel + 1) if isinstance(message.channel, int) else ""  # as Vector counts
+                # Vector counts channels from 1.
+                channel = str(message.channel + 1) if isinstance(message.channel, int) else ""
                 yield Frame(message.timestamp, channel, frame_id_of(message), bytes(message.data))
     except (_NoSizeError, MemoryError):  # A size is nothing, or gigabytes.
         raise damaged from None

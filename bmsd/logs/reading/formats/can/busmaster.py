@@ -42,9 +42,9 @@ class Busmaster(TextFormat):
             raise self.source.error(f"this log is of {quoted(setting)}; turn on BUSMASTER's CAN log, and record again")
 
     def _advance(self, ticks: int) -> None:
-        if self._mode == "RELATIVE":  # since the line before
+        if self._mode == "RELATIVE":  # The time then counts from the line before.
             self._ticks += ticks
-        elif self._mode == "SYSTEM":  # the time of day, which may start again at midnight
+        elif self._mode == "SYSTEM":  # The time of day, which may start again at midnight.
             days_behind = round((self._ticks - ticks) / _DAY_TICKS)
             self._ticks = ticks + max(days_behind, 0) * _DAY_TICKS
         else:

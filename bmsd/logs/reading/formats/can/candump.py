@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from bmsd.bus.link import EXTENDED_ID
 from bmsd.logs.reading.formats.can.frame import MAX_DATA_BYTES, UNTIMED, Frame, TextFormat, frame_id
 
-_NOT_DATA = 0x6000_0000  # the flags of error and remote frames, in candump's IDs
+_NOT_DATA = 0x6000_0000  # The flags of error and remote frames, in candump's IDs.
 _MAX_REORDER_S, _MIN_UNIX_TIME_S = 0.005, 1e6
 
 _FRAME = re.compile(
@@ -31,7 +31,7 @@ class Candump(TextFormat):
             raise ValueError("not a frame")
         number, length, payload = int(match["id"], 16), match["length"], match["packed"] or match["spaced"] or ""
         if number & _NOT_DATA or match["remote"] or payload[:1] in ("#", "R", "r") or len(length or "") == 2:
-            return None  # an error frame, a remote frame or CAN FD
+            return None  # An error frame, a remote frame or CAN FD.
         data = bytes.fromhex(payload.partition("_")[0])
         if len(data) > MAX_DATA_BYTES or (length and len(data) != min(int(length), MAX_DATA_BYTES)):
             raise ValueError("the wrong number of bytes")

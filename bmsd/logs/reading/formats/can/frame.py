@@ -14,7 +14,9 @@ _MAX_STANDARD_ID, _MAX_EXTENDED_ID = 0x7FF, 0x1FFF_FFFF
 
 
 class Frame(NamedTuple):
-    time_s: float  # from any origin, or UNTIMED
+    """One frame of a capture."""
+
+    time_s: float  # It counts from any origin, or is UNTIMED.
     channel: str
     id: int
     data: bytes

@@ -28,7 +28,7 @@ _OFFSET = re.compile(r"\d{1,14}(?:\.\d+)?")
 class Pcan(TextFormat):
     def __init__(self, source: Source) -> None:
         super().__init__(source)
-        self._set_columns(_COLUMNS["1.0"])  # which does not state its version
+        self._set_columns(_COLUMNS["1.0"])  # That format does not state its version.
 
     @staticmethod
     def is_shown_by(line: str) -> bool:
@@ -47,7 +47,7 @@ class Pcan(TextFormat):
             raise ValueError("not a frame")
         length = int(fields["L"])
         if length > MAX_DATA_BYTES and (len(rest) > MAX_DATA_BYTES or self.source.is_unterminated):
-            return None  # a J1939 message, put together from several frames
+            return None  # A J1939 message, put together from several frames.
         number, channel = int(fields["I"], 16), str(int(fields.get("B", 1)))
         is_extended = len(fields["I"]) > 4
         return Frame(float(fields["O"]) / 1000, channel, frame_id(number, is_extended), self.data(rest, length))

@@ -12,9 +12,9 @@ from bmsd.logs.reading.source import Source
 from bmsd.logs.reading.units.conversion import squeezed
 from bmsd.logs.reading.units.numbers import looks_cut
 
-ROWS_REMEMBERED = 50  # to judge the last line by
+ROWS_REMEMBERED = 50  # The last line is judged against these.
 _SUMMARY = re.compile(r"\s*(totals?|sum|summary|average|avg|mean|min|max|minimum|maximum)\W*", re.IGNORECASE)
-_HASHED_FIELD = re.compile(r"#(#+|\d+|N/A|[A-Z/0]+[!?])[,;\t|]")  # a spreadsheet's ##### or #REF!, not a comment
+_HASHED_FIELD = re.compile(r"#(#+|\d+|N/A|[A-Z/0]+[!?])[,;\t|]")  # A spreadsheet's ##### or #REF!, not a comment.
 
 
 class Shape(NamedTuple):
@@ -37,7 +37,7 @@ def records(
     width = max(index for index, name in enumerate(header.names) if name) + 1
     needed, maximum, indent = max(*shape.times, *shape.readings) + 1, len(header.names), shape.indent
     recent: deque[list[str]] = deque(maxlen=ROWS_REMEMBERED)
-    short: tuple[int, int] | None = None  # a line and its fields, until it is known whether it is the last
+    short: tuple[int, int] | None = None  # A line and its fields, until it is known whether it is the last.
     is_total = False
     for row in rows:
         has_no_number_first = not row[0][:1].isdigit()

@@ -26,6 +26,8 @@ Measured = tuple[float, list[str], Values, Values, float | None, Values]
 
 
 class Table:
+    """A log of delimited text, with its header and its layout."""
+
     def __init__(self, source: Source, cells: int | None, options: LogOptions, with_soc_ref: bool) -> None:
         self.source, self._options = source, options
         self.is_file = source.file.seekable() and Path(source.name).is_file()

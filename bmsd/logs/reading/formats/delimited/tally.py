@@ -5,7 +5,7 @@ from collections import Counter
 from bmsd.logs.reading.source import Source
 
 FEW = 20
-MAX_SKIPPED = 0.25  # of the lines. With more, the log is not what it was taken for.
+MAX_SKIPPED = 0.25  # With more than this fraction of the lines skipped, the log is not what it was taken for.
 
 
 class Tally:

@@ -27,6 +27,8 @@ class Restarts(NamedTuple):
 
 
 class Timeline:
+    """Turns a log's own times into ones that never go back."""
+
     def __init__(self, source: Source, clock: Clock, restarts: Restarts, tally: Tally) -> None:
         self._source, self._clock, self._restarts, self._tally = source, clock, restarts, tally
         self._offset_s = 0.0
