@@ -7,8 +7,9 @@ BIN := .venv/bin
 demo: .venv/.run
 	$(BIN)/bmsd demo
 
-test: .venv/.dev
-	$(BIN)/pytest -n auto
+# The safety tests run apart, so that no other test counts towards the safety core's coverage.
+test: coverage
+	$(BIN)/pytest -n auto --ignore tests/core/safety
 
 coverage: .venv/.dev
 	$(BIN)/pytest -n auto -q tests/core/safety --cov --cov-report=term-missing

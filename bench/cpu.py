@@ -31,9 +31,9 @@ def compare(revision=RELEASE, rounds=ROUNDS):
             revision: lambda: measure_daemon(LAYOUT, DAEMON_S, tree=old_tree),
         }
         print(f"ms of CPU a cycle at {LAYOUT}: the median of {rounds} rounds, and the range", flush=True)
-        rounds_ms = [{control_loop: run()["cpu_ms"] for control_loop, run in masters.items()} for _ in range(rounds)]
-    for control_loop in masters:
-        print(f"{control_loop:24}{median_and_range([cpu_ms[control_loop] for cpu_ms in rounds_ms])}")
+        rounds_ms = [{master: run()["cpu_ms"] for master, run in masters.items()} for _ in range(rounds)]
+    for master in masters:
+        print(f"{master:24}{median_and_range([cpu_ms[master] for cpu_ms in rounds_ms])}")
 
     pairs = {
         "cpu_ratio": ("this tree", "textbook"),
@@ -42,9 +42,9 @@ def compare(revision=RELEASE, rounds=ROUNDS):
         "floor_ratio": ("floor", "textbook"),
     }
     medians = {}
-    for key, (control_loop, yardstick) in pairs.items():
-        ratios = [cpu_ms[control_loop] / cpu_ms[yardstick] for cpu_ms in rounds_ms]
-        print(f"{key:24}{median_and_range(ratios)}: {control_loop} over {yardstick}", flush=True)
+    for key, (master, yardstick) in pairs.items():
+        ratios = [cpu_ms[master] / cpu_ms[yardstick] for cpu_ms in rounds_ms]
+        print(f"{key:24}{median_and_range(ratios)}: {master} over {yardstick}", flush=True)
         medians[key] = round(statistics.median(ratios), 3)
     return medians
 

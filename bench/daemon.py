@@ -30,7 +30,7 @@ def before(owner, name, action):
 
 
 def forget_trips(protection):
-    """Dwell, back-off and latch would otherwise allow five trips in all."""
+    """The release delay, back-off and latch would otherwise allow five trips in all."""
     for monitor in protection._faults:
         if monitor.cause:
             monitor.reset()

@@ -68,14 +68,14 @@ def test_corruption_found_while_running_keeps_the_latches(tmp_path):
 @pytest.mark.parametrize(("pragma", "cause"), [("max_page_count = 1", "disk is full"), ("query_only = 1", "readonly")])
 def test_a_full_or_read_only_disk_warns_and_catches_up_afterwards(pragma, cause, tmp_path, monkeypatch):
     save(tmp_path, ["a latch"], "before")
-    real_open, broken = writer.open_for_writing, True
+    real_open, broken = writer.db.open_for_writing, True
 
     def open_limited(path):
         database = real_open(path)
         database.execute(f"PRAGMA {pragma}" if broken else "SELECT 1")
         return database
 
-    monkeypatch.setattr(writer, "open_for_writing", open_limited)
+    monkeypatch.setattr(writer.db, "open_for_writing", open_limited)
     store = Store(tmp_path)
     assert store.recall("main", "latches") == ["a latch"]
     store.remember("main", "latches", ["another"])

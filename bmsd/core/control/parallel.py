@@ -7,7 +7,7 @@ import math
 
 from bmsd.config.charging import Sharing
 from bmsd.core.control.power_control import PowerControl
-from bmsd.core.safety.actuators import IGNORED_DEADBANDS
+from bmsd.core.safety.actuators import LIMIT_IGNORED_DEADBANDS
 from bmsd.core.safety.debounce import DebounceTimer
 from bmsd.core.types import NEITHER, Permit, Readings
 
@@ -60,7 +60,7 @@ class Parallel:
     def _note_cross_charging(self, joined: list[str], readings: dict[str, Readings]) -> None:
         """Packs charge one another with the inverter idle. Only the sum of their currents is the inverter's."""
         currents_a = [readings[name].current_a for name in joined]
-        idle_a = IGNORED_DEADBANDS * max((self._controls[name].pack.deadband_a for name in joined), default=0.0)
+        idle_a = LIMIT_IGNORED_DEADBANDS * max((self._controls[name].pack.deadband_a for name in joined), default=0.0)
         is_inverter_charging = None not in currents_a and sum(filter(None, currents_a)) > idle_a
         for control in self._controls.values():
             control.may_be_fed_by_other_packs = not is_inverter_charging

@@ -1,4 +1,6 @@
-"""May current flow? Everything that protects the cells is in this folder. It imports only the config and plain types.
+"""May current flow? Everything that protects the cells is in this folder.
+
+It imports only the config, the plain types in core/types.py, and the interpolation in core/curves.py.
 
 Read it in this order:
 
@@ -16,6 +18,15 @@ These find the causes that the table acts on:
     slow_diagnostics    the plausibility checks that need a history. Each has a module of its own
     actuators           whether the relays, the balancers and the inverter followed their commands
 
+Words used throughout:
+
+    node        a board on the CAN bus that measures cells or drives relays
+    Subject     the part that something is about, such as cell 3
+    Finding     one cycle's evidence of a fault, from a check or a driver
+    Cause       the finding that tripped a fault, in words
+    permit      an enable from outside this folder, such as an operator's hold. It can withhold a direction that
+                protection has allowed. What is left is granted
+
 Current is positive when charging. An output is on while it is in the set of outputs, and a relay that is on is closed.
 
 What this folder relies on from outside:
@@ -29,5 +40,6 @@ What this folder relies on from outside:
     `pack.deadband_a` is the largest current that counts as rest. By default it is the capacity over 200 hours.
     The default debounce delays are 0.2 s for over-voltage, 3 s for under-voltage, 0.1 s for over-current, 1 s for
         temperature and for a relay to move, 0.5 s for a missing reading, and 5 s for a current to stop.
-    The default release delay is 5 s.
+    The default release delay is 5 s, and the default poll period, which is the length of a cycle, is 0.1 s.
+    Precharge is off unless `precharge_s` is set. By default it ends at 95 %, and latches at the third failure.
 """

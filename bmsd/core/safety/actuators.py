@@ -8,7 +8,7 @@ from bmsd.config.pack import Pack
 from bmsd.core.safety.measurements import Measurements
 from bmsd.core.types import CURRENT, LOAD_VOLTAGE, Finding, Readings, Subject, relay_subject
 
-IGNORED_DEADBANDS = 5
+LIMIT_IGNORED_DEADBANDS = 5
 LIVE_FRACTION = 0.02
 
 
@@ -72,7 +72,7 @@ def check_equipment(pack: Pack, measured: Measurements, equipment: Equipment) ->
     findings = [Finding("transfer_failed", Subject("cell", index + 1)) for index in equipment.left_out]
     limit_a, current_a = equipment.inverter_limit_a, measured.current_a
     was_told_to_stop = limit_a is not None and limit_a <= pack.deadband_a
-    if was_told_to_stop and current_a is not None and current_a > IGNORED_DEADBANDS * pack.deadband_a:
+    if was_told_to_stop and current_a is not None and current_a > LIMIT_IGNORED_DEADBANDS * pack.deadband_a:
         findings.append(Finding("charge_limit_ignored", CURRENT, current_a))
     if equipment.has_charge_timed_out:
         findings.append(Finding("charge_timeout", Subject("charger"), measured.cells.low or 0.0))

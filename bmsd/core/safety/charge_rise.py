@@ -15,7 +15,7 @@ MIN_RISE = 0.013  # A fraction of the nominal voltage: 47 mV for NMC.
 ALLOWANCE_RATIO = 4.0
 MIN_ALLOWANCE_PCT, MAX_ALLOWANCE_PCT = 25.0, 90.0
 RETRY_PCT, RETRY_BUDGET_PCT = 1.0, 5.0  # The charge that each retry may add, and that all of them may add together.
-OVERPOTENTIAL_V_PER_C = 0.4  # This is for a worn cell at 25 °C.
+OVERPOTENTIAL_V_PER_C_RATE = 0.4  # This is for a worn cell at 25 °C.
 RESISTANCE_FALL_PER_K = 0.035
 
 STEEP_RATIO = 5.0  # A cell may rise this many times as fast as its curve.
@@ -81,7 +81,7 @@ class FlatRise:
 def _overpotential_v(pack: Pack, snapshot: Snapshot) -> float:
     """A generous figure for how far the charge current lifts a cell above its open-circuit voltage."""
     c_rate = min(max(snapshot.current_a, 0.0), pack.limits.charge_max_a) / pack.capacity_ah
-    return OVERPOTENTIAL_V_PER_C * c_rate * math.exp(RESISTANCE_FALL_PER_K * (25 - snapshot.coldest_c))
+    return OVERPOTENTIAL_V_PER_C_RATE * c_rate * math.exp(RESISTANCE_FALL_PER_K * (25 - snapshot.coldest_c))
 
 
 def _rise_v(baseline: Baseline, cell_v: float, overpotential_v: float) -> float:

@@ -68,6 +68,7 @@ class ClosingSequence:
             )
             return [Finding("precharge_failed", PRECHARGE, readings.load_v, remark)]
         if self._overdue_samples > GRACE_SAMPLES:  # The resistor would overheat if it were left in circuit.
+            # A missing reading or a prefailed fault has kept the relay from closing.
             return [Finding("precharge_failed", PRECHARGE, None, "a reading was in doubt")]
         return []
 

@@ -17,7 +17,7 @@ class CurrentOffset:
     """Learns what the sensor reads while every relay is open. More than `max_offset_a` is never an offset.
 
     A reading above `usual_offset_a` may as well be a small load on a welded contact, so it raises a warning.
-    It is learned only at start-up, since a sensor that was better a while ago has not drifted so far.
+    Such a large offset is learned only at start-up. One that appears later suggests a weld.
     """
 
     def __init__(self) -> None:

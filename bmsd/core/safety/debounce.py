@@ -1,4 +1,7 @@
-"""Debouncing: a condition counts only once it has lasted. Every such wait in bmsd is one of these two kinds."""
+"""Debouncing: a condition counts only once it has lasted. There is a counter and a timer for that.
+
+The faults in monitor.py count like `DebounceCounter`, but by the time since each part's own last reading.
+"""
 
 import math
 from dataclasses import dataclass

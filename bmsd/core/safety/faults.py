@@ -92,11 +92,12 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
         Rule("cell_sinking", CHARGE, FIRST_SAMPLE, INSPECT_CELL,  # internal_short.py
              "{subject} fell {value:.3f} V, far more than the charge drawn explains. It may have an internal short. "
              "Inspect it before it is charged again", latch_after=1, allows_one_way=True),
-        # A deeply discharged cell is first charged gently. This fault says that it did not recover.
+        # A deeply discharged cell first gets a gentle recovery charge, which chargers also call precharge.
+        # This fault says that it did not recover. It has nothing to do with the contactors' precharge.
         Rule("charge_timeout", CHARGE, FIRST_SAMPLE, INSPECT_CELL,
              "a cell was still at {value:.3f} V when its precharge time ran out", latch_after=1),
 
-        # Readings that cannot be relied on. They come from validation.py, and node_lost from the drivers.
+        # Unreliable readings, isolation and the interlock. They come from validation.py, and node_lost from a driver.
         Rule("node_lost", BOTH, missing_s, CHECK_DEVICE,
              "{subject} does not answer", warns=True, max_release_delay_s=60),
         Rule("missing_reading", BOTH, missing_s, CHECK_SENSOR,
@@ -134,7 +135,7 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
              "the current reads {value:+.2f} A with the relays open. A contact may be welded. If it is only the "
              "sensor's offset, set sensors.current_offset_max_a above it", release_delay_s=60),
 
-        # The bus and the computer. The drivers report these in `Readings.findings`.
+        # The bus and the computer. The drivers report most of these in `Readings.findings`.
         Rule("duplicate_node_id", BOTH, missing_s, CHECK_CONFIG, "two nodes answer as {subject}"),
         Rule("wrong_protocol", BOTH, SECOND_SAMPLE, CHECK_CONFIG, "{subject} speaks protocol version {value:.0f}"),
         Rule("wrong_cell_count", BOTH, SECOND_SAMPLE, CHECK_CONFIG,
@@ -151,7 +152,7 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
         # A longer wait would not prevent the next stall, so the release delay of these two does not double.
         Rule("late_cycle", BOTH, FIRST_SAMPLE, CHECK_COMPUTER,
              "a cycle started {value:.2f} s late, more than {limit:.2f} s", late, max_release_delay_s=0),
-        Rule("outputs_dropped", BOTH, FIRST_SAMPLE, CHECK_DEVICE,
+        Rule("outputs_dropped", BOTH, FIRST_SAMPLE, CHECK_DEVICE,  # actuators.py
              "the relays were dropped by a restart or a lapsed lease", max_release_delay_s=0),
 
         # Hardware that does not follow its commands. These come from actuators.py, contactors.py and sign_check.py.
@@ -172,7 +173,7 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
         # The delay is longer than the command timeout, so that a bleed left on by a lost poll has ended by then.
         Rule("balancer_stuck", CHARGE, 2 * poll.lease_s, CHECK_DEVICE,
              "{subject} bleeds at {value:.0f} % when told not to"),
-        Rule("transfer_failed", NEITHER, FIRST_SAMPLE, CHECK_DEVICE,
+        Rule("transfer_failed", NEITHER, FIRST_SAMPLE, CHECK_DEVICE,  # Transfer is active balancing.
              "{subject} does not respond to the active balancer, and is left out"),
     ]
     # fmt: on
@@ -183,7 +184,7 @@ OTHER_WARNINGS = {
     name: Rule(name, NEITHER, FIRST_SAMPLE, remedy, release_delay_s=release_delay_s)
     for names, remedy, release_delay_s in [
         (["estimate_failed"], REPORT_BUG, 60.0),
-        (["observer"], REPORT_BUG, 5.0),
+        (["observer"], REPORT_BUG, 5.0),  # A task beside the cycle, such as the history, raised an error.
         (["cell_health_failed"], REPORT_BUG, 0.0),
         (["self_discharge", "low_capacity", "high_resistance"], "Run `bmsd report` for the evidence and advice.", 0.0),
         (["bus", "polling", "store"], CHECK_COMPUTER, 5.0),

@@ -18,7 +18,8 @@ class HiddenOverVoltage:
     It watches the ratio of the pack's voltage to the sum of the cells. Only a change counts, which leaves out the
     sensor's gain and the drop along the wiring. So it sees a far smaller error than `cell_sum_mismatch` does.
 
-    Ripple and noise make the ratio sway. A hidden cell's gap only grows, so a sway that came back is allowed for.
+    Ripple and noise move the ratio up and down, while the error of a cell that reads too low only grows.
+    So the furthest that the ratio has fallen back is taken as its noise band, and allowed for.
     """
 
     def __init__(self) -> None:
@@ -29,7 +30,7 @@ class HiddenOverVoltage:
         self._lowest_a = -math.inf
         self._peak_ratio = 0.0
         self._peak_a = 0.0
-        self._sway = 0.0  # The furthest that the ratio has fallen under a steady current.
+        self._noise_band = 0.0  # The furthest that the ratio has fallen under a steady current.
 
     def check(self, pack: Pack, pack_v: float | None, measured: Measurements, elapsed_s: float) -> list[Finding]:
         string_v, high_v, current_a = measured.unfiltered_string_v, measured.cells.high, measured.current_a or 0.0
@@ -50,7 +51,7 @@ class HiddenOverVoltage:
             return []
         self._track(STEADY_C_RATE * pack.capacity_ah, elapsed_s)
 
-        hidden_v = (self._ratio - self._lowest_ratio - self._sway) * string_v
+        hidden_v = (self._ratio - self._lowest_ratio - self._noise_band) * string_v
         if hidden_v > max(MIN_HIDDEN_V, MIN_HIDDEN * string_v) and high_v + hidden_v > pack.limits.cell_max_v:
             return [Finding("hidden_over_voltage", PACK_VOLTAGE, hidden_v)]
         return []
@@ -66,4 +67,4 @@ class HiddenOverVoltage:
         if ratio > self._peak_ratio or current_a < self._peak_a - steady_a:
             self._peak_ratio = ratio
             self._peak_a = current_a
-        self._sway = max(self._sway - DRIFT_PER_S * elapsed_s, self._peak_ratio - ratio)
+        self._noise_band = max(self._noise_band - DRIFT_PER_S * elapsed_s, self._peak_ratio - ratio)

@@ -10,7 +10,8 @@ Tripped: the fault blocks its directions. It releases once the value has been ba
 delay. A trip within two minutes of a release is a repeat, which doubles that delay.
 
 Latched: the fault never releases by itself. It latches at the trip, or at the repeat, that the rule's `latch_after`
-names. `Protection.reset` ends it, but only while its cause is gone.
+names. `Protection.reset` ends it, but only while its cause is gone. A check that infers damage reports it only once,
+so such a latch can be reset at any time: it waits for a person's inspection.
 """
 
 import math
@@ -31,7 +32,7 @@ Violations = Mapping[Subject, Finding]  # The parts that are beyond a limit in t
 class DebounceState(NamedTuple):
     """The timer of one prefailed part."""
 
-    at_fault_s: float  # It is 0 at the first sample at fault. That sample's own period lets it fall below 0.
+    at_fault_s: float  # It starts at 0. The part is no longer prefailed once it falls a whole sample's time below 0.
     measured_s: float  # The time of the part's last reading.
 
 

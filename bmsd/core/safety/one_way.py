@@ -22,9 +22,12 @@ from bmsd.core.safety.sign_check import SignCheck
 from bmsd.core.types import BOTH, CHARGE, CURRENT, Finding
 
 WRONG_SAMPLES = 2
-RETRY_S, CHARGER_RETRY_S = 10.0, 90.0  # A retry stays closed this long to see whether an allowed current starts.
+TRIAL_CLOSE_S, CHARGER_TRIAL_CLOSE_S = (
+    10.0,
+    90.0,
+)  # A retry stays closed this long to see whether an allowed current starts.
 STANDBY_DEADBANDS = 5
-FIRST_WAIT_S, LAST_WAIT_S = 60.0, 1800.0
+FIRST_INTERVAL_S, MAX_INTERVAL_S = 60.0, 1800.0
 
 
 class Phase(Enum):
@@ -46,7 +49,7 @@ class OneWay:
 
     def _reset_retries(self) -> None:
         self._phase = Phase.WATCHING
-        self._wait_s = FIRST_WAIT_S
+        self._interval_s = FIRST_INTERVAL_S
         self._waiting_since_s = self._retry_began_s = -math.inf
         self._harmless_s = -math.inf  # The last time at which staying closed was seen to be harmless.
         self._sign_check: SignCheck | None = None
@@ -86,28 +89,28 @@ class OneWay:
         spare_v = (pack.limits.cell_min_v + pack.profile.survives.too_deep_v) / 2
         can_afford = measured.cells.low is not None and measured.cells.low > spare_v
         has_begun = self._harmless_s > self._retry_began_s
-        retry_s = CHARGER_RETRY_S if can_afford and not has_begun else RETRY_S
-        return self._phase is Phase.CLOSING or now_s - self._retry_began_s < retry_s
+        trial_s = CHARGER_TRIAL_CLOSE_S if can_afford and not has_begun else TRIAL_CLOSE_S
+        return self._phase is Phase.CLOSING or now_s - self._retry_began_s < trial_s
 
     def _is_time_to_retry(self, now_s: float) -> bool:
         if self._phase is not Phase.WAITING:
             self._phase = Phase.WAITING
             self._waiting_since_s = now_s
-        if now_s < self._waiting_since_s + self._wait_s or self._protection.start_inhibited:
+        if now_s < self._waiting_since_s + self._interval_s or self._protection.start_inhibited:
             return False
         self._phase = Phase.CLOSING
-        self._wait_s = min(2 * self._wait_s, LAST_WAIT_S)
+        self._interval_s = min(2 * self._interval_s, MAX_INTERVAL_S)
         return True
 
     def _may_stay_closed(self, pack: Pack, current_a: float | None, is_charger_starting: bool, now_s: float) -> bool:
         may_charge = self._protection.allowed == CHARGE
         sign = 1 if may_charge else -1
         flows_the_allowed_way = current_a is not None and sign * current_a > pack.deadband_a
-        if flows_the_allowed_way or not self._protection.has_voltage_fault:
+        if flows_the_allowed_way or not self._protection.needs_trickle_guard:
             self._harmless_s = now_s
-        if self._harmless_s - self._retry_began_s > FIRST_WAIT_S:
-            self._wait_s = FIRST_WAIT_S  # This retry has succeeded, so the interval starts afresh.
+        if self._harmless_s - self._retry_began_s > FIRST_INTERVAL_S:
+            self._interval_s = FIRST_INTERVAL_S  # This retry has succeeded, so the interval starts afresh.
 
         blocked_flow = self._outflow if may_charge else self._inflow
-        may_hide_a_trickle = now_s - self._harmless_s >= RETRY_S and not is_charger_starting
+        may_hide_a_trickle = now_s - self._harmless_s >= TRIAL_CLOSE_S and not is_charger_starting
         return not blocked_flow.is_confirmed and not may_hide_a_trickle

@@ -35,7 +35,7 @@ class PackSafety:
         """Signs of damage that have not latched yet, but that a restart must not forget. Empty if there are none."""
         evidence = {
             "flat_cells": self.validator.deep_discharge.flat_cells,
-            "hot_probes": sorted(probe.number for probe in self.validator.probes.burned if probe.number),
+            "hot_probes": sorted(probe.number for probe in self.validator.probes.failed_hot if probe.number),
         }
         return {kind: numbers for kind, numbers in evidence.items() if numbers}
 
@@ -43,7 +43,9 @@ class PackSafety:
         """Take up what `evidence` returned in an earlier run."""
         cells = range(1, self._live.pack.cells + 1)
         self.validator.deep_discharge.restore(cell for cell in evidence.get("flat_cells", ()) if cell in cells)
-        self.validator.probes.burned |= {Subject("temperature", number) for number in evidence.get("hot_probes", ())}
+        self.validator.probes.failed_hot |= {
+            Subject("temperature", number) for number in evidence.get("hot_probes", ())
+        }
 
     def protect(
         self, readings: Readings, equipment: Equipment, elapsed_s: float, now_s: float

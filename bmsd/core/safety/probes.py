@@ -34,7 +34,9 @@ class Probes:
     def __init__(self, live: LiveConfig) -> None:
         self._live = live
         self._air = Subject("temperature", live.pack.sensors.ambient)
-        self.burned: set[Subject] = set()  # These failed while hot or climbing, so the pack cannot run without them.
+        self.failed_hot: set[Subject] = (
+            set()
+        )  # These failed while hot or climbing, so the pack cannot run without them.
         self.glitching: dict[Subject, float] = {}  # These alone jumped to a damaging heat, and have stayed there.
         self._open: set[Subject] = set()  # These jumped to the cold end of the scale.
         self._last_c: dict[Subject, float] = {}
@@ -57,7 +59,7 @@ class Probes:
             cell_c[probes.index(probe)] = None
             rejects[probe] = good_c.pop(probe)
         self._find_glitches(good_c, jump_k)
-        self.burned = {probe for probe in rejects if probe in self.burned or self._was_hot_or_climbing(probe)}
+        self.failed_hot = {probe for probe in rejects if probe in self.failed_hot or self._was_hot_or_climbing(probe)}
         self._remember(good_c, elapsed_s)
 
         part_excess = None
@@ -124,7 +126,7 @@ class Probes:
     def _can_run_without(self, rejects: Rejects, cell_c: Values) -> bool:
         if len(rejects) > self._live.pack.sensors.temperatures_may_fail or all(value_c is None for value_c in cell_c):
             return False
-        return self.burned.isdisjoint(rejects)
+        return self.failed_hot.isdisjoint(rejects)
 
 
 def _part_limits_c(live: LiveConfig) -> dict[Subject, float]:

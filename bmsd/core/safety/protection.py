@@ -46,7 +46,7 @@ class Protection:
         self.prefailed: list[str] = []  # The faults whose limit is exceeded, but not yet for their debounce delay.
         self.waiting_for: list[str] = []  # The parts that have not been heard since the start.
         self.allows_one_way = False  # Every active fault lets a single contactor serve the other direction.
-        self.has_voltage_fault = False
+        self.needs_trickle_guard = False  # A current too small to measure could harm a cell: see one_way.py.
 
     @property
     def rules(self) -> list[Rule]:
@@ -99,7 +99,7 @@ class Protection:
     def _decide_directions(self, monitors: Monitors, is_complete: bool) -> None:
         self.faults, self.prefailed = [], []
         self.allows_one_way = True
-        self.has_voltage_fault = False
+        self.needs_trickle_guard = False
         self.start_inhibited = NEITHER if is_complete else BOTH
         blocked = NEITHER
         for monitor in monitors:
@@ -109,7 +109,7 @@ class Protection:
                 self.faults.append(Fault(monitor.cause, rule.blocks, monitor.latched))
                 self.allows_one_way &= rule.allows_one_way
                 # A latch counts too, since a frozen reading may hide a voltage fault.
-                self.has_voltage_fault |= rule.source == "cell_v" or monitor.latched
+                self.needs_trickle_guard |= rule.source == "cell_v" or monitor.latched
             elif monitor.present:
                 self.start_inhibited |= rule.blocks
                 self.prefailed.append(rule.name)

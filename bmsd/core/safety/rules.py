@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 from bmsd.core.types import NEITHER, Cause, Directions, Finding
 
 TOLERANCE_S = 1e-4  # It lets sums of floats, such as 0.1 + 0.1, reach 0.2.
-# The two shortest debounce delays. The first sample may trip only where the check itself took time to find the fault.
+# The two shortest debounce delays. The first sample trips only where noise cannot be the cause: the check itself took
+# time to find the fault, or a node has reported its own state.
 FIRST_SAMPLE = -1.0
 SECOND_SAMPLE = 0.0
 
@@ -35,7 +36,7 @@ class Rule:
 
     name: str
     blocks: Directions
-    delay_s: float  # The debounce delay: the cause must last this long.
+    delay_s: float  # The debounce delay: the cause must last this long, rounded down to whole poll periods.
     remedy: str  # What the owner should do.
     text: str = "{remark}"  # What happened.
     threshold: Threshold | None = None  # Without one, the cause is a `Finding` with the rule's name.

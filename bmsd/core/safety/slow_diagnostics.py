@@ -42,7 +42,7 @@ class SlowDiagnostics:
         findings = self._runaway.check(pack, measured, elapsed_s, now_s)
         if pack.sensors.pack_voltage:
             findings += self._hidden_over_voltage.check(pack, readings.pack_v, measured, elapsed_s)
-        if measured.current_a is None:
+        if measured.current_a is None:  # A snapshot needs the current, so a pack with no sensor gets no slow checks.
             return findings
 
         self._add_to_sums(pack, readings, measured.current_a, min(elapsed_s, LONGEST_SAMPLE_S))

@@ -1,4 +1,4 @@
-"""Tells a steady climb from a jump or a spike."""
+"""A rate-of-rise detector that a spike or a jump cannot trigger."""
 
 import math
 from collections import deque
@@ -7,7 +7,7 @@ STAIRS = 4
 
 
 class Staircase:
-    """Counts the equal stairs that a value climbs. One sample climbs one stair at most, however far it jumps."""
+    """Times a value's rise through equal steps, called stairs. One sample climbs at most one stair."""
 
     def __init__(self, stair: float) -> None:
         self._stair = stair

@@ -143,7 +143,7 @@ class Validator:
 
 
 def without_nans(readings: Readings) -> Readings:
-    """NaN passes every comparison with a limit, so it is made a missing reading. `sift` does that for the cells."""
+    """NaN never exceeds a limit, so it is made a missing reading. `sift` does that for the cells."""
     values = readings.current_a, readings.pack_v, readings.load_v, readings.isolation_ohm
     if not math.isnan(sum(filter(None, values))):
         return readings

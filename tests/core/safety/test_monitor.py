@@ -114,7 +114,7 @@ def test_nothing_is_allowed_before_the_first_cycle():
     assert (safety.granted, safety.outputs) == (NEITHER, NEITHER)
     assert (protection.allowed, protection.start_inhibited) == (NEITHER, BOTH)
     assert protection.faults == protection.warnings == protection.prefailed == protection.waiting_for == []
-    assert protection.allows_one_way is protection.has_voltage_fault is False
+    assert protection.allows_one_way is protection.needs_trickle_guard is False
 
 
 def test_a_good_sample_that_took_no_time_cancels_nothing():

@@ -177,7 +177,7 @@ def test_a_probe_that_fails_while_it_climbs_may_have_burned(every_30_s, has_burn
 @pytest.mark.parametrize(("steady_s", "has_burned"), [(59, True), (60, False)])
 def test_a_climb_is_remembered_for_up_to_a_minute(steady_s, has_burned):
     probes, _ = stepped([20, 20], *[[20, 26]] * steady_s, [20, None])
-    assert bool(probes.burned) is has_burned
+    assert bool(probes.failed_hot) is has_burned
 
 
 def test_a_hot_probe_that_drops_to_the_cold_end_is_not_tolerated_until_it_works_again():
