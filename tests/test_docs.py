@@ -7,7 +7,8 @@ import pytest
 
 from bmsd.config import balancing, charging, estimation, hardware, inverter, limits, pack, root, sim
 from bmsd.config.chemistry import CHEMISTRIES, chemistry_named
-from bmsd.core.safety.faults import fault_table
+from bmsd.core.safety.faults import OTHER_WARNINGS, fault_table
+from bmsd.signals import SIGNALS
 from tests.support import config_of
 
 ROOT = Path(__file__).parents[1]
@@ -77,3 +78,13 @@ def test_the_safety_page_names_every_fault_and_tells_which_latch():
 def test_links_lead_somewhere(path):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", path.read_text())
     assert [target for target in targets if not (path.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("name", OTHER_WARNINGS)
+def test_the_safety_page_names_every_other_warning(name):
+    assert f"`{name}`" in page("safety.md").split("\n## Warnings")[1].split("\n## ")[0]
+
+
+def test_the_manual_has_a_row_for_each_signal():
+    rows = [f"| `{signal.name}` | {signal.meaning} |" for signal in SIGNALS if signal.read]
+    assert [row for row in rows if row not in page("operation.md")] == []

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import pytest
 
-from bmsd.core.safety.faults import fault_table
+from bmsd.core.safety.faults import OTHER_WARNINGS, fault_table
 from bmsd.core.safety.rules import Threshold, above, reaction_s
 from bmsd.core.types import BOTH, CHARGE, DISCHARGE, NEITHER, Cause, Event, Fault
 from tests.core.safety.timeline import INSTANT_S, Timeline
@@ -328,3 +328,10 @@ def test_a_fault_names_the_worst_cell_and_counts_the_rest():
     line = Timeline().hold(3, cell_v=[2.9, 2.5, 3.0, 2.8])
     cause = Cause("cell_under_voltage", "cell 2", 2.5, 3.0, "cell 2 reached 2.500 V, below 3.000 V (and 2 more)")
     assert line.protection.faults == [Fault(cause, DISCHARGE, latched=False)]
+
+
+def test_every_alarm_says_what_to_do():
+    config = config_of()
+    table = [*fault_table(config.packs["main"], config.poll), *OTHER_WARNINGS.values()]
+    assert [rule.name for rule in table if not rule.remedy.endswith(".")] == []
+    assert len({rule.name for rule in table}) == len(table)
