@@ -36,8 +36,8 @@ def summary(verdicts, cpu_s):
     return [
         f"  harmed: {sum(bool(verdict.harm) for verdict in verdicts)}",
         f"  past a limit where the fitted sensors cannot show it: {dict(unseen) or 0}",
-        f"  minutes needlessly dark: {sum(verdict.dark_s for verdict in verdicts) / 60:.1f}",
-        f"  minutes needlessly uncharged: {sum(verdict.uncharged_s for verdict in verdicts) / 60:.1f}",
+        f"  minutes of nuisance trips of the load: {sum(verdict.dark_s for verdict in verdicts) / 60:.1f}",
+        f"  minutes of nuisance trips of the charge: {sum(verdict.uncharged_s for verdict in verdicts) / 60:.1f}",
         f"  unearned: {sum(len(verdict.unearned) for verdict in verdicts)}",
         f"  trips: {dict(trips.most_common())}",
         f"  CPU: {cpu_s:.0f} s",

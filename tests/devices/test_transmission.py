@@ -19,7 +19,7 @@ def times_sent(transmission, cycle_s, cycles):
     [
         pytest.param(0.1, 0, [0, 1, 2, 3], id="rounding skips no cycle"),
         pytest.param(0.3, 0, [0, 1.2, 2.4, 3.6], id="each waits a whole period"),
-        pytest.param(0.3, 0.2, [0, 1.2, 2.1, 3.0], id="a late one is made up for"),
+        pytest.param(0.3, 0.2, [0, 0.9, 1.8, 3.0], id="with room to catch up, they average the period"),
     ],
 )
 def test_frames_go_in_the_first_cycle_after_their_period(cycle_s, catch_up_s, times_s):
