@@ -51,7 +51,7 @@ class Rule:
         """The name of the quantity, or of the findings, that it watches."""
         return self.threshold.quantity if self.threshold else self.name
 
-    def cause(self, finding: Finding, others: int = 0) -> Cause:
+    def cause(self, finding: Finding, others: int) -> Cause:
         """The finding in words. `others` is the number of further parts, such as cells, that show the same."""
         _, subject, value, remark = finding
         limit = self.threshold.trip if self.threshold else None
