@@ -35,8 +35,8 @@ def measure(module, layout, seconds, story, argument, meanwhile=dict, tree=ROOT)
         ours, theirs = ([stack.enter_context(end) for end in ends] for ends in zip(*pairs, strict=True))
         nodes = stack.enter_context(started(ROOT, "nodes", layout, theirs, story))
         nodes.stdout.readline()
-        with started(tree, module, layout, ours, seconds, story, argument) as control_loop:
-            result = meanwhile() | json.loads(control_loop.stdout.read())
+        with started(tree, module, layout, ours, seconds, story, argument) as master:
+            result = meanwhile() | json.loads(master.stdout.read())
         nodes.kill()
         return result | {"trips_s": list(map(json.loads, nodes.stdout))[:-1]}  # The last may be the stop.
 

@@ -92,8 +92,8 @@ class Chip:
             self.now_s = max(self.now_s, min(until_s, self.now_s + tick_s))
 
     def settle(self, until_s):
-        quiet_from = self.watchdog.received
-        while self.now_s < until_s and self.watchdog.received < quiet_from + 2:
+        quiet_from = self.watchdog.feeds
+        while self.now_s < until_s and self.watchdog.feeds < quiet_from + 2:
             if self.watchdog.due_s is not None and self.now_s > self.watchdog.due_s:
                 need(self.may_reset, "unfed watchdog")
                 self.resets += 1
@@ -102,7 +102,7 @@ class Chip:
                 return
             self.step()
             if self.has_worked:
-                quiet_from, self.has_worked = self.watchdog.received, False
+                quiet_from, self.has_worked = self.watchdog.feeds, False
 
     def receive(self, frame_id, data, flags=0, length=None):
         """Says whether the filter let it in. `flags` are 2 for a remote frame, and 4 for a 29-bit ID."""

@@ -106,7 +106,7 @@ class Watchdog(Peripheral):
         self.is_unlocked = key == 0x5555
         if key == 0xCCCC or (key == 0xAAAA and self.due_s is not None):
             self.due_s = self.chip.now_s + (self.rlr + 1) * (4 << self.pr) / self.chip.watchdog_hz
-            self.received += 1
+            self.feeds += 1
 
     def write_pr(self, value):
         need(self.is_unlocked, "the watchdog is locked")

@@ -165,17 +165,17 @@ class Witness(Process):
     def poll(self, poll, reply, node):
         """Ask a node for its first page, in place of a master that has gone."""
         message, since = self._dbc.get_message_by_name(poll), self.mark()
-        sequence = (self.frames(poll)[-1].quantities["Sequence"] + 20) % 64  # unlike any reply still on its way
+        sequence = (self.frames(poll)[-1].signals["Sequence"] + 20) % 64  # unlike any reply still on its way
         data = message.encode({signal.name: 0 for signal in message.signals} | {"Sequence": sequence})
         with socket.socket(socket.AF_CAN, socket.SOCK_RAW, socket.CAN_RAW) as bus:
             bus.bind((self._channel,))
             bus.send(struct.pack("=IB3x8s", message.frame_id + node, len(data), data))
-            return self.sees(reply, lambda frame: frame.quantities["Sequence"] == sequence, since=since, node=node)
+            return self.sees(reply, lambda frame: frame.signals["Sequence"] == sequence, since=since, node=node)
 
     def pack_node_after_the_lease(self):
         """Call once the master is silent."""
         self.poll("PackPoll", "PackReply", 1)  # Its answer shows that the nodes have had the master's last frames.
-        assert self.frames("RelayCommand")[-1].quantities["Lease"] == pytest.approx(LEASE_S)
+        assert self.frames("RelayCommand")[-1].signals["Lease"] == pytest.approx(LEASE_S)
         time.sleep(LEASE_S + PERIOD_S / 4)  # the time under test, and the resolution of the simulator's clock
         return self.poll("PackPoll", "PackReply", 1)
 

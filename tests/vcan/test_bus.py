@@ -36,7 +36,7 @@ def rig(running):
 
 
 def is_bleeding(poll):
-    return poll.quantities["Page"] == 0 and poll.quantities["LevelA"] > 0
+    return poll.signals["Page"] == 0 and poll.signals["LevelA"] > 0
 
 
 def test_each_node_is_polled_by_its_id_and_answers(rig):
@@ -44,17 +44,17 @@ def test_each_node_is_polled_by_its_id_and_answers(rig):
     rig.cycles(6)
     for node in (1, 2, 3, 4):
         reply = rig.bus.sees("CellReply", since=since, node=node)
-        assert reply.quantities["VoltageA"] == pytest.approx(3.83 if node == 2 else 3.69, abs=0.02)
-        asked = [poll.quantities["Sequence"] for poll in rig.bus.frames("CellPoll", node=node)]
-        assert reply.quantities["Sequence"] in asked
+        assert reply.signals["VoltageA"] == pytest.approx(3.83 if node == 2 else 3.69, abs=0.02)
+        asked = [poll.signals["Sequence"] for poll in rig.bus.frames("CellPoll", node=node)]
+        assert reply.signals["Sequence"] in asked
     polls = rig.bus.frames("CellPoll", since)
     assert {poll.node for poll in polls} == {1, 2, 3, 4}
-    assert {(b.quantities["Sequence"] - a.quantities["Sequence"]) % 64 for a, b in pairwise(polls)} == {0, 1}
+    assert {(b.signals["Sequence"] - a.signals["Sequence"]) % 64 for a, b in pairwise(polls)} == {0, 1}
 
 
 def test_the_status_command_agrees_with_the_bus(rig):
     pack = json.loads(run(BIN / "bmsd", "status", "--json", "--socket", rig.socket))["packs"]["main"]
-    on_the_bus_v = [rig.bus.frames("CellReply", node=node)[-1].quantities["VoltageA"] for node in (1, 2, 3, 4)]
+    on_the_bus_v = [rig.bus.frames("CellReply", node=node)[-1].signals["VoltageA"] for node in (1, 2, 3, 4)]
     assert [cell["voltage_v"] for cell in pack["cells"]] == pytest.approx(on_the_bus_v, abs=0.01)
 
 
@@ -70,8 +70,8 @@ def test_the_documented_cantools_command_decodes_a_capture(rig):
 def test_the_high_cell_is_bled_while_charging(rig):
     since = rig.bus.mark()
     rig.change("charger_a = 1")
-    level_pct = rig.bus.sees("CellPoll", is_bleeding, since=since).quantities["LevelA"]
-    rig.bus.sees("CellReply", lambda reply: reply.quantities["AppliedA"] == level_pct, since=since, node=2)
+    level_pct = rig.bus.sees("CellPoll", is_bleeding, since=since).signals["LevelA"]
+    rig.bus.sees("CellReply", lambda reply: reply.signals["AppliedA"] == level_pct, since=since, node=2)
 
     rig.change("load_a = 2")
     rig.status(lambda status: status["packs"]["main"]["current_a"] == pytest.approx(-1, abs=0.1))
@@ -98,7 +98,7 @@ def test_a_cutoff_opens_its_direction_and_releases(rig, fault, subject, cause, c
     rig.change(cause)
     assert rig.fault(fault)["subject"] == subject
     rig.relays_become(still_closed)
-    assert rig.bus.frames("RelayCommand")[-1].quantities["Alarm"]
+    assert rig.bus.frames("RelayCommand")[-1].signals["Alarm"]
     rig.change(cure)
     rig.relays_become(BOTH)
 
@@ -117,14 +117,14 @@ def test_a_lost_node_opens_both_relays_until_it_is_back(rig):
 def test_a_killed_masters_leases_run_out(rig):
     """Last, since it leaves no master."""
     rig.change("charger_a = 1")
-    rig.bus.sees("CellReply", lambda reply: reply.quantities["AppliedA"] > 0, node=2)
+    rig.bus.sees("CellReply", lambda reply: reply.signals["AppliedA"] > 0, node=2)
     rig.daemon.popen.kill()
     rig.daemon.popen.wait()
 
     pack_node = rig.bus.pack_node_after_the_lease()
     assert rig.bus.frames("RelayCommand")[-1].closed == BOTH
-    assert (pack_node.closed, pack_node.quantities["Armed"]) == (set(), 0)
-    last_poll = [poll for poll in rig.bus.frames("CellPoll", node=2) if poll.quantities["Page"] == 0][-1]
+    assert (pack_node.closed, pack_node.signals["Armed"]) == (set(), 0)
+    last_poll = [poll for poll in rig.bus.frames("CellPoll", node=2) if poll.signals["Page"] == 0][-1]
     assert is_bleeding(last_poll)
-    assert last_poll.quantities["Lease"] == pytest.approx(LEASE_S)
-    assert rig.bus.poll("CellPoll", "CellReply", 2).quantities["AppliedA"] == 0
+    assert last_poll.signals["Lease"] == pytest.approx(LEASE_S)
+    assert rig.bus.poll("CellPoll", "CellReply", 2).signals["AppliedA"] == 0

@@ -233,6 +233,6 @@ def test_a_killed_masters_leases_run_out(rig):
 
     pack_node = rig.bus.pack_node_after_the_lease()
     assert rig.bus.frames("RelayCommand")[-1].closed == BOTH
-    assert (pack_node.closed, pack_node.quantities["Armed"]) == (set(), 0)
+    assert (pack_node.closed, pack_node.signals["Armed"]) == (set(), 0)
     rig.relays.drives()
     rig.cells[2].drives()

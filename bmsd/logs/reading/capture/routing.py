@@ -52,8 +52,8 @@ class _Member:
     def may_have_sent(self, frame: Frame) -> bool:
         if not isinstance(self.driver, Listener):
             return frame.id != CHARGER_COMMAND_ID  # A JK sends that too, so it does not show where the charger is.
-        feed = self.driver.received.get(frame.id)
-        return feed is not None and self.driver.is_sound(feed, frame.data)
+        rx = self.driver.received.get(frame.id)
+        return rx is not None and self.driver.is_sound(rx, frame.data)
 
 
 class Router:
