@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from bmsd.bus.link import Frame, Link
 from bmsd.bus.pacer import Pacer
-from bmsd.bus.poll import IN_FLIGHT, MAX_IN_FLIGHT
+from bmsd.bus.poll import IN_FLIGHT, MAX_IN_FLIGHT, WIDEST_WINDOW, Poll
 from bmsd.bus.poller import Poller
 from bmsd.core.types import Decision
 from bmsd.devices.driver import Driver
@@ -44,18 +44,22 @@ class Port:
             await self.pacer.make_room()
         polls = [poll for driver in self._drivers for poll in driver.spare_polls()]
         if frames := self._due("staggered"):
-            await self._stagger(frames, until_s)
-        await self.poller.exchange([poll for poll in polls if not poll.asks], 1, until_s)
+            polls += await self._stagger(frames, until_s)
+        await self.poller.exchange(polls, 1, until_s)
 
-    async def _stagger(self, frames: Sequence[Frame], until_s: float) -> None:
-        """Spreads the frames out, so that their replies do not overflow the adapter. Sends none if time is short."""
+    async def _stagger(self, frames: Sequence[Frame], until_s: float) -> list[Poll]:
+        """Spreads the frames out, so that their replies do not overflow the adapter.
+
+        If time is too short for that, they are returned as polls, which the poller sends a few at a time.
+        """
         start_s = self._loop.time()
         gap_s = min(MAX_STAGGER_S, STAGGER_FRACTION * (until_s - start_s) / len(frames))
         if gap_s < MIN_STAGGER_S:
-            return
+            return [Poll(frame_id, data, device=frame_id, window=WIDEST_WINDOW) for frame_id, data in frames]
         for number, frame in enumerate(frames):
             await asyncio.sleep(start_s + number * gap_s - self._loop.time())
             self.link.send(*frame)
+        return []
 
     def follow(self, decisions: Mapping[str, Decision], cycle_s: float) -> None:
         """Hands the drivers this cycle's decisions, and starts a round of paced frames if one is due."""

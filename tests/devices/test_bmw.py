@@ -182,3 +182,12 @@ async def test_the_polls_are_staggered_and_every_cycle_still_has_new_cells(drive
         assert min(later_s - earlier_s for earlier_s, later_s in pairwise(times_s)) > 0.005
         assert len(readings) == pytest.approx(50, abs=1)
         assert not any(each.repeated or None in each.cell_v for each in readings)
+
+
+async def test_a_cycle_too_short_to_stagger_the_polls_still_polls_every_board():
+    device = {"driver": "bmw-i3", "boards": list(range(8)), "cells": [1] * 8}
+    pack = {"devices": [device], "gpio": ON_GPIO, "sensors": {"current": "none"}, "poll": {"period_ms": 20}}
+    async with closed_loop(cells=8, **pack) as rig:
+        rig.control_loop.observers.append(lambda _: rig.loop.stall(0.008))  # as on a slow computer
+        await asyncio.sleep(3)
+        assert None not in rig.control_loop.latest.readings["main"].cell_v
