@@ -8,7 +8,7 @@ from bmsd.sim.cell import along
 from tests.sim.hardware import BURST_S, EVERY_S, JK_HANG_S, believed_s
 
 BOTH, CHARGE, LOAD = ("charge", "load"), ("charge",), ("load",)
-RECOVERY_S = 15  # a release's dwell, a node's identity and a precharge
+RECOVERY_S = 15  # a release delay, a node's identity and a precharge
 SENSOR_V, SENSOR_K = 0.015, 1.0  # what noise can make of a true value
 
 # A latch is for damage, or a person at risk. These are the troubles that can look like it.

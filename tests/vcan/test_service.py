@@ -271,7 +271,7 @@ def test_a_latch_survives_a_restart_until_it_is_reset(rig, board):
     since = rig.bus.mark()
     run("systemctl", "restart", "bmsd")
     rig.status(lambda status: not status["packs"]["main"]["waiting_for"])
-    rig.cycles(6)  # longer than the release dwell
+    rig.cycles(6)  # longer than the release delay
     assert rig.fault("relay_welded")["latched"]
     assert not any(command.closed for command in rig.bus.frames("RelayCommand", since))
     assert board.relays() == OPEN

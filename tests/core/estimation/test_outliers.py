@@ -145,7 +145,7 @@ def watch(watcher, rows, step_s=600):
     return [(event.kind, event.name, event.cause.subject) for event in events]
 
 
-def test_the_lookout_warns_once_of_each_finding_and_clears_what_is_mended():
+def test_the_detector_warns_once_of_each_finding_and_clears_what_is_mended():
     house = failing("nmc", bleeds=True).live(9)
     watcher = OutlierDetector(LiveConfig(house.pack))
     assert sorted(watch(watcher, house.rows)) == sorted(("warning", name, f"cell {cell}") for name, cell in FAILING)

@@ -35,12 +35,12 @@ def test_delays_are_counted_in_the_new_period():
     line.step(**LOW).takes(2, lambda: line.faults)
 
 
-def test_a_fault_that_a_new_limit_ends_waits_out_the_new_dwell():
+def test_a_fault_that_a_new_limit_ends_waits_out_the_new_release_delay():
     line = Timeline().hold(3, **LOW).configure(limits={"cell_min_v": 2.6}, delays={"release_s": 20})
     line.step().takes(20, lambda: not line.faults)
 
 
-def test_a_warning_that_a_new_limit_ends_waits_out_its_dwell():
+def test_a_warning_that_a_new_limit_ends_waits_out_its_release_delay():
     line = Timeline().hold(3, cell_v=[3.05] * 4).configure(limits={"cell_min_v": 2.6})
     line.step().takes(2, lambda: not line.warnings)
 

@@ -330,7 +330,7 @@ def test_one_contactor_is_open_for_good_when_two_faults_block_one_direction_each
         assert bench.controller.contactors.state is State.OPEN
 
 
-def test_a_cell_that_was_already_far_under_its_limit_does_not_accuse_the_current_sensor():
+def test_a_cell_that_was_already_far_under_its_limit_is_no_evidence_against_the_current_sensor():
     bench = bench_with("main")
     bench.step()
     assert names(bench.run(10, cell_v=[2.5] * 4, current_a=1.0)) == {"cell_under_voltage"}

@@ -53,7 +53,7 @@ def then_resting(votes, hours, then=""):
         (stepping("+" * 40 + "-" * 104), True),
         (stepping("+-" * 20 + "-" * 30), False),
         (then_resting("-" * 12, hours=4.99), True),
-        (then_resting("-" * 12, hours=4.999), False),  # The glance after it makes up the 5 hours.
+        (then_resting("-" * 12, hours=4.999), False),  # The snapshot after it makes up the 5 hours.
         (then_resting("----", hours=24, then="-"), True),
         (then_resting("---", hours=24, then="-"), True),
         (stepping("----", step_a=10.0), False),

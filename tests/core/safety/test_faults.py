@@ -93,7 +93,7 @@ FAULTS = [
     Row("hidden_over_voltage", CHARGE, 1,
         "the pack rose 7.00 V more than its cells read: one reading is frozen or drifting", 1, allows_one_way=True),
 ]
-WARNINGS = [  # name, delay, dwell, text
+WARNINGS = [  # name, delay, release delay, text
     ("accessory_lost", 0.5, 2, "part 3 is not working, so it stays off"),
     ("transfer_failed", 0, 2, "part 3 does not respond to the active balancer, and is left out"),
     ("node_restarted", 0, 60, "part 3 restarted"),

@@ -18,7 +18,7 @@ def fall(from_v, to_v, others_v=None, others_to_v=None):
 
 
 def sinks(cells_v, from_s=300, every_s=60, sinking=None, changes=None):
-    """What is found in a rest that began at 0 s. `changes` are to the glances, by their number."""
+    """What is found in a rest that began at 0 s. `changes` are to the snapshots, by their number."""
     sinking, findings = sinking or InternalShort(PACK), []
     sinking.check(PACK, snapshot_of(cells_v[0], now_s=0))
     for number, cell_v in enumerate(cells_v):

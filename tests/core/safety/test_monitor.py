@@ -43,14 +43,14 @@ def test_a_missing_sample_cancels_nothing():
     line.after(0.25, cell_v=LOW).takes(0.5, lambda: line.faults)
 
 
-def test_a_cell_is_forgiven_while_another_stays_at_fault():
+def test_a_cells_count_falls_while_another_stays_at_fault():
     line = Timeline(delays={"under_voltage_s": 10}).hold(2, cell_v=[2.8, 3.5, 3.5, 2.9])
     line.after(4, cell_v=LOW).after(1, cell_v=[2.9, 3.5, 3.5, 2.5]).takes(3, lambda: line.faults)
     assert line.faults["cell_under_voltage"].cause.subject == "cell 1"
 
 
 @pytest.mark.parametrize(("apart_s", "release_delay_s"), [(120, 10), (120 + INSTANT_S, 5)])
-def test_a_trip_within_two_minutes_of_its_release_doubles_the_dwell(apart_s, release_delay_s):
+def test_a_trip_within_two_minutes_of_its_release_doubles_the_release_delay(apart_s, release_delay_s):
     line = Timeline()
     trip_and_release(line, 5)
     trip_and_release(line.after(apart_s - 3 - INSTANT_S), release_delay_s)
@@ -67,7 +67,7 @@ def test_a_reset_begins_the_count_of_trips_afresh():
         assert line.step(findings={}).protection.reset() == ([latch], [])
 
 
-def test_a_reset_leaves_a_fault_that_is_not_latched_to_its_dwell():
+def test_a_reset_leaves_a_fault_that_is_not_latched_to_its_release_delay():
     line = Timeline().hold(3, cell_v=LOW).step(cell_v=GOOD)
     assert line.protection.reset() == ([], [])
     line.takes(5, lambda: not line.faults)

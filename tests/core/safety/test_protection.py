@@ -20,7 +20,7 @@ def amps(value):
     return {"current_a": value}
 
 
-# fault, what is left allowed, delay, dwell, reading, then its values: warning, at the limit, beyond it,
+# fault, what is left allowed, delay, release delay, reading, then its values: warning, at the limit, beyond it,
 # inside the limit but not yet released, released
 LIMITS = [
     ("cell_over_voltage", DISCHARGE, 0.2, 5, cell_2, 4.231, 4.25, 4.251, 4.151, 4.15),
@@ -36,7 +36,7 @@ LIMITS = [
 
 @pytest.mark.parametrize("row", LIMITS, ids=lambda row: row[0])
 @pytest.mark.many_cycles
-def test_a_limit_warns_trips_after_its_delay_and_releases_after_margin_and_dwell(row):
+def test_a_limit_warns_trips_after_its_delay_and_releases_after_margin_and_release_delay(row):
     name, left, delay_s, release_delay_s, reading, warning, limit, beyond, inside, released = row
     bench = Bench()
     assert bench.run(1).allowed == BOTH
@@ -138,7 +138,7 @@ def test_a_fault_present_most_of_the_time_cannot_flicker_past_its_delay(pattern)
 
 
 @pytest.mark.many_cycles
-def test_short_excursions_with_long_gaps_are_forgiven():
+def test_short_excursions_with_long_gaps_do_not_add_up():
     bench = Bench()
     for _ in range(20):
         bench.run(5, **cell_2(3.3))
@@ -212,7 +212,7 @@ def test_a_fault_is_not_released_while_its_sensor_is_silent():
     assert {"cell_over_voltage", "cell_sum_mismatch"} <= names(bench.run(60, **cell_2(None)))
 
 
-def test_a_relapse_restarts_the_dwell():
+def test_a_relapse_restarts_the_release_delay():
     bench = Bench()
     bench.run(1, **cell_2(4.3))
     bench.run(4, **HEALTHY)

@@ -34,13 +34,13 @@ def test_a_repeated_cell_does_not_shield_a_new_one():
     assert line.faults["cell_over_voltage"].cause.subject == "cell 2"
 
 
-def test_a_good_sample_forgives_once():
+def test_a_good_sample_counts_down_once():
     line = Timeline().hold(2, cell_v=LOW).after(1.25, cell_v=GOOD)
     line.after(0.25, repeated={CELL_1}).after(0.25)
     line.after(0, cell_v=LOW, repeated=NEW).takes(3 - (2 - 0.4 * 1.25 + 0.5), lambda: line.faults)
 
 
-def test_a_repeated_cell_does_not_keep_another_from_being_forgiven():
+def test_a_repeated_cell_does_not_keep_another_from_counting_down():
     line = Timeline(delays={"under_voltage_s": 10}).hold(5, cell_v=[2.8, 3.5, 3.5, 2.9])
     line.after(5, cell_v=GOOD, repeated={CELL_1})
     line.after(0, cell_v=[3.5, 3.5, 3.5, 2.9]).takes(10 - (5 - 0.4 * 5), lambda: line.faults)

@@ -20,7 +20,7 @@ def snapshots(monkeypatch):
     return seen
 
 
-def test_a_glance_every_five_seconds_sums_up_the_samples_since_the_last(snapshots):
+def test_a_snapshot_every_five_seconds_sums_up_the_samples_since_the_last(snapshots):
     line = Timeline(capacity_ah=100)
     line.after(2, current_a=36.0, bleed_pct=[0, 50, 0, 0]).after(2.5, bleed_pct=[0, 0, 0, 50])
     line.after(0.5, current_a=-72.0, bleed_pct=[0] * 4).after(5, current_a=0.0)
@@ -32,7 +32,7 @@ def test_a_glance_every_five_seconds_sums_up_the_samples_since_the_last(snapshot
 
 
 @pytest.mark.parametrize("source_on", [True, False])
-def test_a_glance_says_whether_the_active_balancer_ran(snapshots, source_on):
+def test_a_snapshot_says_whether_the_active_balancer_ran(snapshots, source_on):
     Timeline().after(1, transfer=TransferState(source_on)).after(4, transfer=None)
     assert snapshots[-1].was_transferring is source_on
 
@@ -42,12 +42,12 @@ def test_a_spike_counts_as_the_limit_and_a_gap_as_a_minute(snapshots):
     assert (snapshots[-1].elapsed_s, snapshots[-1].moved_ah) == (60, 0.5)
 
 
-def test_a_glance_waits_for_every_cell_and_the_current(snapshots):
+def test_a_snapshot_waits_for_every_cell_and_the_current(snapshots):
     Timeline().after(5, current_a=None).after(5, current_a=0.0, cell_v=[None, 3.5, 3.5, 3.5]).after(1, cell_v=GOOD)
     assert [(snapshot.now_s - ORIGIN_S, snapshot.elapsed_s) for snapshot in snapshots] == [(0, 0), (11, 6)]
 
 
-def test_a_glance_has_the_coldest_cell_as_last_known(snapshots):
+def test_a_snapshot_has_the_coldest_cell_as_last_known(snapshots):
     Timeline({"temperature_c": [None]}).after(5, temperature_c=[9.0, 3.0]).after(5, temperature_c=[None, None])
     assert [snapshot.coldest_c for snapshot in snapshots] == [25, 3, 3]
 

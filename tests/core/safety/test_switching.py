@@ -120,7 +120,7 @@ def test_the_looks_come_after_one_minute_then_two_and_so_on_up_to_thirty():
 
 
 @pytest.mark.parametrize(("cell_v", "retry_s"), [(2.501, 90), (2.5, 10), (4.3, 10)])
-def test_only_an_empty_cell_less_than_half_way_to_too_deep_gets_the_long_look(cell_v, retry_s):
+def test_only_an_empty_cell_less_than_half_way_to_too_deep_gets_the_long_retry(cell_v, retry_s):
     takes_to_open(probing({"cell_v": [cell_v] * 4}), retry_s)
 
 
@@ -218,17 +218,17 @@ def test_a_look_goes_through_precharge():
         (LOW, None, 2.799, False),
     ],
 )
-def test_a_cell_that_worsens_by_its_warning_margin_against_the_current_accuses_the_sensor(
+def test_a_cell_that_worsens_by_its_warning_margin_against_the_current_latches_current_reversed(
     fault, current_a, cell_v, is_reversed
 ):
     onward_a = 1.0 if fault is LOW else -1.0
     line = one_contactor(drives_relays=True).hold(3, current_a=onward_a, **fault)
     line.hold(1, current_a=current_a, cell_v=[cell_v, 3.5, 3.5, 3.5])
-    accused = [(cause.name, cause.subject, cause.value) for cause in line.protection.latches]
-    assert accused == ([("current_reversed", "current", cell_v)] if is_reversed else [])
+    latched = [(cause.name, cause.subject, cause.value) for cause in line.protection.latches]
+    assert latched == ([("current_reversed", "current", cell_v)] if is_reversed else [])
 
 
-def test_an_open_contactor_accuses_no_sensor():
+def test_an_open_contactor_latches_no_sensor_fault():
     line = one_contactor(drives_relays=True).hold(3, **LOW)
     assert line.hold(1, current_a=1.0, cell_v=[2.5, 3.5, 3.5, 3.5]).faults.keys() == {"cell_under_voltage"}
 
