@@ -20,6 +20,7 @@ class OpenWires:
         self._usual_v: list[float | None] = [None] * pack.cells  # A running mean of each cell.
         self._unseen_s = 0.0
         self._open: list[int] = []
+        self._has_just_opened = False
 
     def step(self, cell_v: Samples, is_trusted: bool, elapsed_s: float, is_steady: bool = True) -> list[int]:
         """The index of the lower cell beside each open wire. `cell_v` has the implausible readings too."""
@@ -35,8 +36,14 @@ class OpenWires:
         known_v = [move_v for move_v in moves_v if move_v is not None]
         has_spread = bool(known_v) and max(known_v) - min(known_v) > 2 * self._min_move_v
         # With only two cells, no others can show that a load step has parted them. So the current must be steady.
-        if self._open or (has_spread and (is_steady or len(cell_v) > 2)):
+        may_judge = is_steady or len(cell_v) > 2
+        # The current's reading can be a sample older than the cells', so it must be steady in the next sample too.
+        if self._has_just_opened and not may_judge:
+            self._open = []
+        was_open = bool(self._open)
+        if was_open or (has_spread and may_judge):
             self._open = [lower for lower in range(len(cell_v) - 1) if self._is_open(lower, cell_v, moves_v)]
+        self._has_just_opened = bool(self._open) and not was_open
         for lower in self._open:
             # The false readings must not become the usual ones, so the pair follows the rest of the string.
             moves_v[lower] = moves_v[lower + 1] = median(_others_v(moves_v, lower))

@@ -165,3 +165,21 @@ def test_cells_beside_an_open_wire_have_no_sum_to_hold_against_the_pack_voltage(
 def test_a_reading_of_minus_infinity_is_no_deep_cell():
     measured, _ = Validator(LiveConfig(PACK)).step(Readings([3.5, 3.5, 3.5, float("-inf")], [25.0], 0.0), 0.1)
     assert measured.quantities["deep_discharge_v"].values == [3.5, 3.5, 3.5, None]
+
+
+@pytest.mark.parametrize("next_v", [[3.35, 3.65], [3.8, 3.65]], ids=["a step back", "a further step"])
+def test_two_cells_parted_by_a_load_step_that_the_current_shows_late_are_no_open_wire(next_v):
+    wires = settled([3.5, 3.5])
+    wires.step([3.65, 3.35], True, 0.1, is_steady=True)
+    assert wires.step(next_v, True, 0.1, is_steady=False) == []
+
+
+def test_an_open_wire_between_two_cells_stays_open_through_the_load_step_of_its_own_trip():
+    wires = settled([3.5, 3.5])
+    assert [wires.step([3.65, 3.35], True, 0.1, is_steady) for is_steady in (True, True, False)] == [[0]] * 3
+
+
+def test_a_load_step_does_not_withdraw_a_new_open_wire_that_a_third_cell_bears_out():
+    wires = settled([3.5] * 3)
+    wires.step([3.65, 3.35, 3.5], True, 0.1, is_steady=True)
+    assert wires.step([3.56, 3.44, 3.5], True, 0.1, is_steady=False) == [0]
