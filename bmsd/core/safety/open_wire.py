@@ -27,6 +27,11 @@ class OpenWires:
         if len(cell_v) < 2:
             return []
         self._forget_unplugged_cells(cell_v, elapsed_s)
+        # With only two cells, no others can show that a load step has parted them. So the current must be steady.
+        may_judge = is_trusted and (is_steady or len(cell_v) > 2)
+        # One sample may have caught a load step halfway. It is withdrawn unless the next one can confirm it.
+        if self._has_just_opened and not may_judge:
+            self._open = []
         if not is_trusted:  # An uncorrected bleed also moves neighbours apart.
             return self._open
         moves_v = [
@@ -35,11 +40,6 @@ class OpenWires:
         ]
         known_v = [move_v for move_v in moves_v if move_v is not None]
         has_spread = bool(known_v) and max(known_v) - min(known_v) > 2 * self._min_move_v
-        # With only two cells, no others can show that a load step has parted them. So the current must be steady.
-        may_judge = is_steady or len(cell_v) > 2
-        # The current's reading can be a sample older than the cells', so it must be steady in the next sample too.
-        if self._has_just_opened and not may_judge:
-            self._open = []
         was_open = bool(self._open)
         if was_open or (has_spread and may_judge):
             self._open = [lower for lower in range(len(cell_v) - 1) if self._is_open(lower, cell_v, moves_v)]

@@ -67,8 +67,13 @@ def test_a_wire_is_sound_again_once_its_readings_agree(before_v, after_v):
 
 def test_an_uncorrected_bleed_neither_opens_nor_clears_a_wire():
     wires, loose_v = settled(), [3.5, 3.75, 3.25, 3.5]
-    assert [wires.step(loose_v, is_trusted, 0.1) for is_trusted in (False, True)] == [[], [1]]
+    assert [wires.step(loose_v, is_trusted, 0.1) for is_trusted in (False, True, True)] == [[], [1], [1]]
     assert wires.step(EVEN_V, False, 0.1) == [1]
+
+
+def test_an_uncorrected_bleed_does_not_make_one_sample_count_twice():
+    wires, loose_v = settled(), [3.5, 3.75, 3.25, 3.5]
+    assert [wires.step(loose_v, is_trusted, 0.1) for is_trusted in (True, False, True)] == [[1], [], [1]]
 
 
 @pytest.mark.parametrize(("elapsed_s", "usual_gap_v"), [(5, 0.08), (10, 0.16), (20, 0.16)])
