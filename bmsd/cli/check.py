@@ -7,7 +7,7 @@ from bmsd.bus.adapter import missing_library
 from bmsd.bus.interfaces import inverter_link_for, link_for
 from bmsd.bus.poll import IN_FLIGHT, MAX_IN_FLIGHT
 from bmsd.cli.options import add_config
-from bmsd.config.devices import Device
+from bmsd.config.device import Device
 from bmsd.config.limits import advised_limits
 from bmsd.config.load import load_config
 from bmsd.config.pack import Pack

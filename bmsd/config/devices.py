@@ -3,74 +3,13 @@
 import difflib
 import math
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import Field, ValidationInfo, model_validator
 
-from bmsd.config.base import Table, require
-
-Kind = Literal["cells", "temperatures", "current", "pack_voltage", "load_voltage"]
-Age = Annotated[float, Field(ge=0.05, le=30)]
-Signal = Annotated[str, Field(max_length=200)]  # "Message.Signal"
-
-MISSED_FRAMES, MIN_AGE_S = 3, 0.5  # The usual age limit.
-MAX_DEVICES = 32
-
-
-class Device(Table):
-    """The keys that every `[[devices]]` table has."""
-
-    driver: str
-    bus: str | None = None
-    max_age_s: Age | dict[Kind, Age] | None = None
-
-    BITRATE: ClassVar[int | None] = 500_000  # The bit rate that the maker sets.
-    EVERY_S: ClassVar[dict[Kind, float]] = {}
-    IS_POLLED: ClassVar[bool] = False
-
-    @property
-    def cell_count(self) -> int:
-        return 0
-
-    @property
-    def temperature_count(self) -> int:
-        return 0
-
-    @property
-    def supplies(self) -> list[Kind]:
-        return list(self.EVERY_S)
-
-    @property
-    def may_bleed(self) -> bool:
-        return False
-
-    @property
-    def addresses(self) -> Sequence[int | str]:
-        """What tells its cell boards from others of their kind on one bus."""
-        return ()
-
-    def age_limit_s(self, kind: Kind) -> float:
-        """A reading older than this is no reading."""
-        return self._given_age_s(kind) or max(MIN_AGE_S, MISSED_FRAMES * self.EVERY_S.get(kind, 0))
-
-    def every_s(self, kind: Kind) -> float:
-        """The time between samples. Of a device that needs its own age limit, only that limit is known."""
-        return self._given_age_s(kind) or self.EVERY_S.get(kind, MIN_AGE_S)
-
-    def _given_age_s(self, kind: Kind) -> float | None:
-        return self.max_age_s.get(kind) if isinstance(self.max_age_s, dict) else self.max_age_s
-
-    @classmethod
-    def defaults_for(cls, pack_cells: int) -> dict[str, Any]:
-        """The keys that follow from the size of a pack that has no other source of cells."""
-        return {}
-
-    @model_validator(mode="after")
-    def _ages_are_of_its_readings(self) -> Self:
-        for kind in self.max_age_s if isinstance(self.max_age_s, dict) else ():
-            require(kind in self.supplies, f"max_age_s.{kind}", "this device has no such reading; remove it")
-        return self
+from bmsd.config.base import require
+from bmsd.config.custom_device import Dbc
+from bmsd.config.device import Device, Kind
 
 
 class Boards(Device):
@@ -223,56 +162,6 @@ class Elcon(Device):
     max_age_s: Annotated[float, Field(ge=1.5, le=30)] | None = None  # It speaks once a second.
 
     BITRATE = None  # It is sold with either.
-
-
-class Dbc(Device):
-    """Any device that broadcasts, described by the user's own DBC."""
-
-    dbc: Annotated[Path, Field(strict=False)]
-    cells: Annotated[list[Signal], Field(max_length=1024)] = Field(default=[])
-    temperatures: Annotated[list[Signal], Field(max_length=1024)] = Field(default=[])
-    current: Signal | None = None
-    pack_voltage: Signal | None = None
-    load_voltage: Signal | None = None
-    counters: Annotated[list[Signal], Field(max_length=1024)] = Field(default=[])
-    errors: Annotated[list[Signal], Field(max_length=1024)] = Field(default=[])
-
-    BITRATE = None
-
-    @property
-    def signals(self) -> dict[Kind, list[str]]:
-        singles: dict[Kind, str | None]
-        singles = {"current": self.current, "pack_voltage": self.pack_voltage, "load_voltage": self.load_voltage}
-        signals: dict[Kind, list[str]] = {"cells": self.cells, "temperatures": self.temperatures}
-        signals |= {kind: [name] for kind, name in singles.items() if name}
-        return {kind: names for kind, names in signals.items() if names}
-
-    @property
-    def cell_count(self) -> int:
-        return len(self.cells)
-
-    @property
-    def addresses(self) -> Sequence[int | str]:
-        return self.cells[:1]
-
-    @property
-    def temperature_count(self) -> int:
-        return len(self.temperatures)
-
-    @property
-    def supplies(self) -> list[Kind]:
-        return list(self.signals)
-
-    @field_validator("dbc")
-    @classmethod
-    def _beside_the_config(cls, path: Path, info: ValidationInfo) -> Path:
-        return Path((info.context or {}).get("folder", ""), path)
-
-    @model_validator(mode="after")
-    def _is_sound(self) -> Self:
-        names = [name for names in self.signals.values() for name in names]
-        require(names, "dbc", 'say which signal is which reading, as in cells = ["Cells.Voltage1", "Cells.Voltage2"]')
-        return self
 
 
 DEVICES: dict[str, type[Device]] = {

@@ -12,7 +12,8 @@ from bmsd.config.base import SettingError, Table, require
 from bmsd.config.cell_model import CellModel
 from bmsd.config.charging import Charging
 from bmsd.config.chemistry import CHEMISTRIES, Chemistry, Margins, chemistry_named
-from bmsd.config.devices import MAX_DEVICES, Device, Elcon, Jk, Kind, device_of
+from bmsd.config.device import MAX_DEVICES, Device, Kind
+from bmsd.config.devices import Elcon, Jk, device_of
 from bmsd.config.document import load
 from bmsd.config.estimation import Estimation
 from bmsd.config.hardware import MAX_NODE_ID, MAX_PACK_NODE_ID, RELAYS, Calibration, Gpio, Node, Relays, Sensors

@@ -13,7 +13,7 @@ from pydantic import BaseModel
 import bmsd
 from bmsd.bus.adapter import SERIAL_INTERFACES
 from bmsd.bus.socketcan import LINKS
-from bmsd.config.devices import Dbc
+from bmsd.config.custom_device import Dbc
 from bmsd.config.document import load
 from bmsd.config.root import Can, Config
 from bmsd.daemon.gpio import chip_path

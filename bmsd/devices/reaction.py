@@ -2,7 +2,7 @@
 
 import math
 
-from bmsd.config.devices import Device, Kind
+from bmsd.config.device import Device, Kind
 from bmsd.config.pack import Pack
 from bmsd.config.root import Poll
 from bmsd.core.safety.protection import ABSENCES

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator
 
-from bmsd.config.devices import Boards, Device
+from bmsd.config.device import Device
+from bmsd.config.devices import Boards
 from bmsd.sim.devices.boards import BmwI3Board, BmwPhevBoard, OutlanderBoard
 from bmsd.sim.devices.custom import CustomDevice
 from bmsd.sim.devices.device import Seat, SimDevice

@@ -7,7 +7,7 @@ import cantools
 from cantools.database.can import Database, Message, Signal
 
 from bmsd.bus.link import EXTENDED_ID, Frame
-from bmsd.config.devices import Dbc
+from bmsd.config.custom_device import Dbc
 from bmsd.sim.devices.device import Seat, SimDevice, within
 
 USUAL_PERIOD_MS = 100  # This is for a message with no GenMsgCycleTime.

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from bmsd.bus.link import Frame
-from bmsd.config.devices import Device
+from bmsd.config.device import Device
 from bmsd.sim.sensors import Sensors
 
 

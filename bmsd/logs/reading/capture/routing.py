@@ -4,7 +4,7 @@ from collections import defaultdict, deque
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 
-from bmsd.config.devices import Device
+from bmsd.config.device import Device
 from bmsd.config.root import Config
 from bmsd.devices.driver import Driver
 from bmsd.devices.nodes.driver import NodeDriver

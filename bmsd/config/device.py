@@ -1,0 +1,69 @@
+"""The keys that every third-party device has, and the age limits of its readings."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import Field, model_validator
+
+from bmsd.config.base import Table, require
+
+Kind = Literal["cells", "temperatures", "current", "pack_voltage", "load_voltage", "isolation", "interlock"]
+Age = Annotated[float, Field(ge=0.05, le=30)]
+
+MISSED_FRAMES, MIN_AGE_S = 3, 0.5  # The usual age limit.
+MAX_DEVICES = 32
+
+
+class Device(Table):
+    """The keys that every `[[devices]]` table has."""
+
+    driver: str
+    bus: str | None = None
+    max_age_s: Age | dict[Kind, Age] | None = None
+
+    BITRATE: ClassVar[int | None] = 500_000  # The bit rate that the maker sets.
+    EVERY_S: ClassVar[dict[Kind, float]] = {}
+    IS_POLLED: ClassVar[bool] = False
+
+    @property
+    def cell_count(self) -> int:
+        return 0
+
+    @property
+    def temperature_count(self) -> int:
+        return 0
+
+    @property
+    def supplies(self) -> list[Kind]:
+        return list(self.EVERY_S)
+
+    @property
+    def may_bleed(self) -> bool:
+        return False
+
+    @property
+    def addresses(self) -> Sequence[int | str]:
+        """What tells its cell boards from others of their kind on one bus."""
+        return ()
+
+    def age_limit_s(self, kind: Kind) -> float:
+        """A reading older than this is no reading."""
+        return self._given_age_s(kind) or max(MIN_AGE_S, MISSED_FRAMES * self.EVERY_S.get(kind, 0))
+
+    def every_s(self, kind: Kind) -> float:
+        """The time between samples. Of a device that needs its own age limit, only that limit is known."""
+        return self._given_age_s(kind) or self.EVERY_S.get(kind, MIN_AGE_S)
+
+    def _given_age_s(self, kind: Kind) -> float | None:
+        return self.max_age_s.get(kind) if isinstance(self.max_age_s, dict) else self.max_age_s
+
+    @classmethod
+    def defaults_for(cls, pack_cells: int) -> dict[str, Any]:
+        """The keys that follow from the size of a pack that has no other source of cells."""
+        return {}
+
+    @model_validator(mode="after")
+    def _ages_are_of_its_readings(self) -> Self:
+        for kind in self.max_age_s if isinstance(self.max_age_s, dict) else ():
+            require(kind in self.supplies, f"max_age_s.{kind}", "this device has no such reading; remove it")
+        return self
