@@ -26,13 +26,13 @@ class Signal(NamedTuple):
     name: str  # Its key in the JSON.
     unit: str | None  # None is a flag, which is true or false.
     meaning: str
-    read: "Callable[[PackState], Any] | None"  # With None, `bmsd serve` works it out from the rest of the status.
+    read: "Callable[[PackState], Any]"  # It gives None while the figure is unknown.
     digits: int | None = None
     metric: str | None = None  # Its name in Prometheus, after `bmsd_pack_`.
     entity: Entity | None = None
 
     def value(self, state: "PackState") -> Any:
-        value = self.read(state) if self.read else None
+        value = self.read(state)
         return value if value is None or self.digits is None else round(value, self.digits)
 
 
@@ -44,30 +44,34 @@ SIGNALS = [
            None, "discharge_allowed", Entity("discharge_allowed", "Discharge allowed")),
     Signal("fan", None, "Whether the fan is on", lambda s: "fan" in s.decision.outputs, None, "fan_on"),
     Signal("alarm", None, "Whether the alarm is on", lambda s: "alarm" in s.decision.outputs, None, "alarm_on"),
-    Signal("voltage_v", "V", "The sum of the cells", lambda s: s.decision.string_v,
+    Signal("voltage_v", "V", "The sum of the cells in series", lambda s: s.decision.string_v,
            3, "voltage_volts", Entity("voltage", "Voltage", 2)),
     Signal("current_a", "A", "The current, positive when charging", lambda s: s.decision.current_a,
            4, "current_amperes", Entity("current", "Current", 2)),
-    Signal("power_w", "W", "The power, positive when charging", None, entity=Entity("power", "Power")),
+    Signal("power_w", "W", "The power, positive when charging", lambda s: s.power_w, 2, None, Entity("power", "Power")),
     Signal("load_voltage_v", "V", "The voltage on the load side of the relays",
            lambda s: s.readings.load_v if s.pack.sensors.load_voltage else None,
            None, "load_voltage_volts", Entity("load_voltage", "Load voltage", 2, "rare")),
     Signal("isolation_ohm", "Ω", "The isolation resistance",
            lambda s: s.readings.isolation_ohm if s.pack.sensors.isolation else None,
            None, "isolation_ohms", Entity("isolation", "Isolation", 0, "rare")),
-    Signal("lowest_cell_v", "V", "The lowest cell", None, entity=Entity("lowest_cell", "Lowest cell", 3)),
-    Signal("highest_cell_v", "V", "The highest cell", None, entity=Entity("highest_cell", "Highest cell", 3)),
+    Signal("lowest_cell_v", "V", "The lowest cell", lambda s: s.cell_extremes_v[0],
+           4, None, Entity("lowest_cell", "Lowest cell", 3)),
+    Signal("highest_cell_v", "V", "The highest cell", lambda s: s.cell_extremes_v[1],
+           4, None, Entity("highest_cell", "Highest cell", 3)),
     Signal("spread_mv", "mV", "The highest cell minus the lowest", lambda s: s.spread_mv,
            1, "cell_spread_volts", Entity("cell_spread", "Cell spread")),
-    Signal("lowest_temperature_c", "°C", "The coldest cell", None,
-           entity=Entity("lowest_temperature", "Lowest temperature", 1)),
-    Signal("highest_temperature_c", "°C", "The hottest cell", None,
-           entity=Entity("highest_temperature", "Highest temperature", 1)),
+    Signal("lowest_temperature_c", "°C", "The coldest cell", lambda s: s.temperature_extremes_c[0],
+           2, None, Entity("lowest_temperature", "Lowest temperature", 1)),
+    Signal("highest_temperature_c", "°C", "The hottest cell", lambda s: s.temperature_extremes_c[1],
+           2, None, Entity("highest_temperature", "Highest temperature", 1)),
     Signal("ambient_c", "°C", "The air's temperature",
            lambda s: s.readings.temperature_c[s.pack.sensors.ambient - 1] if s.pack.sensors.ambient else None,
            None, "ambient_celsius", Entity("ambient", "Ambient temperature", 1, "rare")),
     Signal("soc_pct", "%", "The state of charge", lambda s: s.decision.estimate.soc_pct,
            2, "soc_ratio", Entity("soc", "State of charge")),
+    Signal("device_soc_pct", "%", "The state of charge that the pack's own BMS claims. bmsd never acts on it",
+           lambda s: s.readings.device_soc_pct, 1, "device_soc_ratio"),
     Signal("soc_uncertainty_pct", "%", "Two standard deviations of the state of charge",
            lambda s: s.decision.estimate.soc_uncertainty_pct, 2, "soc_uncertainty_ratio"),
     Signal("full_charge_due", None, "Whether only a full charge can make the state of charge certain again",

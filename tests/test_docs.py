@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from bmsd.config import balancing, charging, estimation, hardware, inverter, limits, pack, root, sim
+from bmsd.config import balancing, charging, estimation, hardware, inverter, limits, pack, root, sim, vehicle
 from bmsd.config.chemistry import CHEMISTRIES, chemistry_named
 from bmsd.core.safety.faults import OTHER_WARNINGS, fault_table
 from bmsd.signals import SIGNALS
@@ -27,6 +27,7 @@ SECTIONS = {
     "`sensors`": hardware.Sensors,
     "`relays`": hardware.Relays,
     "`gpio`": hardware.Gpio,
+    "`vehicle`": vehicle.Vehicle,
     "`[inverter]`": inverter.Inverter,
     "`[inverter.sim]`": inverter.InverterSim,
     "`[poll]`": root.Poll,
@@ -86,5 +87,5 @@ def test_the_safety_page_names_every_other_warning(name):
 
 
 def test_the_manual_has_a_row_for_each_signal():
-    rows = [f"| `{signal.name}` | {signal.meaning} |" for signal in SIGNALS if signal.read]
+    rows = [f"| `{signal.name}` | {signal.meaning} |" for signal in SIGNALS]
     assert [row for row in rows if row not in page("operation.md")] == []

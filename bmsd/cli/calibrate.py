@@ -34,8 +34,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     packs = load_config(args.config).packs
     name = chosen_pack(args, packs)
-    if args.cell > packs[name].cells:
-        raise UserError(f"pack {name} has cells 1 to {packs[name].cells}")
+    if args.cell > packs[name].all_cells:
+        raise UserError(f"pack {name} has cells 1 to {packs[name].all_cells}")
     if len(args.meter_v) != len(args.shown_v or [0]):
         raise UserError("give one --shown-v for each --meter-v")
     entries = {entry.cell: entry for entry in packs[name].calibration}

@@ -113,7 +113,7 @@ def _pack_text(name: str, pack: Pack, config: Config) -> str:
         "upper-limit": shunts,
         "active": f"{shunts}; otherwise charging a cell {balancing.threshold_mv:g} mV under the mean",
     }.get(balancing.strategy, balancing.strategy)
-    if len(pack.unbleedable) == pack.cells:
+    if len(pack.unbleedable) == pack.all_cells:
         bleeding = "off, since no device is asked to balance"
     sources = [f"{len(pack.cell_nodes)} nodes"] * bool(pack.cell_nodes) + [d.driver for d in pack.devices_for("cells")]
     low_target = (

@@ -45,9 +45,9 @@ def run(args: argparse.Namespace) -> None:
     picture = Picture(args.plot) if args.plot else None
     with Progress() as progress:
         name, pack, points, knows_balancers = (_from_log if args.log else _from_history)(args, progress)
-        progress.show(f"comparing {pack.cells} cells")
+        progress.show(f"comparing {pack.all_cells} cells")
         diagnosis = finish(diagnose(pack, points, knows_balancers))
-    cells = [{"cell": index + 1} | figures_of_cell(diagnosis, index) for index in range(pack.cells)]
+    cells = [{"cell": index + 1} | figures_of_cell(diagnosis, index) for index in range(pack.all_cells)]
     report = {"pack": name, **summary_of_cells(diagnosis), "knows_balancers": knows_balancers, "cells": cells}
     print(json.dumps(report, indent=2) if args.json else "\n".join(report_lines(report)))
     if picture:
@@ -75,7 +75,7 @@ def _from_history(args: argparse.Namespace, progress: Progress) -> Gathered:
         pack = _pack_named(name, args.config, database)
 
         def rows() -> Iterator[Row]:
-            for fraction, block in recent_minutes(database, name, pack.cells, HISTORY_S):
+            for fraction, block in recent_minutes(database, name, pack.all_cells, HISTORY_S):
                 progress.part(f"the history of {name}", fraction)
                 yield from block
 

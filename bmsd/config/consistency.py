@@ -33,10 +33,10 @@ def _check_devices(pack: Pack) -> None:
 def _check_hardware(pack: Pack) -> None:
     on_devices = sum(device.cell_count for device in pack.devices)
     remedy = f"a bus has at most {MAX_NODE_ID} nodes; list larger ones: nodes = [{{ id = 1, count = 32, cells = 16 }}]"
-    require(pack.nodes or on_devices or pack.cells <= MAX_NODE_ID, "cells", remedy)
+    require(pack.nodes or on_devices or pack.all_cells <= MAX_NODE_ID, "cells", remedy)
     measured = sum(node.cells for node in pack.cell_nodes) + on_devices
     kind = "device" if on_devices else "node"
-    require(measured == pack.cells, "cells", f"the {kind}s listed measure {measured} cells; make the two agree")
+    require(measured == pack.all_cells, "cells", f"the {kind}s listed measure {measured} cells; make the two agree")
     require(pack.temperatures, f"{kind}s", f"give at least one {kind} a temperature")
     remedy = 'one contactor needs a current sensor to tell the directions apart; add one, or use "separate"'
     require(pack.relays.wiring != "main" or pack.sensors.current != "none", "relays.wiring", remedy)
@@ -67,8 +67,8 @@ def _check_hardware(pack: Pack) -> None:
     remedy = "this needs separate relays and precharge_s"
     require(is_precharged or not pack.relays.common_port, "relays.common_port", remedy)
     cells = [entry.cell for entry in pack.calibration]
-    remedy = f"name cells 1 to {pack.cells}, each at most once"
-    require(len(set(cells)) == len(cells) and max(cells, default=1) <= pack.cells, "calibration", remedy)
+    remedy = f"name cells 1 to {pack.all_cells}, each at most once"
+    require(len(set(cells)) == len(cells) and max(cells, default=1) <= pack.all_cells, "calibration", remedy)
 
 
 def _check_probes(pack: Pack) -> None:

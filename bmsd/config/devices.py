@@ -185,7 +185,8 @@ def device_of(given: Any, info: ValidationInfo) -> Device:
     for key in given.keys() - model.model_fields.keys():
         close = difflib.get_close_matches(key.lower(), model.model_fields, n=1)
         require(False, key, f"unknown key; {f'did you mean {close[0]}?' if close else 'use ' + _keys(model)}")
-    return model.model_validate(model.defaults_for(info.data.get("cells", 1)) | given, context=info.context)
+    all_cells = info.data.get("cells", 1) * info.data.get("strings", 1)
+    return model.model_validate(model.defaults_for(all_cells) | given, context=info.context)
 
 
 def _keys(model: type[Device]) -> str:

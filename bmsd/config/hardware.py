@@ -10,7 +10,7 @@ from bmsd.config.base import Table, require
 MAX_NODE_ID = 250
 MAX_PACK_NODE_ID = 15
 MAX_NODE_CELLS, MAX_NODE_TEMPERATURES = 24, 12
-RELAYS = ("charge", "discharge", "main", "precharge")
+RELAYS = ("charge", "discharge", "main", "precharge", "negative")
 OUTPUTS = (*RELAYS, "fan", "alarm")
 FIRST_GPIO_CHIP = "/dev/gpiochip0"
 
@@ -74,11 +74,17 @@ class Relays(Table):
     precharge_pct: Annotated[float, Field(ge=50, le=99)] = 95
     precharge_tries: Annotated[int, Field(ge=1, le=10)] = 3
     common_port: bool = False
+    negative: bool = False
 
     @cached_property
     def carrying(self) -> tuple[str, ...]:
         """The relays that carry the pack's current. With none fitted, their outputs are advice."""
         return ("main",) if self.wiring == "main" else ("charge", "discharge")
+
+    @cached_property
+    def contactors(self) -> tuple[str, ...]:
+        """Those relays, and the negative contactor if there is one. With `relay_feedback`, each must report."""
+        return (*self.carrying, "negative") if self.negative else self.carrying
 
     @cached_property
     def charge_path(self) -> str:
@@ -92,7 +98,7 @@ class Relays(Table):
     def fitted(self) -> tuple[str, ...]:
         if self.wiring == "none":
             return ()
-        return (*self.carrying, "precharge") if self.precharge_s else self.carrying
+        return (*self.contactors, "precharge") if self.precharge_s else self.contactors
 
 
 Line = Annotated[int, Field(ge=0, le=1023)] | None
@@ -108,6 +114,7 @@ class Gpio(Table):
     discharge: Line = None
     main: Line = None
     precharge: Line = None
+    negative: Line = None
     fan: Line = None
     alarm: Line = None
     interlock: Line = None
@@ -115,6 +122,9 @@ class Gpio(Table):
     discharge_feedback: Line = None
     main_feedback: Line = None
     precharge_feedback: Line = None
+    negative_feedback: Line = None
+    key: Line = None
+    plug: Line = None
 
     @property
     def lines(self) -> dict[str, int]:

@@ -1,4 +1,4 @@
-"""One series string. The checks that span its tables are in consistency.py."""
+"""One pack: a string of cells in series, or several alike in parallel. consistency.py checks it across its tables."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -19,9 +19,11 @@ from bmsd.config.estimation import Estimation
 from bmsd.config.hardware import MAX_NODE_ID, MAX_PACK_NODE_ID, RELAYS, Calibration, Gpio, Node, Relays, Sensors
 from bmsd.config.limits import TEMPERATURE_MARGIN_C, Delays, Limits, check_limits, margins_within, with_defaults
 from bmsd.config.sim import Sim
+from bmsd.config.vehicle import Vehicle
 from bmsd.errors import UserError
 
-MAX_CELLS = 1024
+MAX_CELLS, MAX_STRINGS = 1024, 32
+OPTIONAL_KINDS = ("pack_voltage", "load_voltage", "isolation", "interlock")
 OFFSET_DEADBANDS, USUAL_OFFSET_DEADBANDS = 10, 3
 
 AnyDevice = Annotated[SerializeAsAny[Device], BeforeValidator(device_of)]
@@ -32,6 +34,7 @@ class Pack(Table):
 
     chemistry: str
     cells: Annotated[int, Field(ge=1, le=MAX_CELLS)]
+    strings: Annotated[int, Field(ge=1, le=MAX_STRINGS)] = 1
     capacity_ah: Annotated[float, Field(ge=0.001, le=100_000)]
     model: CellModel | None = None
     nodes: Annotated[list[Node], Field(min_length=1, max_length=MAX_NODE_ID)] | None = None
@@ -47,7 +50,13 @@ class Pack(Table):
     sensors: Sensors = Field(default={}, validate_default=True)
     gpio: Gpio = Gpio()
     relays: Relays = Field(default={}, validate_default=True)
+    vehicle: Vehicle | None = None
     sim: Sim = Sim()
+
+    @cached_property
+    def all_cells(self) -> int:
+        """The number of cells that are measured. `cells` counts those in series, and so gives the pack's voltage."""
+        return self.cells * self.strings
 
     @cached_property
     def profile(self) -> Chemistry:
@@ -114,7 +123,7 @@ class Pack(Table):
             return []
         return [
             Node(id=group.id + offset, cells=group.cells, temperatures=group.temperatures)
-            for group in self.nodes or [Node(id=1, count=self.cells)]
+            for group in self.nodes or [Node(id=1, count=self.all_cells)]
             for offset in range(group.count)
         ]
 
@@ -153,8 +162,8 @@ class Pack(Table):
         return any(each is device for each in self.devices_for(kind))
 
     def needs(self, kind: Kind) -> bool:
-        """A voltage that the config does not declare is shown if it comes, and not missed."""
-        return {"pack_voltage": self.sensors.pack_voltage, "load_voltage": self.sensors.load_voltage}.get(kind, True)
+        """An optional reading that `sensors` does not declare is not missed."""
+        return kind not in OPTIONAL_KINDS or bool(getattr(self.sensors, kind))
 
     @cached_property
     def unbleedable(self) -> frozenset[int]:
@@ -186,15 +195,21 @@ class Pack(Table):
     @cached_property
     def measures_voltages(self) -> bool:
         """Whether the pack node has to."""
-        kinds: tuple[Kind, ...] = ("pack_voltage", "load_voltage")
-        return self.sensors.isolation or any(self.needs(kind) and not self.devices_for(kind) for kind in kinds)
+        kinds: tuple[Kind, ...] = ("pack_voltage", "load_voltage", "isolation")
+        return any(self.needs(kind) and not self.devices_for(kind) for kind in kinds)
+
+    @cached_property
+    def node_lines(self) -> frozenset[str]:
+        """The outputs and inputs that are left to the pack node, by the names that they would have under `gpio`."""
+        sensors, lines = self.sensors, set(self.relays.fitted)
+        lines |= {"interlock"} if sensors.interlock and not self.devices_for("interlock") else set()
+        lines |= {f"{relay}_feedback" for relay in self.relays.contactors if sensors.relay_feedback}
+        lines |= {"key", "plug"} if self.vehicle else set()
+        return frozenset(lines - self.gpio.lines.keys())
 
     @cached_property
     def has_pack_node(self) -> bool:
-        sensors, lines = self.sensors, set(self.relays.fitted)
-        lines |= {"interlock"} if sensors.interlock else set()
-        lines |= {f"{relay}_feedback" for relay in self.relays.carrying if sensors.relay_feedback}
-        return sensors.current == "pack-node" or self.measures_voltages or not lines <= self.gpio.lines.keys()
+        return self.sensors.current == "pack-node" or self.measures_voltages or bool(self.node_lines)
 
     @cached_property
     def deadband_a(self) -> float:

@@ -135,7 +135,7 @@ class Config(Table):
 
     @model_validator(mode="after")
     def _packs_share_the_bus(self) -> Self:
-        cells = sum(pack.cells for pack in self.packs.values())
+        cells = sum(pack.all_cells for pack in self.packs.values())
         require(cells <= MAX_CELLS, "packs", f"{cells} cells in all; one daemon manages at most {MAX_CELLS}")
         node_owners: dict[int, str] = {}
         pack_node_owners: dict[int, str] = {}
@@ -144,7 +144,7 @@ class Config(Table):
             remedy = f"name a pack with 1 to {MAX_NAME_LENGTH} printable characters, not {name[:80]!r}"
             require(name.isprintable() and 0 < len(name) <= MAX_NAME_LENGTH, "packs", remedy)
             for node in pack.cell_nodes:
-                example = f"nodes = [{{ id = {max(node_owners, default=0) + 1}, count = {pack.cells} }}]"
+                example = f"nodes = [{{ id = {max(node_owners, default=0) + 1}, count = {pack.all_cells} }}]"
                 remedy = f"node {node.id} is already in pack {node_owners.get(node.id)}; give each node its own ID"
                 require(node.id not in node_owners, f"packs.{name}.nodes", f"{remedy}, as in {example}")
                 node_owners[node.id] = name

@@ -12,7 +12,7 @@ Amount = Annotated[float, Field(ge=0, le=1e6)]
 Scale = Annotated[float, Field(ge=0.1, le=100)]
 AgeMs = Annotated[float, Field(ge=0, le=10_000)]
 Share = Annotated[float, Field(ge=0, le=1)]
-Relay = Literal["charge", "discharge", "main", "precharge"]
+Relay = Literal["charge", "discharge", "main", "precharge", "negative"]
 Error = Annotated[float, Field(ge=-1e6, le=1e6)]
 Sensor = Annotated[str, Field(pattern=r"^((cell|temperature) [1-9][0-9]{0,3}|current|pack voltage|load voltage)$")]
 Part = Annotated[str, Field(pattern=rf"^(({'|'.join(DEVICES)})( [0-9]{{1,2}})?|bus( .{{1,64}})?)$")]
@@ -64,6 +64,9 @@ class Conditions(Table):
     self_discharge_a: dict[Number, Amount] = Field(default={})
     heating_w: dict[Number, Amount] = Field(default={})
     interlock_open: bool = False
+    key_on: bool = False
+    plugged_in: bool = False
+    open_strings: list[int] = Field(default=[])
     isolation_kohm: Amount = 10_000
 
 

@@ -32,7 +32,7 @@ class Switching:
     elapsed_s: float
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class PackState:
     """A pack at the end of a cycle. The table of signals reads its figures from this."""
 
@@ -46,6 +46,23 @@ class PackState:
     def spread_mv(self) -> float | None:
         low_v, high_v = extremes(self.decision.cell_v)
         return None if self.decision.string_v is None else 1000 * ((high_v or 0.0) - (low_v or 0.0))
+
+    @property
+    def power_w(self) -> float | None:
+        voltage_v, current_a = self.decision.string_v, self.decision.current_a
+        return None if voltage_v is None or current_a is None else voltage_v * current_a
+
+    @property
+    def cell_extremes_v(self) -> tuple[float, float] | tuple[None, None]:
+        """Unknown if any cell is, since the missing one may be the extreme."""
+        return (None, None) if None in self.decision.cell_v else extremes(self.decision.cell_v)
+
+    @property
+    def temperature_extremes_c(self) -> tuple[float, float] | tuple[None, None]:
+        """Of the probes on the cells. Unknown if more of them have failed than the config tolerates."""
+        sensors, values_c = self.pack.sensors, self.decision.temperature_c
+        failed = values_c.count(None) - len(sensors.probes) - bool(sensors.ambient)
+        return (None, None) if failed > sensors.temperatures_may_fail else extremes(values_c)
 
 
 class Controller:
@@ -86,6 +103,11 @@ class Controller:
     @property
     def string_v(self) -> float | None:
         return self.control.string_v
+
+    def state(self, readings: Readings, decision: Decision) -> PackState:
+        """Of the cycle that has just ended with this decision."""
+        allowed = decision.allowed - self.control.permits.zero_limit
+        return PackState(self.pack, readings, decision, self.estimator, allowed)
 
     def step(self, readings: Readings, now_s: float) -> Decision:
         """Both halves, for a caller with no relay waiting."""

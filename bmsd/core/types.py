@@ -99,6 +99,7 @@ class Permit:
     allowed: Directions  # The current limit of any other direction is zero.
     reason: str
     max_charge_a: float = math.inf
+    max_discharge_a: float = math.inf
     opens_relays: bool = True  # With False, only the current limit stops the other directions.
     is_enforced: bool = False  # A device's own switch is known to be open, so no such current can flow.
 
@@ -125,6 +126,9 @@ class Readings:
     # The cells that wait for calibration, by number. What they read is only to be shown, so it is not in `cell_v`.
     uncalibrated_v: dict[int, float | None] = field(default_factory=dict)
     permits: tuple[Permit, ...] = ()
+    key_on: bool | None = None  # This and the next are a vehicle's.
+    plugged_in: bool | None = None
+    device_soc_pct: float | None = None  # What the pack's own BMS claims. It is shown, and never acted on.
 
     def with_uncalibrated(self, cell_v: Sequence[float | None]) -> Sequence[float | None]:
         if not self.uncalibrated_v:

@@ -123,8 +123,12 @@ class ControlLoop:
 
     def _follow(self, cycle: Cycle) -> None:
         """This runs as an observer, so that a bug in an inverter's frames cannot end the cycle."""
+        states = {
+            name: controller.state(cycle.readings[name], cycle.decisions[name])
+            for name, controller in self.controllers.items()
+        }
         for port in self._ports:
-            port.follow(cycle.decisions, cycle.now_s)
+            port.follow(states, cycle.now_s, self.config.poll.lease_s)
 
     def _tell_observers(self, cycle: Cycle) -> None:
         failures = []

@@ -97,6 +97,8 @@ class GpioLines:
         except OSError as error:
             self._failure = f"{self._chip} cannot be read: {error.strerror}"
         readings.interlock_closed = levels.get("interlock", readings.interlock_closed)
+        readings.key_on = levels.get("key", readings.key_on)
+        readings.plugged_in = levels.get("plug", readings.plugged_in)
         on_node = readings.contacts_closed
         readings.contacts_closed = {relay: levels.get(f"{relay}_feedback", on_node.get(relay)) for relay in RELAYS}
         if self._failure:

@@ -67,7 +67,7 @@ class Historian:
             balancing = self._balancing[name]
             self._samples[name], self._balancing[name] = [], []
             if samples and not self._store.write_problem:  # While the disk fails, the queue is kept for events.
-                cells = [f"cell{n + 1}_v" for n in range(self._config.packs[name].cells)]
+                cells = [f"cell{n + 1}_v" for n in range(self._config.packs[name].all_cells)]
                 sensors = [f"temp{n + 1}_c" for n in range(len(samples[0][1]) - len(PACK_CHANNELS) - len(cells))]
                 channels = PACK_CHANNELS + cells + sensors
                 self._store.submit(NewBatch(name, self._run, start_s, channels, samples, max_bytes, balancing))

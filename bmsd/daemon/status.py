@@ -8,7 +8,7 @@ from bmsd.config.live import LiveConfig
 from bmsd.config.pack import Pack
 from bmsd.config.root import Poll
 from bmsd.core.control.overrides import OPERATOR_HOLD
-from bmsd.core.controller import Controller, PackState
+from bmsd.core.controller import Controller
 from bmsd.core.estimation.estimator import Estimator
 from bmsd.core.estimation.outliers.document import figures_of_cell, summary_of_cells
 from bmsd.core.safety.faults import OTHER_WARNINGS, fault_table
@@ -110,18 +110,18 @@ def _restated(decision: Decision, readings: Readings) -> Decision:
 def _pack_status(readings: Readings, decision: Decision, controller: Controller) -> Json:
     decision = _restated(decision, readings)
     pack, estimator = controller.pack, controller.estimator
-    state = PackState(pack, readings, decision, estimator, decision.allowed - controller.control.permits.zero_limit)
+    state = controller.state(readings, decision)
     remedies = {rule.name: rule.remedy for rule in (*controller.protection.rules, *OTHER_WARNINGS.values())}
     calibration = {entry.cell: {"gain": entry.gain, "offset_mv": entry.offset_mv} for entry in pack.calibration}
     balancing = set(decision.balancing)
-    applied_pct = readings.bleed_pct or [0] * pack.cells
+    applied_pct = readings.bleed_pct or [0] * pack.all_cells
     healths = _cell_healths(estimator)
     diagnosis = controller.estimation.outliers.diagnosis
     return {
         "health": health_of(decision),
         "summary": summary_of(decision) + ("" if pack.relays.fitted else "; bmsd only advises"),
         "chemistry": pack.chemistry,
-        **{signal.name: signal.value(state) for signal in SIGNALS if signal.read},
+        **{signal.name: signal.value(state) for signal in SIGNALS},
         "learned": _learned(estimator),
         "cells": [
             {"cell": number, "voltage_v": _rounded(value, 4), "balancing": number in balancing, "bleed_pct": level_pct}

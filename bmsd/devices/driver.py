@@ -1,7 +1,7 @@
 """The one interface of every device on a bus: nodes, cell boards, shunts, chargers and inverters."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from types import MappingProxyType
@@ -12,6 +12,7 @@ from bmsd.config.hardware import RELAYS
 from bmsd.config.live import LiveConfig
 from bmsd.config.pack import Pack
 from bmsd.config.root import Config
+from bmsd.core.controller import PackState
 from bmsd.core.safety.protection import ABSENCES
 from bmsd.core.types import PACK_VOLTAGE, Decision, Readings, numbered
 from bmsd.devices.transmission import Transmission
@@ -34,13 +35,15 @@ class Timing:
 class Driver(ABC):
     """A driver has no link and no clock. It is given frames and monotonic times, and returns the frames to send.
 
-    A cycle calls `begin`, `report`, `command`, `follow` and `spare_polls`, in that order. `hear` comes at any time.
+    A cycle calls `begin`, `report`, `command`, `follow` and `spare_polls`, in that order. `hear` and `reply` come at
+    any time.
     A device that only broadcasts needs just `hear` and `report`.
     """
 
     timing = Timing()
     frame_ids: Mapping[int, str] = MappingProxyType({})  # Every ID that its hardware sends or obeys, and whose it is.
     transmissions: Sequence[Transmission] = ()  # What it sends on a period.
+    requests: Collection[int] = ()  # The IDs of the frames that it answers.
     live_configs: Mapping[str, LiveConfig] = MappingProxyType({})  # What it reads its packs' settings from, by name.
 
     @abstractmethod
@@ -61,8 +64,12 @@ class Driver(ABC):
         """Takes the pack's outputs as soon as they are decided. Returns the relay commands, which await no answer."""
         return ()
 
-    def follow(self, decisions: Mapping[str, Decision], now_s: float) -> None:  # noqa: B027
-        """Takes this cycle's decisions, before the paced frames are sent."""
+    def follow(self, states: Mapping[str, PackState], now_s: float) -> None:  # noqa: B027
+        """Takes each pack's state at the end of this cycle, before the paced frames are sent."""
+
+    def reply(self, frame_id: int, data: bytes, now_s: float) -> Iterable[Frame]:
+        """The frames that answer one of `requests`, which `hear` has just been given. They go out at once."""
+        return ()
 
     def spare_polls(self) -> Iterable[Poll]:
         """Polls for what is left of the cycle. Each is sent once at most."""
@@ -106,8 +113,8 @@ def _correct(pack: Pack, readings: Readings) -> None:
 
 def _mark_comparisons(pack: Pack, readings: Readings) -> None:
     """What is judged from several cells is no new sample until one of those is."""
-    is_old = [cell in readings.repeated for cell in numbered("cell", pack.cells)]
-    wires = zip(numbered("sense wire", pack.cells - 1), pairwise(is_old), strict=True)
+    is_old = [cell in readings.repeated for cell in numbered("cell", pack.all_cells)]
+    wires = zip(numbered("sense wire", pack.all_cells - 1), pairwise(is_old), strict=True)
     readings.repeated |= {wire for wire, pair in wires if all(pair)}
     # The slower side sets the pace of this comparison. The two may never be new in the same cycle.
     if pack.has_slower_cells:
@@ -118,9 +125,9 @@ def _mark_comparisons(pack: Pack, readings: Readings) -> None:
 
 def _nothing_known(pack: Pack) -> Readings:
     return Readings(
-        cell_v=[None] * pack.cells,
+        cell_v=[None] * pack.all_cells,
         temperature_c=[None] * pack.temperatures,
         current_a=None,
-        bleed_pct=[0] * pack.cells,
+        bleed_pct=[0] * pack.all_cells,
         contacts_closed=dict.fromkeys(RELAYS),
     )

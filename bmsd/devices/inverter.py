@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from bmsd.bus.link import Frame
 from bmsd.core.control.battery import Battery, BatteryState
+from bmsd.core.controller import PackState
 from bmsd.core.types import Decision
 from bmsd.devices.driver import Driver
 from bmsd.devices.inverter_dialect import Dialect
@@ -31,8 +32,9 @@ class InverterDriver(Driver):
         if frame_id == self._dialect.heartbeat_id:
             self.heard_s = now_s
 
-    def follow(self, decisions: Mapping[str, Decision], now_s: float) -> None:
-        self._decisions, self._now_s = decisions, now_s
+    def follow(self, states: Mapping[str, PackState], now_s: float) -> None:
+        self._decisions = {name: state.decision for name, state in states.items()}
+        self._now_s = now_s
 
     @property
     def problem(self) -> str | None:

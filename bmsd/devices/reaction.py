@@ -1,6 +1,7 @@
 """How soon each fault really trips, given how seldom the pack's devices report."""
 
 import math
+from typing import get_args
 
 from bmsd.config.device import Device, Kind
 from bmsd.config.pack import Pack
@@ -11,7 +12,6 @@ from bmsd.core.safety.trimmed_mean import ADDED_PERIODS
 from bmsd.devices.third_party.boards import BURST_S, unpolled_s
 
 FILTERED_SIGNALS = ("cell_v", "deep_discharge_v", "temperature_c")  # The trimmed mean filters these.
-EVERYTHING: tuple[Kind, ...] = ("cells", "temperatures", "current", "pack_voltage", "load_voltage")
 RESTS_ON: dict[str, tuple[Kind, ...]] = {
     "cell_v": ("cells",),
     "deep_discharge_v": ("cells",),
@@ -21,8 +21,10 @@ RESTS_ON: dict[str, tuple[Kind, ...]] = {
     "outflow_a": ("current",),
     "cold_charge_pct": ("current", "temperatures"),
     "sum_error_v": ("cells", "pack_voltage"),
+    "isolation_ohm_per_v": ("isolation",),
+    "interlock_open": ("interlock",),
     "implausible_reading": ("cells", "temperatures"),
-    **dict.fromkeys(ABSENCES, EVERYTHING),
+    **dict.fromkeys(ABSENCES, get_args(Kind)),
 }
 
 

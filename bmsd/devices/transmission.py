@@ -13,12 +13,13 @@ TOLERANCE_S = 1e-6
 #   with-relays  right behind the relay commands, so that a charger stops as its relay opens
 #   staggered    spread over the cycle's spare time, because a burst of replies answers each frame
 #   paced        after the cycle's decisions, 20 ms apart, while the next cycles go on
-Slot = Literal["with-relays", "staggered", "paced"]
+#   timed        on a timer of their own, for a period that may be shorter than the cycle
+Slot = Literal["with-relays", "staggered", "paced", "timed"]
 
 
 @dataclass(slots=True)
 class Transmission:
-    """Frames that are sent every period. Only a cycle starts them, so they stop when the daemon stops or hangs."""
+    """Frames that are sent every period. They need the cycle to run, so they stop when the daemon stops or hangs."""
 
     slot: Slot
     period_s: float

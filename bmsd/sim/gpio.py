@@ -1,4 +1,4 @@
-"""What is wired to a pack's GPIO lines: relays behind a heartbeat watchdog, their contacts, and the interlock."""
+"""What is wired to a pack's GPIO lines: relays behind a heartbeat watchdog, their contacts, and the inputs."""
 
 import asyncio
 import math
@@ -19,6 +19,10 @@ class SimLines:
     def read_into(self, readings: Any) -> None:
         if "interlock" in self._lines:
             readings.interlock_closed = not self._plant.conditions.interlock_open
+        if "key" in self._lines:
+            readings.key_on = self._plant.conditions.key_on
+        if "plug" in self._lines:
+            readings.plugged_in = self._plant.conditions.plugged_in
         relays = [line.removesuffix("_feedback") for line in self._lines if line.endswith("_feedback")]
         closed = {relay: self._plant.is_closed(relay) for relay in relays}
         readings.contacts_closed = {**readings.contacts_closed, **closed}

@@ -114,7 +114,7 @@ class PackNode(SimNode):
         return self.plant.conditions.silent_pack_node
 
     def _on_command(self, command: Values, now_s: float) -> None:
-        wanted = frozenset(output for output in OUTPUTS if command[output.capitalize()] and command["Lease"])
+        wanted = frozenset(output for output in OUTPUTS if command.get(output.capitalize()) and command["Lease"])
         self._armed = bool(command["Lease"]) and (self._armed or wanted.isdisjoint(RELAYS))
         self._lease_ends_s = now_s + min(command["Lease"], MAX_LEASE_S)
         self.plant.drive(wanted if self._armed else wanted.difference(RELAYS))

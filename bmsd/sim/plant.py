@@ -37,12 +37,12 @@ class Plant:
                 soc=nth(sim.soc_pct, index) / 100,
                 temperature_c=sim.ambient_c,
             )
-            for index in range(pack.cells)
+            for index in range(pack.all_cells)
         ]
         self.outputs: frozenset[str] = frozenset()  # The coils that are driven.
         self.blocked: frozenset[str] = frozenset()  # "charge" and "discharge", by a BMS with its own switches
-        self.bleed_pct = [0.0] * pack.cells
-        self.bleed_a = [0.0] * pack.cells
+        self.bleed_pct = [0.0] * pack.all_cells
+        self.bleed_a = [0.0] * pack.all_cells
         self.setpoint = (0.0, 0.0)  # The volts and amps of a charger that the daemon controls.
         self.transfer = (0, 0.0)  # The cell that the active balancer charges, and the amps.
         self.current_a = self.charger_a = self.inverter_a = 0.0

@@ -72,7 +72,7 @@ class Balancer:
             name = "highest"
         elif not (self._is_charging or is_over_voltage or pack.balancing.at_rest or on_demand):
             name = "off"
-        if name in ("difference", "highest") and pack.cells == 1:
+        if name in ("difference", "highest") and pack.all_cells == 1:
             name = "off"  # It has no other to be ahead of.
         if name == "off" and cell is None:
             self._excess_mv = {}

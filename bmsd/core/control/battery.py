@@ -159,7 +159,8 @@ class Battery:
         """The directions in which current can really flow, whether or not it may."""
         control = self._controls[name]
         is_main_open = control.pack.relays.wiring == "main" and "main" not in decision.outputs
-        closed = NEITHER if is_main_open else decision.allowed & decision.outputs
+        # A zero limit turns off a single contactor's enable signal, but that breaks no circuit.
+        closed = NEITHER if is_main_open else decision.allowed & (decision.outputs | control.permits.zero_limit)
         return (closed - control.permits.switched_off) | control.cannot_disconnect
 
     def _learn_shares(self, state: BatteryState, packs: Decisions, elapsed_s: float) -> None:
@@ -195,7 +196,7 @@ class Battery:
         # The packs share one bus, so any that is heard gives its voltage.
         if strings_v := [decision.string_v for decision in packs.values() if decision.string_v is not None]:
             state.voltage_v = fmean(strings_v)
-        if len(cells) == self._cells * len(packs):
+        if len(cells) == sum(len(decision.cell_v) for decision in packs.values()):
             state.cells_v = min(cells), max(cells)
         if None not in currents_a:
             state.current_a = sum(filter(None, currents_a))

@@ -3,6 +3,7 @@
 import math
 
 from bmsd.config.live import LiveConfig
+from bmsd.core.control.permits import Permits
 from bmsd.core.curves import interpolate
 from bmsd.core.estimation.fallback import EstimatorFallback
 from bmsd.core.safety.current import cold_charge_a
@@ -43,8 +44,7 @@ class Limiter:
         self.compensation_v = 0.0
         self.is_topping_off = False  # The highest cell's voltage is what holds the charge back.
 
-    def step(self, measured: Measurements, allowed: Directions, cap_a: float, elapsed_s: float) -> PowerLimits:
-        """`cap_a` is the charge current that the permits allow."""
+    def step(self, measured: Measurements, allowed: Directions, permits: Permits, elapsed_s: float) -> PowerLimits:
         pack = self._live.pack
         if not measured.unknown and measured.string_v is not None:
             self._follow(measured, measured.string_v, elapsed_s)
@@ -54,8 +54,8 @@ class Limiter:
             self._charge.value = 0.0
         if "discharge" not in allowed:
             self._discharge.value = 0.0
-        charge_a = self.charge_limit_a = min(cap_a, self._charge.value or 0.0)
-        discharge_a = self._discharge.value or 0.0
+        charge_a = self.charge_limit_a = min(permits.max_charge_a, self._charge.value or 0.0)
+        discharge_a = min(permits.max_discharge_a, self._discharge.value or 0.0)
         # Each power is the weakest cell's at its voltage limit, times the number of cells.
         full_v, empty_v = pack.cells * self.target_v, pack.cells * pack.floor_v
         charge_v = self._voltage.value if pack.profile.charge_ends_by_voltage else None

@@ -63,7 +63,7 @@ class ManualOverrides:
     def _check(self, name: str, value: Any) -> None:
         pack = self._live.pack
         ranges = {
-            "bleed": ("the cell", (int,), 1, pack.cells),
+            "bleed": ("the cell", (int,), 1, pack.all_cells),
             "charge-current": ("the current", (int, float), 0, pack.limits.charge_max_a),
             "cycle": ("the number of cycles", (int,), 1, MAX_CYCLES),
         }

@@ -10,12 +10,13 @@ class Permits:
     """What all of one cycle's permits allow together."""
 
     def __init__(self, permits: Iterable[Permit] = ()) -> None:
-        self.max_charge_a = math.inf
+        self.max_charge_a = self.max_discharge_a = math.inf
         self.holds: dict[str, str] = {}  # The directions whose relay must open, each with the last reason given.
         self.zero_limit = NEITHER  # The directions that only a current limit of zero stops.
         self.switched_off = NEITHER  # The directions that a device's own switch is known to stop.
         for permit in permits:
             self.max_charge_a = min(self.max_charge_a, permit.max_charge_a)
+            self.max_discharge_a = min(self.max_discharge_a, permit.max_discharge_a)
             if permit.opens_relays:
                 self.holds |= dict.fromkeys(BOTH - permit.allowed, permit.reason)
             else:

@@ -152,7 +152,7 @@ class PowerControl:
         # The discharge limit restarts from zero only after a fault. A pack that merely rejoins others in parallel
         # would otherwise pull their joint limit down to nothing, and drop the load.
         ramping = allowed | (self.safety.protection.allowed & DISCHARGE)
-        limits = self.limiter.step(measured, ramping, self.permits.max_charge_a, elapsed_s)
+        limits = self.limiter.step(measured, ramping, self.permits, elapsed_s)
         if "discharge" not in allowed and limits.discharge_a:
             limits.discharge_a = limits.discharge_w = 0.0
         return limits

@@ -21,10 +21,10 @@ class Cells:
     def __init__(self, pack: Pack, circuit: Circuit) -> None:
         self._circuit, self._nominal_ah = circuit, pack.capacity_ah
         self._volts = pack.profile.nominal_v / 3.6
-        self.soc_deltas = [0.0] * pack.cells  # Each cell's SOC less the median cell's.
-        self.capacities = [Capacity(pack.capacity_ah) for _ in range(pack.cells)]
+        self.soc_deltas = [0.0] * pack.all_cells  # Each cell's SOC less the median cell's.
+        self.capacities = [Capacity(pack.capacity_ah) for _ in range(pack.all_cells)]
         self._string_ah = 0.0
-        self._balancer_ah = [0.0] * pack.cells  # What each got that the string's sensor did not see.
+        self._balancer_ah = [0.0] * pack.all_cells  # What each got that the string's sensor did not see.
 
     def capacities_ah(self, median_ah: float) -> list[float]:
         return [capacity.ah or median_ah for capacity in self.capacities]

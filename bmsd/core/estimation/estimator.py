@@ -151,7 +151,7 @@ class Estimator:
 
     def _summarise(self) -> None:
         """The string is empty when its weakest cell is, and full when its fullest is."""
-        tracker, cells = self.tracker, self._live.pack.cells
+        tracker, cells = self.tracker, self._live.pack.all_cells
         socs, capacities_ah = tracker.socs, tracker.cells.capacities_ah(tracker.median_ah)
         held_ah = [soc * capacity_ah for soc, capacity_ah in zip(socs, capacities_ah, strict=True)]
         if math.isnan(sum(held_ah)):  # It would pass for an empty cell.
@@ -161,7 +161,7 @@ class Estimator:
         self._uncertainty_pct = min(100.0, 200 * math.hypot(tracker.soc_filter.sigma(SOC), tracker.voltage.min_sigma()))
         mean_soc = sum(socs) / cells
         empty_soc = mean_soc - self._held_ah * cells / sum(capacities_ah)
-        self._mean_v = cells * self._circuit.mean_ocv_v(empty_soc, mean_soc)
+        self._mean_v = self._live.pack.cells * self._circuit.mean_ocv_v(empty_soc, mean_soc)
 
     def pulse_ohm(self, temperature_c: float) -> float:
         """The worst cell's resistance to a pulse of ten seconds, erring high until it has been measured."""

@@ -41,10 +41,10 @@ class Resistances:
         self._circuit = circuit
         self._min_step_a = max(MIN_STEP_C_RATE * pack.capacity_ah, 5 * pack.deadband_a)
         self._samples: deque[Sample] = deque(maxlen=3)
-        self._steps_ohm: list[deque[float]] = [deque(maxlen=STEPS_KEPT) for _ in range(pack.cells)]
+        self._steps_ohm: list[deque[float]] = [deque(maxlen=STEPS_KEPT) for _ in range(pack.all_cells)]
         self._next_s = -math.inf
         self.modelled_ohm = circuit.resistance_ohm(0.5, 25, 2 * period_s if 2 * period_s <= STEP_S else period_s)
-        self.ohm: list[float | None] = [None] * pack.cells  # Each is for half charge and 25 °C.
+        self.ohm: list[float | None] = [None] * pack.all_cells  # Each is for half charge and 25 °C.
         self.median_factor: float | None = None  # The median cell's resistance over the model's.
         self.worst_factor: float | None = None
         self.extra_ohm: list[float] = []  # How far each cell's resistance exceeds the median, as last measured.

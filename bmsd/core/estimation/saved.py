@@ -18,18 +18,18 @@ Saved = dict[str, Any]
 
 def signature(pack: Pack) -> list[object]:
     """What was learned of a pack of another chemistry, length or capacity does not hold for this one."""
-    return [pack.chemistry, pack.cells, pack.capacity_ah]
+    return [pack.chemistry, pack.all_cells, pack.capacity_ah]
 
 
 def is_same_battery(saved: Saved, pack: Pack) -> bool:
     """A capacity may be corrected in the config while the cells stay the same."""
     chemistry, cells, _ = saved["pack"]
-    return bool(chemistry == pack.chemistry and cells == pack.cells)
+    return bool(chemistry == pack.chemistry and cells == pack.all_cells)
 
 
 def for_new_capacity(saved: Saved, pack: Pack) -> Saved:
     """The lifetime counters owe nothing to the capacity in the config. The estimates were scaled by it."""
-    unknown = [None] * pack.cells
+    unknown = [None] * pack.all_cells
     forgotten = {"charge": None, "filter": None, "rested_v": None, "capacity_ah": unknown, "resistance_ohm": unknown}
     return saved | forgotten | {"pack": signature(pack), "vague_s": 0.0}
 

@@ -23,8 +23,8 @@ class BleedCorrection:
         self._quiet: deque[list[float]] = deque(maxlen=SAMPLES)
         self._loaded: list[list[float]] = []
         self._levels_pct: Sequence[float] = ()
-        self._offsets_v = [0.0] * pack.cells
-        self._offsets_bleeding = [False] * pack.cells  # The cells that bled while the offsets were measured.
+        self._offsets_v = [0.0] * pack.all_cells
+        self._offsets_bleeding = [False] * pack.all_cells  # The cells that bled while the offsets were measured.
         self.trusted = True  # False asks for the bleed to stop, so that its drop can be measured afresh.
 
     def quiet_v(self) -> list[float] | None:

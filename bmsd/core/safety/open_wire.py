@@ -17,7 +17,7 @@ class OpenWires:
     def __init__(self, pack: Pack) -> None:
         self._min_move_v = MIN_MOVE * pack.profile.nominal_v
         self._plausible_v = pack.profile.plausible_min_v, pack.profile.plausible_max_v
-        self._usual_v: list[float | None] = [None] * pack.cells  # A running mean of each cell.
+        self._usual_v: list[float | None] = [None] * pack.all_cells  # A running mean of each cell.
         self._unseen_s = 0.0
         self._open: list[int] = []
         self._has_just_opened = False

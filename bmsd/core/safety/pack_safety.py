@@ -41,7 +41,7 @@ class PackSafety:
 
     def restore_evidence(self, evidence: Mapping[str, Iterable[int]]) -> None:
         """Take up what `evidence` returned in an earlier run."""
-        cells = range(1, self._live.pack.cells + 1)
+        cells = range(1, self._live.pack.all_cells + 1)
         self.validator.deep_discharge.restore(cell for cell in evidence.get("flat_cells", ()) if cell in cells)
         self.validator.probes.failed_hot |= {
             Subject("temperature", number) for number in evidence.get("hot_probes", ())

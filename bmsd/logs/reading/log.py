@@ -72,4 +72,4 @@ def _measured(source: Source, recorded: Recorded | None, options: LogOptions, wi
     pack = recorded.config.packs[recorded.pack]
     needs_current = pack.sensors.current != "none"
     options = replace(options, needs_current=needs_current, chemistry=pack.profile, capacity_ah=pack.capacity_ah)
-    return read_measurements(source, pack.cells, options, with_soc_ref)
+    return read_measurements(source, pack.all_cells, options, with_soc_ref)

@@ -20,7 +20,7 @@ _CURRENT, _SOC, _COLDEST, _HOTTEST, _FIRST_CELL = range(5)  # The envelope's ser
 class Plot:
     def __init__(self, path: Path, title: str, pack: Pack) -> None:
         self._picture, self._pack, self._title = Picture(path), pack, printable_title(title)
-        self._each_cell = pack.cells <= len(CELL_COLOURS)
+        self._each_cell = pack.all_cells <= len(CELL_COLOURS)
         self._envelope = Envelope()
 
     def add(self, time_s: float, readings: Readings, decision: Decision) -> None:
@@ -45,7 +45,9 @@ class Plot:
         voltage, current, temperature, soc = panels[:4]
 
         cells = (
-            [f"cell {n + 1}" for n in range(self._pack.cells)] if self._each_cell else ["lowest cell", "highest cell"]
+            [f"cell {n + 1}" for n in range(self._pack.all_cells)]
+            if self._each_cell
+            else ["lowest cell", "highest cell"]
         )
         for index, label in enumerate(cells):
             self._draw(voltage, _FIRST_CELL + index, unit_s, CELL_COLOURS[index], label)

@@ -30,7 +30,7 @@ def report_figure(title: str, pack: Pack, points: Sequence[Point], diagnosis: Di
     median.plot(days, [point.median_v for point in points], color="black", linewidth=1)
     median.set_ylabel("Median cell (V)")
     rows = [unpack_steps(point.differences) for point in points]
-    for cell in range(1, pack.cells + 1):
+    for cell in range(1, pack.all_cells + 1):
         differences_mv = [1000 * STEP_V * steps for steps in steps_of_cell(rows, cell - 1)]
         names = ", ".join(finding.name for finding in diagnosis.findings if finding.cell == cell)
         label = f"cell {cell}: {names}" if cell in suspects[: len(CELL_COLOURS)] else None

@@ -65,7 +65,7 @@ class SimDevice:
 
     def temperature_c(self, position: int) -> float | None:
         """Its probes are spread evenly over its cells, or over the pack if it has none."""
-        cells, probes = self.seat.cells or range(self.plant.pack.cells), self.seat.temperatures
+        cells, probes = self.seat.cells or range(self.plant.pack.all_cells), self.seat.temperatures
         return self.sensors.temperature_c(probes[position], cells[position * len(cells) // len(probes)])
 
 

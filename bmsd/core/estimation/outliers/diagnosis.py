@@ -122,7 +122,7 @@ def undiagnosed(pack: Pack, days: float = 0.0) -> Diagnosis:
 
 
 def _obstacle(pack: Pack, name: str, days: float) -> str | None:
-    if pack.cells < MIN_CELLS:
+    if pack.all_cells < MIN_CELLS:
         return f"it takes {MIN_CELLS} cells to tell which is the odd one"
     if pack.sensors.current == "none":
         return "the pack has no current sensor"
@@ -148,7 +148,7 @@ def diagnose(pack: Pack, points: Sequence[Point], knows_balancers: bool = True, 
     whole = range(len(points))
     recent = whole[-RECENT_POINTS:]
     fits, recent_fits = [], []
-    for index in range(pack.cells):
+    for index in range(pack.all_cells):
         trace = comparison.trace(index)
         fits.append((yield from comparison.fit(trace, whole)))
         recent_fits.append((yield from comparison.fit(trace, recent, fits[-1].terms)))
@@ -168,7 +168,7 @@ def diagnose(pack: Pack, points: Sequence[Point], knows_balancers: bool = True, 
     yield
     lately = _extra_resistances(recent_fits, recent_drop_v)
     yield
-    figures = [_resistance(overall[i], lately[i], diagnosis.figure(LOW_CAPACITY, i)) for i in range(pack.cells)]
+    figures = [_resistance(overall[i], lately[i], diagnosis.figure(LOW_CAPACITY, i)) for i in range(pack.all_cells)]
     spread_k = fmean(points[at].temperature_spread_k for at in recent)
     yield from _judge(diagnosis, HIGH_RESISTANCE, figures, RESISTANCE_PCT_PER_K * spread_k, active)
 

@@ -62,7 +62,7 @@ class Comparison:
 
     def __init__(self, pack: Pack, points: Sequence[Point], curve: PackCurve) -> None:
         self.points, self.curve = points, curve
-        self._cells, nominal_v = pack.cells, pack.profile.nominal_v
+        self._cells, nominal_v = pack.all_cells, pack.profile.nominal_v
         self._noise_v = max(0.001, NOISE_FRACTION * nominal_v)
         self._priors = Terms(10 * self._noise_v, nominal_v, imbalance=0.3, stretch=0.5, leak_per_day=0.05)
         self.c_rates = [point.c_rate for point in points]

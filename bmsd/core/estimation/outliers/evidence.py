@@ -57,7 +57,7 @@ class Evidence:
     """Averages the readings into one `Point` an hour."""
 
     def __init__(self, pack: Pack) -> None:
-        self._cells = pack.cells
+        self._cells = pack.all_cells
         self._capacity_ah = pack.capacity_ah
         self.points: deque[Point] = deque(maxlen=MAX_POINTS)
         self.points_made = 0
