@@ -123,6 +123,10 @@ def _equipment(pack: Json) -> Lines:
     if pack.get("only_advises"):  # An older daemon has no such key.
         advice = ", ".join(f"{way} {'yes' if pack[f'{way}_allowed'] else 'no'}" for way in ("charge", "discharge"))
         lines.append((Rank.CAUSES, f"  no relays        bmsd only advises, and cannot stop a current: {advice}"))
+    if vehicle := pack.get("vehicle"):  # An older daemon has no such key.
+        key = {True: "on", False: "off", None: "unknown"}[vehicle["key_on"]]
+        plug = {True: "in", False: "out", None: "unknown"}[vehicle["plugged_in"]]
+        lines.append((Rank.CAUSES, f"  vehicle          {vehicle['mode']}: key {key}, plug {plug}"))
     texts = []
     if charger := pack["charger"]:
         setpoint = ", set to {voltage_v:.2f} V and {current_a:.2f} A".format(**charger) if charger["voltage_v"] else ""

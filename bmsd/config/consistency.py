@@ -1,7 +1,10 @@
 """Checks that span more than one table of a pack."""
 
+from itertools import accumulate
+
 from bmsd.config.base import require
-from bmsd.config.devices import Elcon, Jk
+from bmsd.config.custom_device import Dbc
+from bmsd.config.devices import Boards, Elcon, Jk
 from bmsd.config.hardware import MAX_NODE_ID, RELAYS
 from bmsd.config.pack import Pack
 
@@ -9,6 +12,8 @@ from bmsd.config.pack import Pack
 def consistent(pack: Pack) -> Pack:
     _check_devices(pack)
     _check_hardware(pack)
+    _check_strings(pack)
+    _check_vehicle(pack)
     _check_targets(pack)
     _check_equipment(pack)
     return pack
@@ -26,7 +31,8 @@ def _check_devices(pack: Pack) -> None:
     if relays.wiring == "none":
         remedy = "only a pack whose JK BMS has its own switches may do without relays"
         require(any(isinstance(device, Jk) for device in pack.devices), "relays.wiring", remedy)
-        has_relay_keys = relays.precharge_s or sensors.relay_feedback or pack.gpio.lines.keys() & set(RELAYS)
+        has_lines = not pack.gpio.lines.keys().isdisjoint(RELAYS)
+        has_relay_keys = relays.precharge_s or relays.negative or sensors.relay_feedback or has_lines
         require(not has_relay_keys, "relays.wiring", "this pack has precharge, feedback or GPIO relays; remove them")
 
 
@@ -36,7 +42,8 @@ def _check_hardware(pack: Pack) -> None:
     require(pack.nodes or on_devices or pack.all_cells <= MAX_NODE_ID, "cells", remedy)
     measured = sum(node.cells for node in pack.cell_nodes) + on_devices
     kind = "device" if on_devices else "node"
-    require(measured == pack.all_cells, "cells", f"the {kind}s listed measure {measured} cells; make the two agree")
+    remedy = f"the {kind}s listed measure {measured} cells; {_how_to_agree(pack, measured)}"
+    require(measured == pack.all_cells, "cells", remedy)
     require(pack.temperatures, f"{kind}s", f"give at least one {kind} a temperature")
     remedy = 'one contactor needs a current sensor to tell the directions apart; add one, or use "separate"'
     require(pack.relays.wiring != "main" or pack.sensors.current != "none", "relays.wiring", remedy)
@@ -48,6 +55,10 @@ def _check_hardware(pack: Pack) -> None:
         'name one of the cell nodes of this pack, and set current = "cell-node"',
     )
     for line in pack.gpio.lines:
+        if line in ("key", "plug"):
+            require(pack.vehicle, f"gpio.{line}", "this input would be ignored; add a vehicle table, even an empty one")
+        if line.startswith("negative"):
+            require(pack.relays.negative, f"gpio.{line}", "this line would be ignored; set relays.negative = true")
         sensor = "relay_feedback" if line.endswith("_feedback") else line
         remedy = f"this input would be ignored; set {sensor} = true under sensors"
         require(getattr(pack.sensors, sensor, True), f"gpio.{line}", remedy)
@@ -69,6 +80,43 @@ def _check_hardware(pack: Pack) -> None:
     cells = [entry.cell for entry in pack.calibration]
     remedy = f"name cells 1 to {pack.all_cells}, each at most once"
     require(len(set(cells)) == len(cells) and max(cells, default=1) <= pack.all_cells, "calibration", remedy)
+
+
+def _how_to_agree(pack: Pack, measured: int) -> str:
+    strings, left_over = divmod(measured, pack.cells)
+    if strings > 1 and not left_over:
+        return (
+            f"if they are {strings} strings of {pack.cells} in parallel, set strings = {strings}. "
+            "Raise cells only if they are all in series, because it sets the pack's voltage"
+        )
+    return (
+        "make the two agree" if pack.strings == 1 else f"{pack.strings} strings of {pack.cells} need {pack.all_cells}"
+    )
+
+
+def _check_strings(pack: Pack) -> None:
+    if pack.strings == 1:
+        return
+    require(not pack.transfer, "strings", "an active balancer serves one string; remove the transfer table")
+    # The cells of a board are in series. Only a DBC can describe several strings as one device.
+    boards = [node.cells for node in pack.cell_nodes]
+    for device in pack.devices_for("cells"):
+        own = [1] * device.cell_count if isinstance(device, Dbc) else [device.cell_count]
+        boards += device.board_cells if isinstance(device, Boards) else own
+    ends = set(accumulate(boards))
+    for end in range(pack.cells, pack.all_cells, pack.cells):
+        remedy = f"one board would have both cell {end} and cell {end + 1}, which are in different strings"
+        require(end in ends, "strings", f"{remedy}; list the boards string by string, each with its number of cells")
+
+
+def _check_vehicle(pack: Pack) -> None:
+    if vehicle := pack.vehicle:
+        remedy = "a vehicle needs relays, and a current sensor to tell when it has stopped"
+        require(pack.relays.fitted and pack.sensors.current != "none", "vehicle", remedy)
+        remedy = f"use at least what counts as rest ({pack.deadband_a:g} A), and less than discharge_max_a"
+        stopped_a = vehicle.stopped_below_a
+        is_sound = stopped_a is None or pack.deadband_a <= stopped_a < pack.limits.discharge_max_a
+        require(is_sound, "vehicle.stopped_below_a", remedy)
 
 
 def _check_probes(pack: Pack) -> None:

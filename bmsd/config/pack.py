@@ -12,6 +12,7 @@ from bmsd.config.base import SettingError, Table, require
 from bmsd.config.cell_model import CellModel
 from bmsd.config.charging import Charging
 from bmsd.config.chemistry import CHEMISTRIES, Chemistry, Margins, chemistry_named
+from bmsd.config.custom_device import Dbc
 from bmsd.config.device import MAX_DEVICES, Device, Kind
 from bmsd.config.devices import Elcon, Jk, device_of
 from bmsd.config.document import load
@@ -259,16 +260,24 @@ class Pack(Table):
 
     @field_validator("sensors", mode="before")
     @classmethod
-    def _take_a_devices_current(cls, given: Any, info: ValidationInfo) -> Any:
-        has_current = any("current" in device.supplies for device in info.data.get("devices", ()))
-        return {"current": "device"} | given if has_current and isinstance(given, dict) else given
+    def _take_up_the_devices_sensors(cls, given: Any, info: ValidationInfo) -> Any:
+        """A safety signal that the user has named in a DBC is meant to be acted on."""
+        devices = info.data.get("devices", ())
+        named = {kind for device in devices if isinstance(device, Dbc) for kind in device.supplies}
+        defaults: dict[str, Any] = dict.fromkeys(named & {"isolation", "interlock"}, True)
+        if any("current" in device.supplies for device in devices):
+            defaults["current"] = "device"
+        return defaults | given if isinstance(given, dict) else given
 
     @field_validator("relays", mode="before")
     @classmethod
-    def _leave_switching_to_a_jk(cls, given: Any, info: ValidationInfo) -> Any:
+    def _follow_the_hardware(cls, given: Any, info: ValidationInfo) -> Any:
+        """A JK has its own switches, and a line for a negative contactor shows that there is one."""
         has_jk = any(isinstance(device, Jk) for device in info.data.get("devices", ()))
-        has_lines = not info.data.get("gpio", Gpio()).lines.keys().isdisjoint(RELAYS)
-        return {"wiring": "none"} if has_jk and given == {} and not has_lines else given
+        lines = info.data.get("gpio", Gpio()).lines
+        if has_jk and given == {} and lines.keys().isdisjoint(RELAYS):
+            return {"wiring": "none"}
+        return {"negative": True} | given if "negative" in lines and isinstance(given, dict) else given
 
     @field_validator("limits", mode="wrap")
     @classmethod

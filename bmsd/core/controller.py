@@ -130,11 +130,13 @@ class Controller:
         elapsed_s = 0.0 if self._last_s is None else now_s - self._last_s
         self._last_s = now_s
 
+        if control.vehicle:
+            readings = control.vehicle.without_absent_charger(readings)
         measured, events = safety.protect(readings, control.equipment(), elapsed_s, now_s)
-        events += control.prepare(measured, [*readings.permits, *permits], elapsed_s, now_s)
+        events += control.prepare(readings, measured, permits, elapsed_s, now_s)
         holds = control.permits.holds
         before = safety.outputs
-        outputs = safety.switch(measured, holds, control.wants_fan, now_s)
+        outputs = safety.switch(measured, holds, control.permits.zero_limit, control.extra_outputs, now_s)
         return Switching(outputs, before, holds, events, readings, measured, now_s, elapsed_s)
 
     def regulate(self, switching: Switching) -> Decision:

@@ -69,11 +69,8 @@ def _reaction_times_s(live: LiveConfig) -> dict[str, float]:
 
 def timed_rules(pack: Pack, poll: Poll) -> list[Rule]:
     """The faults whose reaction time is stated: each limit, each loss of readings, and the interlock if fitted."""
-    return [
-        rule
-        for rule in fault_table(pack, poll)
-        if rule.threshold or rule.warns or (rule.name == "interlock_open" and pack.sensors.interlock)
-    ]
+    is_fitted = {"interlock_open": pack.sensors.interlock, "string_mismatch": pack.strings > 1}
+    return [rule for rule in fault_table(pack, poll) if is_fitted.get(rule.name, rule.threshold or rule.warns)]
 
 
 def health_of(decision: Decision) -> str:
@@ -121,6 +118,7 @@ def _pack_status(readings: Readings, decision: Decision, controller: Controller)
         "health": health_of(decision),
         "summary": summary_of(decision) + ("" if pack.relays.fitted else "; bmsd only advises"),
         "chemistry": pack.chemistry,
+        "strings": pack.strings,
         **{signal.name: signal.value(state) for signal in SIGNALS},
         "learned": _learned(estimator),
         "cells": [
@@ -169,6 +167,7 @@ def _temperature_roles(pack: Pack) -> list[str]:
 
 def _equipment_status(readings: Readings, decision: Decision, controller: Controller) -> Json:
     charger, cycler, transfer, setpoint = controller.charger, controller.cycler, controller.transfer, decision.charger
+    vehicle = controller.control.vehicle
     return {
         "charger": charger
         and {
@@ -176,6 +175,7 @@ def _equipment_status(readings: Readings, decision: Decision, controller: Contro
             "voltage_v": setpoint and round(setpoint.voltage_v, 3),
             "current_a": setpoint and round(setpoint.current_a, 3),
         },
+        "vehicle": vehicle and {"mode": vehicle.mode, "key_on": readings.key_on, "plugged_in": readings.plugged_in},
         "cycle_capacities_ah": list(cycler.capacities_ah) if cycler else [],
         "transfer": transfer
         and {

@@ -26,14 +26,15 @@ class Plant:
 
     def __init__(self, pack: Pack, step_s: float = 0.1) -> None:
         sim, kind = pack.sim, KINDS[pack.chemistry]
+        cell_ah = pack.capacity_ah / pack.strings
         self.pack = pack
         self.conditions: Conditions = sim
         self.time_s = 0.0
         self.cells = [
             Cell(
                 kind,
-                capacity_ah=pack.capacity_ah * nth(sim.capacity_scale, index),
-                resistance_ohm=kind.ohm_ah / pack.capacity_ah * nth(sim.resistance_scale, index),
+                capacity_ah=cell_ah * nth(sim.capacity_scale, index),
+                resistance_ohm=kind.ohm_ah / cell_ah * nth(sim.resistance_scale, index),
                 soc=nth(sim.soc_pct, index) / 100,
                 temperature_c=sim.ambient_c,
             )
@@ -51,13 +52,19 @@ class Plant:
         self._feeding = False
         self._history_s = max(*sim.cell_age_ms, sim.current_age_ms) / 1000
         self._history: deque[tuple[float, float]] = deque()  # When each current ended, and its amps.
-        self._step_ohm = (
-            step_s * sum(kind.full_v / 3600 / cell.capacity_ah for cell in self.cells) * pack.profile.is_capacitor
-        )
+        elastance = sum(kind.full_v / 3600 / cell.capacity_ah for cell in self.cells) / pack.strings**2
+        self._step_ohm = step_s * elastance * pack.profile.is_capacitor
 
     @property
     def voltage_v(self) -> float:
-        return sum(cell.voltage_v for cell in self.cells)
+        return sum(cell.voltage_v for cell in self.cells[self._strings[0]])
+
+    @property
+    def _strings(self) -> list[slice]:
+        """The cells of each string whose fuse is whole. The last fuse never blows."""
+        length, blown = self.pack.cells, self.conditions.open_strings
+        whole = [number for number in range(1, self.pack.strings + 1) if number not in blown] or [1]
+        return [slice((number - 1) * length, number * length) for number in whole]
 
     def drive(self, outputs: frozenset[str]) -> None:
         if outputs != self.outputs:
@@ -71,9 +78,31 @@ class Plant:
 
     @property
     def source(self) -> tuple[float, float]:
-        """The string as a voltage behind a resistance."""
-        pairs = zip(self.cells, self.bleed_a, strict=True)
-        return sum(cell.emf_v - a * cell.resistance_ohm for cell, a in pairs), sum(c.resistance_ohm for c in self.cells)
+        """The pack as a voltage behind a resistance."""
+        sources = list(map(self._source_of, self._strings))
+        if len(sources) == 1:
+            return sources[0]
+        resistance_ohm = 1 / sum(1 / ohm for _, ohm in sources)
+        return resistance_ohm * sum(emf_v / ohm for emf_v, ohm in sources), resistance_ohm
+
+    def _source_of(self, string: slice) -> tuple[float, float]:
+        cells = self.cells[string]
+        pairs = zip(cells, self.bleed_a[string], strict=True)
+        return sum(cell.emf_v - a * cell.resistance_ohm for cell, a in pairs), sum(c.resistance_ohm for c in cells)
+
+    def _string_currents_a(self, current_a: float, terminal_v: float) -> list[float]:
+        """For each cell, the current in its string. Strings in parallel also feed one another."""
+        if self.pack.strings == 1:
+            return [current_a] * len(self.cells)
+        currents_a = [0.0] * len(self.cells)
+        for string in self._strings:
+            emf_v, resistance_ohm = self._source_of(string)
+            currents_a[string] = [(terminal_v - emf_v) / resistance_ohm] * self.pack.cells
+        return currents_a
+
+    def conducts(self, relay: str) -> bool:
+        """Whether that positive relay completes the circuit."""
+        return self.is_closed(relay) and (not self.pack.relays.negative or self.is_closed("negative"))
 
     @property
     def load_a(self) -> float:
@@ -93,7 +122,7 @@ class Plant:
     def passes(self, current_a: float) -> float:
         relays = self.pack.relays
         way, relay = ("charge", relays.charge_path) if current_a > 0 else ("discharge", relays.load_path)
-        return current_a * (self.is_closed(relay) and way not in self.blocked)
+        return current_a * (self.conducts(relay) and way not in self.blocked)
 
     def advance(self, elapsed_s: float) -> None:
         """Call `solve` afterwards."""
@@ -119,9 +148,9 @@ class Plant:
             current_a -= max(0.0, min(self.load_a, emf_v / resistance_ohm / 2))
             if not self._feeding:
                 self.worst_inrush_v = max(self.worst_inrush_v, emf_v - self.load_v)
-        elif self.is_closed("precharge"):
+        elif self.conducts("precharge"):
             current_a -= (emf_v - self.load_v) / self.pack.sim.precharge_ohm
-        own_v = (conditions.charger_cell_v or cells[0].kind.full_v) * len(cells)
+        own_v = (conditions.charger_cell_v or cells[0].kind.full_v) * self.pack.cells
         is_led = self.pack.charging and conditions.charger_obeys
         set_v, set_a = self.setpoint if is_led else (own_v, conditions.charger_a)
         # Within one step, a small capacitor's own rise limits the current as much as its resistance does.
@@ -135,8 +164,9 @@ class Plant:
         transfer, drawn_a = self.pack.transfer, 0.0
         if served_a and transfer and transfer.source == "pack":
             drawn_a = served_a * cells[served].voltage_v / transfer.efficiency / self.voltage_v
-        for number, (cell, bleed_a) in enumerate(zip(cells, self.bleed_a, strict=True), 1):
-            cell.current_a = current_a - bleed_a - drawn_a
+        currents_a = self._string_currents_a(current_a, emf_v + current_a * resistance_ohm)
+        for number, (cell, string_a, bleed_a) in enumerate(zip(cells, currents_a, self.bleed_a, strict=True), 1):
+            cell.current_a = string_a - bleed_a - drawn_a
             cell.self_discharge_a = conditions.self_discharge_a.get(number, 0.0)
             cell.heating_w = conditions.heating_w.get(number, 0.0)
         cells[served].current_a += served_a
@@ -156,7 +186,7 @@ class Plant:
             return
         if self.conditions.load_shorted:
             self.load_v = 0.0
-        elif self.is_closed("precharge"):
+        elif self.conducts("precharge"):
             time_constant_s = max(1e-9, sim.precharge_ohm * sim.load_capacitance_f)
             self.load_v += (self.voltage_v - self.load_v) * -math.expm1(-elapsed_s / time_constant_s)
         else:

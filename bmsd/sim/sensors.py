@@ -25,7 +25,7 @@ class Sensors:
         neighbours_a = sum(bleed_a[max(0, index - 1) : index + 2]) - bleed_a[index]
         # Within a sample's age, only the drop across the cell's resistance changes much.
         skew_a = plant.current_ago_a(nth(sim.cell_age_ms, index) / 1000) - plant.current_a
-        value = cell.voltage_v + (skew_a + self._ripple_a()) * cell.resistance_ohm
+        value = cell.voltage_v + (skew_a + self._ripple_a()) / plant.pack.strings * cell.resistance_ohm
         value -= sim.lead_ohm * (2 * bleed_a[index] - neighbours_a)
         value *= gain * (1 + nth(sim.gain_error_pct, index) / 100)
         if (loose := conditions.loose_wire_above_cell) in (index, index + 1):
@@ -48,7 +48,7 @@ class Sensors:
         return self._spoiled("current", sampled_a + ripple_a + sim.current_offset_a + noise_a)
 
     def pack_v(self) -> float | None:
-        ripple_v = self._ripple_a() * sum(cell.resistance_ohm for cell in self.plant.cells)
+        ripple_v = self._ripple_a() * sum(cell.resistance_ohm for cell in self.plant.cells) / self.plant.pack.strings**2
         return self._spoiled("pack voltage", self.plant.voltage_v + ripple_v)
 
     def load_v(self) -> float | None:

@@ -12,6 +12,7 @@ from bmsd.core.control.limit import Limiter
 from bmsd.core.control.overrides import ManualOverrides
 from bmsd.core.control.permits import Permits
 from bmsd.core.control.transfer import Transfer
+from bmsd.core.control.vehicle import Vehicle
 from bmsd.core.control.welds import Welds
 from bmsd.core.estimation.fallback import EstimatorFallback
 from bmsd.core.safety.actuators import Equipment
@@ -35,6 +36,7 @@ class PowerControl:
         # An inverter's charge goes through the same stages as a charger's. It gets limits in place of set points.
         self.charger = Charger(live) if (pack.charging or has_inverter) and not open_loop else None
         self.cycler = Cycler(live, self.charger, self.overrides) if self.charger and pack.charging else None
+        self.vehicle = Vehicle(live, pack.vehicle) if pack.vehicle and not open_loop else None
         self.permits = Permits()
         self._welds = Welds()
         self.string_v: float | None = None
@@ -72,6 +74,14 @@ class PowerControl:
         return self._thermostat.is_on or (bool(self.balancing) and self.pack.balancing.fan)
 
     @property
+    def extra_outputs(self) -> set[str]:
+        """The wanted outputs that carry none of the pack's current. A driver needs the alarm before a fault opens."""
+        outputs = {"fan"} if self.wants_fan else set()
+        if self.vehicle and self.vehicle.mode == "drive" and self.safety.protection.warnings:
+            outputs.add("alarm")
+        return outputs
+
+    @property
     def _can_judge_the_inverter(self) -> bool:
         """Whether a charge against this pack's zero limit would show that the inverter ignores its own."""
         if not self._has_inverter or "charge" in self.permits.switched_off:
@@ -84,10 +94,15 @@ class PowerControl:
         inverter_limit_a = self.limiter.charge_limit_a if self._can_judge_the_inverter else None
         has_charge_timed_out = self.charger is not None and self.charger.has_timed_out
         left_out = self.transfer.left_out_s if self.transfer else ()
-        return Equipment(self._balancer.levels_pct, inverter_limit_a, has_charge_timed_out, left_out)
+        # A limit that a fault has set to zero needs no warning of its own.
+        discharge_a = self.limits.discharge_a if "discharge" in self.safety.granted else None
+        findings = self.vehicle.findings(discharge_a) if self.vehicle else ()
+        return Equipment(self._balancer.levels_pct, inverter_limit_a, has_charge_timed_out, left_out, findings)
 
-    def prepare(self, measured: Measurements, permits: Sequence[Permit], elapsed_s: float, now_s: float) -> list[Event]:
-        """Runs before the relays are switched, because it settles this cycle's permits. `permits` come from outside."""
+    def prepare(
+        self, readings: Readings, measured: Measurements, permits: Sequence[Permit], elapsed_s: float, now_s: float
+    ) -> list[Event]:
+        """Runs before the relays are switched, and settles this cycle's permits. `permits` are from other packs."""
         self.string_v = measured.string_v
         self._thermostat.step(measured, now_s)
         if self.charger and self.charger.has_timed_out:
@@ -96,7 +111,11 @@ class PowerControl:
         if self.cycler:
             has_fault = bool(self.safety.protection.faults)
             events += self.cycler.step(measured, self.estimation.estimate.soc_pct, has_fault, elapsed_s)
-        self.permits = Permits([*permits, *self._own_permits()])
+        if self.vehicle and (event := self.vehicle.step(readings, measured.current_a, self.safety.outputs, now_s)):
+            events.append(event)
+            if self.charger and self.vehicle.mode == "charge":
+                self.charger.restart()  # Each plugging-in asks for a whole charge, however little was used.
+        self.permits = Permits([*readings.permits, *permits, *self._own_permits()])
         return events
 
     def own_holds(self) -> dict[str, str]:
@@ -113,11 +132,19 @@ class PowerControl:
             permits.append(Permit(CHARGE, "a test cycle is charging"))
         if self.charger and self.charger.stage == "precharge":
             permits.append(Permit(BOTH, "a deeply discharged cell is charged gently", self.charger.max_a))
+        if self.vehicle:
+            permits.append(self.vehicle.permit)
         return permits + self.overrides.permits()
 
     def balancer_currents_a(self, readings: Readings, measured: Measurements) -> dict[int, float]:
-        """What the balancers put into each cell, by index. The pack's sensor does not see it."""
-        currents_a = self._balancer.currents_a(readings, measured)
+        """What the balancers put into each cell, by index. The pack's sensor does not see it.
+
+        The estimator takes each cell to have the whole pack's capacity, so these are scaled by the number of strings.
+        """
+        strings = self.pack.strings
+        currents_a = {
+            index: strings * bleed_a for index, bleed_a in self._balancer.currents_a(readings, measured).items()
+        }
         if self.transfer:
             for index, moved_a in self.transfer.currents_a(readings.transfer, measured).items():
                 currents_a[index] = moved_a + currents_a.get(index, 0.0)
@@ -145,7 +172,8 @@ class PowerControl:
             maximum = Setpoint(pack.cells * pack.limits.cell_max_v, pack.limits.charge_max_a)
             stays_closed = self.safety.outputs & before
             is_path_closed = pack.relays.charge_path in stays_closed  # One contactor may be open under a charge enable.
-            self.setpoint = gate_charger(setpoint if is_path_closed else None, stays_closed, maximum)
+            may_run = is_path_closed and not (self.vehicle and self.vehicle.mode != "charge")
+            self.setpoint = gate_charger(setpoint if may_run else None, stays_closed, maximum)
 
     def _limits(self, measured: Measurements, elapsed_s: float) -> PowerLimits:
         allowed = self.safety.granted - self.permits.zero_limit

@@ -22,7 +22,8 @@ def explain_relays(
     for relay in pack.relays.carrying:
         is_closed = relay in safety.outputs
         if not is_closed:
-            whys[relay] = _why_open(relay, safety.protection, holds, "precharge" in safety.outputs)
+            is_precharging = "precharge" in safety.outputs or safety.contactors.is_starting
+            whys[relay] = _why_open(relay, safety.protection, holds, is_precharging)
         if is_closed != (relay in outputs_before) and pack.relays.fitted:
             events.append(_relay_event(relay, safety.protection, whys.get(relay)))
     return whys, events

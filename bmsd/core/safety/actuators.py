@@ -1,6 +1,6 @@
 """Actuator diagnostics, such as contactor feedback. Each compares this cycle's readings with the last commands."""
 
-from collections.abc import Collection, Set
+from collections.abc import Collection, Sequence, Set
 from typing import NamedTuple
 
 from bmsd.config.hardware import RELAYS
@@ -19,6 +19,7 @@ class Equipment(NamedTuple):
     inverter_limit_a: float | None = None  # The charge current limit, if there is an inverter.
     has_charge_timed_out: bool = False  # A deeply discharged cell did not recover in its time.
     left_out: Collection[int] = ()  # The indexes of the cells that the active balancer gave up on.
+    findings: Sequence[Finding] = ()  # The warnings of a vehicle.
 
 
 def check_contacts(pack: Pack, readings: Readings, commanded: Set[str]) -> list[Finding]:
@@ -70,6 +71,7 @@ def check_bleed(readings: Readings, equipment: Equipment) -> list[Finding]:
 
 def check_equipment(pack: Pack, measured: Measurements, equipment: Equipment) -> list[Finding]:
     findings = [Finding("transfer_failed", Subject("cell", index + 1)) for index in equipment.left_out]
+    findings += equipment.findings
     limit_a, current_a = equipment.inverter_limit_a, measured.current_a
     was_told_to_stop = limit_a is not None and limit_a <= pack.deadband_a
     if was_told_to_stop and current_a is not None and current_a > LIMIT_IGNORED_DEADBANDS * pack.deadband_a:

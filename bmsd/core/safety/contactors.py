@@ -8,20 +8,23 @@ that is still low after `precharge_s` trips `precharge_failed`, which retries an
 With "separate" wiring, the charge relay and the discharge relay each carry one direction, and discharge feeds the
 load. With "main" wiring one contactor carries both, and the charge and discharge outputs are only enable signals.
 On a common port, where the charger and the load are one device, the charge relay too closes through precharge.
+
+A negative contactor closes first, and nothing else closes for 0.5 s. It opens together with the last positive relay.
 """
 
 from enum import Enum
 
 from bmsd.config.pack import Pack
 from bmsd.core.safety.actuators import load_voltage_fraction
-from bmsd.core.safety.debounce import DebounceCounter
+from bmsd.core.safety.debounce import DebounceCounter, DebounceTimer
 from bmsd.core.safety.measurements import Measurements
 from bmsd.core.safety.one_way import OneWay
 from bmsd.core.safety.protection import Protection
 from bmsd.core.safety.rules import TOLERANCE_S
-from bmsd.core.types import CHARGE, LOAD_VOLTAGE, Directions, Finding, Readings, Subject
+from bmsd.core.types import CHARGE, LOAD_VOLTAGE, NEITHER, Directions, Finding, Readings, Subject
 
 OVERLAP_S = 0.2  # The precharge relay stays closed while the contactor's armature travels.
+NEGATIVE_LEAD_S = 0.5
 MATCHED_SAMPLES = 2
 GRACE_SAMPLES = 5  # A precharge may overrun its time by so many samples, while the start is inhibited.
 PRECHARGE = Subject("precharge")
@@ -103,6 +106,21 @@ class ClosingSequence:
         return now_s - self._entered_s >= (duration_s or 0) - TOLERANCE_S
 
 
+class NegativeContactor:
+    """The contactor in the negative lead. The positive side waits until it has had time to close."""
+
+    def __init__(self) -> None:
+        self.is_closed = False
+        self.is_ready = False
+        self._closed_timer = DebounceTimer()
+
+    def step(self, is_wanted: bool, is_inhibited: bool, now_s: float) -> None:
+        """Feedback that is still open inhibits the start. So does a current, which shows a welded positive relay."""
+        self.is_closed = is_wanted and (self.is_closed or not is_inhibited)
+        has_settled = self._closed_timer.step(self.is_closed, now_s) >= NEGATIVE_LEAD_S - TOLERANCE_S
+        self.is_ready = has_settled and (self.is_ready or not is_inhibited)
+
+
 class Contactors:
     """All of a pack's relays that carry current."""
 
@@ -110,6 +128,7 @@ class Contactors:
         self._protection = protection
         self._load = ClosingSequence(pack.relays.load_path)
         self._charger = ClosingSequence("charge")  # It is used only on a common port.
+        self._negative = NegativeContactor()
         self._one_way = OneWay(protection)
         self._is_charge_closed = False
 
@@ -117,6 +136,11 @@ class Contactors:
     def state(self) -> State:
         """The state of the relay that feeds the load."""
         return self._load.state
+
+    @property
+    def is_starting(self) -> bool:
+        """The negative contactor or the precharge relay has closed, and the relay that feeds the load is to follow."""
+        return self.state is State.PRECHARGING or (self._negative.is_closed and not self._negative.is_ready)
 
     def check(self, pack: Pack, readings: Readings, measured: Measurements, now_s: float) -> list[Finding]:
         return [
@@ -127,11 +151,26 @@ class Contactors:
 
     def step(self, pack: Pack, withheld: Directions, measured: Measurements, now_s: float) -> frozenset[str]:
         """Returns the relays and enable signals that should be on."""
-        granted, inhibited = self._protection.allowed - withheld, self._protection.start_inhibited
+        granted = self._protection.allowed - withheld
+        is_wanted = bool(granted)
         if pack.relays.wiring == "main":
-            is_safe = self._one_way.step(pack, measured, self._is_closed, self.state is State.PRECHARGING, now_s)
+            is_safe = self._one_way.step(pack, measured, self._is_closed, self.is_starting, now_s)
             # A permit that withholds one direction opens the single contactor for both.
-            closed = self._load.step(pack, is_safe and not withheld, bool(inhibited), now_s)
+            is_wanted = is_safe and not withheld
+            if withheld:
+                self._one_way.skip_the_wait()
+        if not pack.relays.negative:
+            return self._positive_side(pack, granted, is_wanted, now_s)
+
+        self._negative.step(is_wanted, bool(granted & self._protection.start_inhibited), now_s)
+        is_ready = self._negative.is_ready
+        closed = self._positive_side(pack, granted if is_ready else NEITHER, is_ready, now_s)
+        return closed | {"negative"} if self._negative.is_closed else closed
+
+    def _positive_side(self, pack: Pack, granted: Directions, is_main_wanted: bool, now_s: float) -> frozenset[str]:
+        inhibited = self._protection.start_inhibited
+        if pack.relays.wiring == "main":
+            closed = self._load.step(pack, is_main_wanted, bool(inhibited), now_s)
             # The load is enabled only once the contactor has closed, or it would spoil the precharge.
             enables = granted if self.state is State.CLOSED else granted & CHARGE
             return closed | enables

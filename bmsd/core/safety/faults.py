@@ -20,9 +20,12 @@ CHECK_SENSOR = "Check the reading with a meter, and check the sensor and its wir
 CHECK_DEVICE = "Check the device, its power supply and its wiring."
 CHECK_CONFIG = "Compare the config with what `bmsd scan` finds on the bus."
 CHECK_RELAY = "Isolate the pack, and check the relays, their wiring and the current sensor."
+CHECK_STRING = "Check its fuse, its cables and its readings. Match its voltage to the others' before you reconnect it."
 CHECK_ISOLATION = "Do not touch the pack or its chassis. Have the insulation tested."
 CHECK_INTERLOCK = "Make sure that nobody is working on the pack, and close the loop."
 CHECK_COMPUTER = "Check the computer's load, its disk and its CAN adapter."
+STOP_SAFELY = "Stop where it is safe, and check the key and plug inputs."
+STOP_SOON = "Drive gently, and stop soon."
 FOLLOW_MESSAGE = "Do as the message says."
 REPORT_BUG = "Protection goes on. Please report this as a bug."
 
@@ -50,6 +53,7 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
     outflow = below("outflow_a", -out_a, warning=0.05 * out_a, hysteresis=0.2 * out_a)
     plating = above("cold_charge_pct", 100, warning=0, hysteresis=20)
     mismatch = above("sum_error_v", sum_v, warning=0.25 * sum_v, hysteresis=0.25 * sum_v)
+    uneven = above("string_error_v", sum_v, warning=0.25 * sum_v, hysteresis=0.25 * sum_v)
     leak = below("isolation_ohm_per_v", MIN_ISOLATION_OHM_PER_V, warning=500, hysteresis=250)
     late = above("late_s", poll.lease_s / 2, warning=slack_s, hysteresis=slack_s)
 
@@ -110,6 +114,8 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
              "{subject} moved in opposite directions: check the sense wire between them"),
         Rule("cell_sum_mismatch", BOTH, 2.0, CHECK_SENSOR,
              "pack voltage and the sum of the cells differ by {value:.2f} V, more than {limit:.2f} V", mismatch),
+        Rule("string_mismatch", BOTH, 10.0, CHECK_STRING,
+             "the cells of {subject} add up to {value:.2f} V more or less than the other strings'", uneven),
         Rule("low_isolation", BOTH, 2.0, CHECK_ISOLATION,
              "isolation fell to {value:.0f} ohm/V, below {limit:.0f} ohm/V", leak, latch_after=1),
         Rule("interlock_open", BOTH, SECOND_SAMPLE, CHECK_INTERLOCK,
@@ -175,6 +181,13 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
              "{subject} bleeds at {value:.0f} % when told not to"),
         Rule("transfer_failed", NEITHER, FIRST_SAMPLE, CHECK_DEVICE,  # Transfer is active balancing.
              "{subject} does not respond to the active balancer, and is left out"),
+
+        # A vehicle that is being driven. Opening its contactors could cause an accident, so these only warn.
+        Rule("key_off_while_driving", NEITHER, FIRST_SAMPLE, STOP_SAFELY,
+             "the key input is off or lost while current flows. The pack opens once the current has stopped"),
+        Rule("plugged_in_while_driving", NEITHER, FIRST_SAMPLE, STOP_SAFELY),
+        Rule("power_reduced", NEITHER, 2.0, STOP_SOON,
+             "the discharge limit is down to {value:.0f} A: the cells are nearly empty, hot or cold"),
     ]
     # fmt: on
 

@@ -16,6 +16,8 @@ def gate_outputs(
     for fault in faults:
         directions -= fault.blocks
     permitted = {"fan", "alarm", *directions}
+    if directions:
+        permitted.add("negative")
     if "discharge" in directions or (directions and is_common_port):
         permitted.add("precharge")
     if directions == BOTH or (directions and is_one_way_main):

@@ -3,7 +3,7 @@
 import math
 
 from bmsd.config.pack import Pack
-from bmsd.core.safety.measurements import Measurements
+from bmsd.core.safety.measurements import Measurements, string_sums_v
 from bmsd.core.types import PACK_VOLTAGE, Finding
 
 SMOOTHING_SAMPLES = 10
@@ -33,11 +33,13 @@ class HiddenOverVoltage:
         self._noise_band = 0.0  # The furthest that the ratio has fallen under a steady current.
 
     def check(self, pack: Pack, pack_v: float | None, measured: Measurements, elapsed_s: float) -> list[Finding]:
-        string_v, high_v, current_a = measured.unfiltered_string_v, measured.cells.high, measured.current_a or 0.0
+        high_v, current_a = measured.cells.high, measured.current_a or 0.0
         self._lowest_ratio += DRIFT_PER_S * elapsed_s
         if current_a <= pack.deadband_a:
             self._samples = 0  # A pause keeps the lowest ratio, or a drift could hide in a charge that stops often.
             return []
+        # No filter delays the pack's voltage. Of several strings, the one with a low reading has the lowest sum.
+        string_v = min(string_sums_v(measured.unfiltered_v, pack.strings), default=None)
         if pack_v is None or not string_v or high_v is None:
             return []
         if PACK_VOLTAGE in measured.repeated or abs(pack_v - string_v) > pack.sum_tolerance_v:

@@ -24,9 +24,17 @@ def sift(subjects: Sequence[Subject], values: Samples, plausible: tuple[float, f
     return kept, rejects
 
 
-def sum_of(values: Samples) -> float | None:
-    """None unless every value is known."""
-    return None if None in values else sum(filter(None, values))
+def pack_v_of(cell_v: Samples, strings: int) -> float | None:
+    """The sum of the cells in series, as the mean over the strings in parallel. None unless every cell is known."""
+    return None if None in cell_v else sum(filter(None, cell_v)) / strings
+
+
+def string_sums_v(cell_v: Samples, strings: int) -> list[float]:
+    """The sum of each string's cells. Empty unless every cell is known."""
+    if None in cell_v:
+        return []
+    length = len(cell_v) // strings
+    return [sum(filter(None, cell_v[first : first + length])) for first in range(0, len(cell_v), length)]
 
 
 @dataclass(slots=True)
@@ -56,15 +64,10 @@ class Measurements:
     temperatures: Quantity
     unfiltered_v: Samples  # The cells before the optional trimmed mean.
     current_a: float | None  # The sensor's offset is taken off.
-    string_v: float | None  # The sum of the cells.
+    string_v: float | None  # The sum of the cells in series.
     quantities: dict[str, Quantity]  # What the thresholds watch. A sensor that is not fitted has no entry.
     unknown: Set[Subject]  # The parts that the config declares, but that have no usable value.
     repeated: Set[Subject] = frozenset()  # These samples have counted already: their device is slow.
-
-    @property
-    def unfiltered_string_v(self) -> float | None:
-        """The sum to compare with the pack's voltage, which no filter delays."""
-        return self.string_v if self.unfiltered_v is self.cells.values else sum_of(self.unfiltered_v)
 
 
 class Snapshot(NamedTuple):

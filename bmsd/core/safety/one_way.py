@@ -22,10 +22,8 @@ from bmsd.core.safety.sign_check import SignCheck
 from bmsd.core.types import BOTH, CHARGE, CURRENT, Finding
 
 WRONG_SAMPLES = 2
-TRIAL_CLOSE_S, CHARGER_TRIAL_CLOSE_S = (
-    10.0,
-    90.0,
-)  # A retry stays closed this long to see whether an allowed current starts.
+# A retry stays closed this long to see whether an allowed current starts.
+TRIAL_CLOSE_S, CHARGER_TRIAL_CLOSE_S = 10.0, 90.0
 STANDBY_DEADBANDS = 5
 FIRST_INTERVAL_S, MAX_INTERVAL_S = 60.0, 1800.0
 
@@ -53,6 +51,12 @@ class OneWay:
         self._waiting_since_s = self._retry_began_s = -math.inf
         self._harmless_s = -math.inf  # The last time at which staying closed was seen to be harmless.
         self._sign_check: SignCheck | None = None
+
+    def skip_the_wait(self) -> None:
+        """A permit holds the contactor open. When that ends, as when a vehicle is plugged in, a retry is due."""
+        self._phase = Phase.WAITING
+        self._interval_s = FIRST_INTERVAL_S
+        self._waiting_since_s = -math.inf
 
     def check_sign(self, pack: Pack, measured: Measurements, is_closed: bool) -> list[Finding]:
         """All of this relies on the current's sign, so that is checked for as long as one direction is blocked."""

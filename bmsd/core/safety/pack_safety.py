@@ -1,7 +1,7 @@
 """One pack's safety cycle, from readings to relay commands. Each cycle calls `protect`, and then `switch`."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Set
 
 from bmsd.config.hardware import RELAYS
 from bmsd.config.live import LiveConfig
@@ -14,7 +14,7 @@ from bmsd.core.safety.measurements import Measurements
 from bmsd.core.safety.protection import Protection
 from bmsd.core.safety.slow_diagnostics import SlowDiagnostics
 from bmsd.core.safety.validation import Validator, without_nans
-from bmsd.core.types import CURRENT, NEITHER, Event, Finding, Readings, Subject
+from bmsd.core.types import CURRENT, NEITHER, Directions, Event, Finding, Readings, Subject
 
 
 class PackSafety:
@@ -67,14 +67,19 @@ class PackSafety:
             findings += self.contactors.check(pack, readings, measured, now_s)
         return measured, self.protection.step(measured, findings, now_s)
 
-    def switch(self, measured: Measurements, withheld: Iterable[str], wants_fan: bool, now_s: float) -> frozenset[str]:
-        """Returns the outputs to command. `withheld` comes from the permits, which can only take directions away."""
+    def switch(
+        self, measured: Measurements, withheld: Iterable[str], zero_limit: Directions, extras: Set[str], now_s: float
+    ) -> frozenset[str]:
+        """Returns the outputs to command. `extras` are the wanted outputs that carry no current, such as the fan.
+
+        The permits can only take directions away: `withheld` by opening relays, and `zero_limit` by current limits.
+        """
         protection, relays = self.protection, self._live.pack.relays
         withheld = frozenset(withheld)
         self.granted = protection.allowed - withheld
-        wanted = self.contactors.step(self._live.pack, withheld, measured, now_s)
-        if wants_fan:
-            wanted |= {"fan"}
+        wanted = self.contactors.step(self._live.pack, withheld, measured, now_s) | extras
+        if relays.wiring == "main":
+            wanted -= zero_limit  # With this wiring these outputs are enable signals, which agree with the limits.
         if protection.faults:
             wanted |= {"alarm"}
         is_one_way_main = protection.allows_one_way and relays.wiring == "main"

@@ -3,12 +3,23 @@
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from statistics import median
 
 from bmsd.config.live import LiveConfig
 from bmsd.core.safety.bleed_correction import BleedCorrection
 from bmsd.core.safety.current import CurrentOffset, SurgeLimit, cold_charge_a
 from bmsd.core.safety.deep_discharge import DeepDischarge
-from bmsd.core.safety.measurements import Measurements, Quantity, Rejects, Values, quantity_of, sift, single, sum_of
+from bmsd.core.safety.measurements import (
+    Measurements,
+    Quantity,
+    Rejects,
+    Values,
+    pack_v_of,
+    quantity_of,
+    sift,
+    single,
+    string_sums_v,
+)
 from bmsd.core.safety.open_wire import OpenWires
 from bmsd.core.safety.probes import Probes
 from bmsd.core.safety.trimmed_mean import TrimmedMean
@@ -71,7 +82,7 @@ class Validator:
         if sensors.interlock and readings.interlock_closed is False:
             findings.append(Finding("interlock_open", INTERLOCK))
 
-        string_v = sum_of(cell_v)
+        string_v = pack_v_of(cell_v, pack.strings)
         voltages = quantity_of(cells, cell_v)
         temperatures = quantity_of(numbered("temperature", len(temperature_c)), temperature_c)
         quantities = {
@@ -86,8 +97,10 @@ class Validator:
         if reading_a is not None and current_a is not None:
             quantities |= self._current_quantities(reading_a, current_a, temperatures.low, elapsed_s)
         if sensors.pack_voltage:
-            error_v = self._sum_error_v(readings.pack_v, sum_of(unfiltered_v), sum_of(uncorrected_v))
+            error_v = self._sum_error_v(readings.pack_v, unfiltered_v, uncorrected_v)
             quantities["sum_error_v"] = single(PACK_VOLTAGE, error_v)
+        if pack.strings > 1:
+            quantities["string_error_v"] = _string_errors_v(string_sums_v(cell_v, pack.strings))
         if sensors.isolation:
             quantities["isolation_ohm_per_v"] = single(ISOLATION, _ohm_per_v(readings.isolation_ohm, string_v))
         values = voltages, temperatures, unfiltered_v, current_a, string_v
@@ -104,17 +117,19 @@ class Validator:
             (INTERLOCK, sensors.interlock, readings.interlock_closed),
         ]
         if sensors.relay_feedback:
-            for relay in self._live.pack.relays.carrying:
+            for relay in self._live.pack.relays.contactors:
                 expected.append((relay_subject(relay), True, readings.contacts_closed.get(relay)))
         return {subject: None for subject, is_declared, value in expected if is_declared and value is None}
 
-    def _sum_error_v(self, pack_v: float | None, string_v: float | None, uncorrected_v: float | None) -> float | None:
+    def _sum_error_v(self, pack_v: float | None, cell_v: Values, uncorrected_cell_v: Values) -> float | None:
         """How far the pack's voltage is from the sum of the cells, less what a load step can explain.
 
         The cells may be a sample behind the pack's voltage, so during load steps its last change is allowed for.
         A load step can also spoil the bleed correction, so the sum without that correction may agree instead.
         """
         last_v, self._last_pack_v = self._last_pack_v, pack_v
+        string_v = pack_v_of(cell_v, self._live.pack.strings)
+        uncorrected_v = pack_v_of(uncorrected_cell_v, self._live.pack.strings)
         if pack_v is None or string_v is None or uncorrected_v is None:
             return None
         skew_v = 0.0 if last_v is None or self.correction.load_steps.is_steady else abs(pack_v - last_v)
@@ -186,6 +201,12 @@ def _without(quantity: Quantity, left_out: Collection[Subject]) -> Quantity:
         return quantity
     values = [None if each in left_out else quantity.values[index] for index, each in enumerate(quantity.subjects)]
     return quantity_of(quantity.subjects, values)
+
+
+def _string_errors_v(sums_v: list[float]) -> Quantity:
+    """Strings in parallel share their terminals, so each must add up to what the others do."""
+    errors_v = [abs(sum_v - median(sums_v[:index] + sums_v[index + 1 :])) for index, sum_v in enumerate(sums_v)]
+    return quantity_of(numbered("string", len(errors_v)), errors_v)
 
 
 def _ohm_per_v(isolation_ohm: float | None, string_v: float | None) -> float | None:

@@ -5,7 +5,7 @@ import pytest
 from bmsd.core.safety.gate import gate_bleed, gate_charger, gate_outputs, gate_transfer
 from bmsd.core.types import BOTH, CHARGE, DISCHARGE, NEITHER, Cause, Fault, Setpoint, TransferState
 
-EVERYTHING = {"charge", "discharge", "main", "precharge", "fan", "alarm", "something new"}
+EVERYTHING = {"charge", "discharge", "main", "precharge", "negative", "fan", "alarm", "something new"}
 
 
 def fault(blocks, name="a fault"):
@@ -27,7 +27,7 @@ def fault(blocks, name="a fault"):
 def test_the_gate_passes_only_what_is_both_wanted_and_permitted(directions, may_probe, relays):
     for count in range(len(EVERYTHING) + 1):
         for wanted in map(set, itertools.combinations(EVERYTHING, count)):
-            expected = wanted & (relays | {"fan", "alarm"})
+            expected = wanted & (relays | {"fan", "alarm"} | ({"negative"} if directions else set()))
             assert gate_outputs(wanted, directions, [], may_probe) == expected
             assert gate_outputs(wanted, BOTH, [fault(BOTH - directions)], may_probe) == expected
 

@@ -33,8 +33,9 @@ LONGEST_WAIT_S = 900 + 1800  # the longest release delay, and then the longest w
 class Installation:
     """A healthy pack whose relays obey, unless a disturbance says otherwise."""
 
-    def __init__(self, chemistry, cells, wiring, soc_pct):
-        settings = SETTINGS | {"chemistry": chemistry, "cells": cells, "relays": {"wiring": wiring, "precharge_s": 2}}
+    def __init__(self, chemistry, cells, wiring, soc_pct, strings=1):
+        relays = {"wiring": wiring, "precharge_s": 2}
+        settings = SETTINGS | {"chemistry": chemistry, "cells": cells, "strings": strings, "relays": relays}
         self.pack = pack_of(**settings)
         self.rest_at(soc_pct)
         self.line = Timeline({"current_a": None}, True, {"period_ms": 1000}, self.cell_v, **settings)
@@ -48,7 +49,7 @@ class Installation:
         return not self.line.faults and self.line.outputs >= BOTH and "precharge" not in self.line.outputs
 
     def cells(self, first=None, second=None):
-        return {"cell_v": [first or self.cell_v, second or self.cell_v] + [self.cell_v] * (self.pack.cells - 2)}
+        return {"cell_v": [first or self.cell_v, second or self.cell_v] + [self.cell_v] * (self.pack.all_cells - 2)}
 
     def step(self, seconds, changes):
         outputs, relays = self.line.outputs, self.pack.relays
@@ -56,7 +57,7 @@ class Installation:
         values = self.cells() | {"temperature_c": [25.0] * 3, "current_a": 0.0} | changes
         if (relays.charge_path if (values["current_a"] or 0) > 0 else relays.load_path) not in outputs:
             values["current_a"] = values["current_a"] and 0.0
-        pack_v = sum(values["cell_v"])
+        pack_v = sum(values["cell_v"]) / self.pack.strings
         healthy = self.line.healthy | {
             "pack_v": pack_v,
             "load_v": pack_v if outputs & {relays.load_path, "precharge"} else 0.0,
@@ -103,6 +104,7 @@ DISTURBANCES = {
     "implausible_reading": lambda it, _: it.cells(9.0),
     "loose_sense_wire": lambda it, _: it.cells(it.cell_v - 0.25, it.cell_v + 0.25),
     "cell_sum_mismatch": lambda it, _: {"pack_v": 0.8 * it.pack.cells * it.cell_v},
+    "string_mismatch": lambda it, _: it.cells(it.cell_v + 0.3, it.cell_v + 0.3),
     "interlock_open": lambda *_: {"interlock_closed": False},
     "late_cycle": lambda *_: {"late_s": 10.0},
     "outputs_dropped": lambda *_: {"outputs_armed": False},
@@ -135,7 +137,8 @@ def releasing_faults():
 @pytest.mark.parametrize("chemistry", ["nmc", "lfp", "lto"])
 def test_a_fault_that_does_not_latch_releases_once_its_cause_has_ended(name, wiring, chemistry):
     dice = random.Random(name + wiring + chemistry)
-    installation = Installation(chemistry, dice.randint(3, 9), wiring, dice.uniform(25, 80))
+    cells, strings = (3, 3) if name == "string_mismatch" else (dice.randint(3, 9), 1)
+    installation = Installation(chemistry, cells, wiring, dice.uniform(25, 80), strings)
     line, disturbance = installation.line, DISTURBANCES[name]
     installation.run_until(lambda: name in line.faults, disturbance, limit_s=3 * 3600)
     for _ in range(dice.randint(0, 4)):

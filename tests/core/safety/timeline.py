@@ -57,7 +57,8 @@ class Timeline:
         self.values |= changes
         self.now_s += seconds
         self.measured, self.events = self.safety.protect(Readings(**self.values), self.equipment, seconds, self.now_s)
-        self.outputs = self.safety.switch(self.measured, self.withheld, self.wants_fan, self.now_s)
+        extras = {"fan"} if self.wants_fan else set()
+        self.outputs = self.safety.switch(self.measured, self.withheld, frozenset(), extras, self.now_s)
         return self
 
     def step(self, **changes):
