@@ -22,8 +22,9 @@ SETTLE_MS = 70  # a window of samples, and a little more
 NO_VOLTAGE, NO_TEMPERATURE, NO_CURRENT = 16383, 2047, -8388608
 # In the order of board.h.
 INPUTS = ["cell_mv", "temperature_mdegc", "current_ma", "pack_mv", "load_mv", "isolation_kohm", "interlock", "feedback"]
-OUTPUTS = ["Charge", "Discharge", "Main", "Precharge", "Fan", "Alarm"]
-RELAYS = OUTPUTS[:4]
+INPUTS += ["negative_feedback", "key", "plug"]
+OUTPUTS = ["Charge", "Discharge", "Main", "Precharge", "Fan", "Alarm", "Negative", "Spare"]
+RELAYS = [*OUTPUTS[:4], "Negative"]
 
 
 class Frame(ctypes.Structure):
@@ -75,6 +76,9 @@ class Board:
 
     def poll(self, **signals):
         return self.send("CellPoll", **signals)
+
+    def switches(self):
+        return self.send("PackPoll") | self.send("PackPoll", Page=2)
 
     def command(self, *outputs, lease_ds=10):
         assert self.send("RelayCommand", Lease=lease_ds, **dict.fromkeys(outputs, 1)) is None
@@ -310,11 +314,12 @@ def test_it_stops_bleeding_by_itself_until_cured_and_told_again(board, name, lim
 
 @pytest.mark.parametrize("relay", RELAYS)
 def test_relays_close_only_once_armed(board, relay):
-    assert board.command(relay, "Fan", "Alarm") == {"Fan", "Alarm"}
+    assert board.command(relay, "Fan", "Alarm", "Spare") == {"Fan", "Alarm", "Spare"}
     assert board.send("PackPoll")["Armed"] == 0
-    board.command("Fan")
+    board.command("Fan", "Spare")
+    assert board.switches()["SpareApplied"] == 1
     assert board.command(relay) == {relay}
-    reply = board.send("PackPoll")
+    reply = board.switches()
     assert (reply["Armed"], [output for output in OUTPUTS if reply[f"{output}Applied"]]) == (1, [relay])
     board.run(999).send("PackPoll")  # A poll renews nothing.
     board.run(1)
@@ -332,11 +337,23 @@ def test_contacts_are_reported_as_sensed(board):
     board.set("interlock", 1)
     for index, closed in enumerate([0, 1, 0]):
         board.set("feedback", closed, index=index)
-    reply = board.run().send("PackPoll")
-    assert [reply["Interlock"], *(reply[f"{relay}Feedback"] for relay in RELAYS)] == [1, 0, 1, 0, 3]
+    reply = board.run().switches()
+    assert [reply["Interlock"], *(reply[f"{relay}Feedback"] for relay in RELAYS)] == [1, 0, 1, 0, 3, 3]
 
 
-@pytest.mark.parametrize(("kind", "other_page"), [("Cell", 14), ("Pack", 1)])
+@pytest.mark.parametrize(
+    ("name", "signal"), [("negative_feedback", "NegativeFeedback"), ("key", "Key"), ("plug", "Plug")]
+)
+def test_each_line_is_reported_as_sensed_and_never_when_old(board, name, signal):
+    unwired = {"NegativeFeedback": 3, "Key": 3, "Plug": 3}
+    for level in (0, 1):
+        board.set(name, level)
+        assert board.run().switches().items() >= (unwired | {signal: level}).items()
+    board.stall(101)
+    assert board.switches()[signal] == 3
+
+
+@pytest.mark.parametrize(("kind", "other_page"), [("Cell", 14), ("Pack", 1), ("Pack", 2)])
 def test_restarted_holds_until_the_identity_is_asked(board, kind, other_page):
     def restarted():
         return [board.send(f"{kind}Poll", Page=page)["Restarted"] for page in (0, other_page)]
@@ -350,7 +367,7 @@ def test_restarted_holds_until_the_identity_is_asked(board, kind, other_page):
 
 def test_unknown_pages_get_no_answer(board):
     assert [page for page in range(16) if not board.poll(Page=page)] == [12, 13]
-    assert [page for page in range(16) if board.send("PackPoll", Page=page)] == [0, 1, 15]
+    assert [page for page in range(16) if board.send("PackPoll", Page=page)] == [0, 1, 2, 15]
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,12 @@ REPEAT_AFTER_S = 0.013  # This is over a quarter of a ripple further on, at 100 
 STEADY_A, STEADY_FRACTION = 0.5, 0.1  # Repeats that differ by less than either may be an instant's noise.
 REPLY_FRACTION = 0.1  # A fraction of the timeout: 5 ms by default, which is half of what the daemon waits.
 SLOW_ADAPTER = "If the adapter is the slow one, raise --timeout-ms"
+# The inputs of PackLines, each with its name and the words for its states.
+INPUTS = {
+    "NegativeFeedback": ("negative contact", {0: "open", 1: "closed"}),
+    "Key": ("key", {0: "off", 1: "on"}),
+    "Plug": ("plug", {0: "out", 1: "in"}),
+}
 
 
 class CheckFailedError(Exception):
@@ -201,16 +207,28 @@ class PackChecks(NodeChecks):
 
     async def ranges(self) -> str:
         reply = await self._ask()
-        closed = [name for name, value in reply.items() if name.endswith("Applied") and value]
+        lines, remark = await self._lines()
+        closed = [name for name, value in (reply | lines).items() if name.endswith("Applied") and value]
         _expect(not closed, f"{', '.join(closed)} is on with no master")
         current = "no current sensor" if reply["Current"] is None else f"{reply['Current']:+.2f} A"
-        return f"every output is off; {current}"
+        return f"every output is off; {current}; {remark}"
+
+    async def _lines(self) -> tuple[Values, str]:
+        """The PackLines page, and what it says. A node may lack it, since most packs do not need it."""
+        if not self._probe.listen_for("PackLines", self._node):
+            return {}, "PackLines was not asked for, as the DBC lacks it or another device has its ID"
+        lines = await self._probe.ask(self.kind, self._node, "PackLines")
+        if not lines:
+            return {}, "no PackLines page, so it cannot serve a negative contactor, a key or a plug"
+        _expect(lines["Sequence"] == lines["Asked"], "PackLines does not echo Sequence")
+        states = [f"{name} {words.get(lines[signal], 'has no reading')}" for signal, (name, words) in INPUTS.items()]
+        return lines, ", ".join(states)
 
     async def applied_level(self) -> str:
         for fan in (True, False):
             reply = await self._command(fan, SETTLE_S)
             _expect(reply["FanApplied"] == fan, "FanApplied does not follow the command")
-            _expect(reply["Armed"], "not armed by a command with all four relays open")
+            _expect(reply["Armed"], "not armed by a command with every relay open")
         return "the fan follows its command, and the node arms"
 
     async def lease_expiry(self) -> str:

@@ -77,6 +77,16 @@ class Probe:
         """Not if the poll, or a reply to it, would land on another device's ID."""
         return self.in_use.isdisjoint(self.codec[name].base_id + node for name in (f"{kind}Poll", *REPLIES[kind]))
 
+    def listen_for(self, reply: str, node: int) -> bool:
+        """Hear a reply that is not in REPLIES. False if the DBC is older than it, or another device has its ID."""
+        if reply not in self.codec:
+            return False
+        frame_id = self.codec[reply].base_id + node
+        if frame_id in self.in_use:
+            return False
+        self._replies[frame_id] = self.codec[reply], node
+        return True
+
     def send(self, name: str, node: int, values: Values, length: int = 8) -> None:
         message = self.codec[name]
         frame_id = message.base_id + node

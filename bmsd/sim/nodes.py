@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 
 from bmsd.bus.codec import Message, Values
-from bmsd.config.hardware import OUTPUTS, RELAYS, Node
-from bmsd.devices.nodes.protocol import PROTOCOL_VERSION, Codec
+from bmsd.config.hardware import RELAYS, Node
+from bmsd.devices.nodes.protocol import NODE_OUTPUTS, PROTOCOL_VERSION, Codec
 from bmsd.sim.plant import Plant
 from bmsd.sim.sensors import Sensors
 
@@ -97,7 +97,7 @@ class CellNode(SimNode):
 
 
 class PackNode(SimNode):
-    """Drives the relays, and measures the current."""
+    """Drives the relays, measures the current, and reads the contacts and a vehicle's inputs."""
 
     def __init__(self, sensors: Sensors, codec: Codec) -> None:
         self._sensors, plant = sensors, sensors.plant
@@ -105,6 +105,9 @@ class PackNode(SimNode):
         names = codec["PackPoll"].fields["Page"].choices
         used = ["PackReply", "PackIdentity", *(["PackVoltages"] if plant.pack.measures_voltages else [])]
         self._replies = {names[name]: codec[name] for name in used}
+        if lines_page := codec.lines_page(plant.pack.node_lines):
+            self._replies[names[lines_page.name]] = lines_page
+        self._outputs: frozenset[str] = frozenset()
         self._armed = False
         self._lease_ends_s = math.inf
         self.handlers = {codec["PackPoll"]: self._on_poll, codec["RelayCommand"]: self._on_command}
@@ -114,10 +117,16 @@ class PackNode(SimNode):
         return self.plant.conditions.silent_pack_node
 
     def _on_command(self, command: Values, now_s: float) -> None:
-        wanted = frozenset(output for output in OUTPUTS if command.get(output.capitalize()) and command["Lease"])
+        wanted = frozenset(output for output in NODE_OUTPUTS if command.get(output.capitalize()) and command["Lease"])
         self._armed = bool(command["Lease"]) and (self._armed or wanted.isdisjoint(RELAYS))
         self._lease_ends_s = now_s + min(command["Lease"], MAX_LEASE_S)
-        self.plant.drive(wanted if self._armed else wanted.difference(RELAYS))
+        self._drive(wanted if self._armed else wanted.difference(RELAYS))
+
+    def _drive(self, outputs: frozenset[str]) -> None:
+        """A negative contactor on GPIO is not the node's to switch, so it stays as it is."""
+        self._outputs = outputs
+        is_held_by_gpio = self.plant.pack.gpio.negative is not None and "negative" in self.plant.outputs
+        self.plant.drive(outputs | {"negative"} if is_held_by_gpio else outputs)
 
     def _on_poll(self, poll: Values, now_s: float) -> Reply | None:
         plant, message = self.plant, self._replies.get(poll["Page"])
@@ -130,17 +139,26 @@ class PackNode(SimNode):
         elif message.name == "PackVoltages":
             reply |= {"PackVoltage": self._sensors.pack_v(), "LoadVoltage": self._sensors.load_v()}
             reply["Isolation"] = plant.conditions.isolation_kohm
+        elif message.name == "PackLines":
+            reply |= self._switches()
+            if plant.pack.vehicle:
+                reply |= {"Key": plant.conditions.key_on, "Plug": plant.conditions.plugged_in}
         else:
+            reply |= self._switches()
             reply |= {"Armed": self._armed, "Current": self._sensors.current_a()}
             reply["Interlock"] = not plant.conditions.interlock_open
-            reply |= {f"{output.capitalize()}Applied": True for output in plant.outputs}
-            reply |= {f"{relay.capitalize()}Feedback": plant.is_closed(relay) for relay in plant.pack.relays.fitted}
         return message, reply
+
+    def _switches(self) -> Values:
+        """Every output and contact. Each page carries those for which it has a signal."""
+        plant = self.plant
+        applied = {f"{output.capitalize()}Applied": True for output in self._outputs}
+        return applied | {f"{relay.capitalize()}Feedback": plant.is_closed(relay) for relay in plant.pack.relays.fitted}
 
     def expire(self, now_s: float) -> bool:
         if now_s < self._lease_ends_s:
             return False
-        had_outputs = bool(self.plant.outputs)
+        had_outputs = bool(self._outputs)
         self._armed, self._lease_ends_s = False, math.inf
-        self.plant.drive(frozenset())
+        self._drive(frozenset())
         return had_outputs

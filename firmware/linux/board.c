@@ -34,8 +34,13 @@ static const struct {
     [INPUT_ISOLATION_KOHM] = {"isolation_kohm", 1, false, 0},
     [INPUT_INTERLOCK] = {"interlock", 1, false, 0},
     [INPUT_FEEDBACK] = {"feedback", 4, false, 0},
+    [INPUT_NEGATIVE_FEEDBACK] = {"negative_feedback", 1, false, 0},
+    [INPUT_KEY] = {"key", 1, false, 0},
+    [INPUT_PLUG] = {"plug", 1, false, 0},
 };
-static const char *const OUTPUT_NAMES[] = {"charge", "discharge", "main", "precharge", "fan", "alarm"};
+static const char *const OUTPUT_NAMES[] = {
+    "charge", "discharge", "main", "precharge", "fan", "alarm", "negative", "spare",
+};
 
 static struct reading inputs[INPUT_COUNT][MAX_CELLS];
 static int can_fd = -1;

@@ -19,8 +19,11 @@ enum input {
     INPUT_PACK_MV,
     INPUT_LOAD_MV,
     INPUT_ISOLATION_KOHM,
-    INPUT_INTERLOCK, /* 1 if closed */
-    INPUT_FEEDBACK,  /* 1 if closed; index: the relay, in the order of enum output */
+    INPUT_INTERLOCK,         /* 1 if closed */
+    INPUT_FEEDBACK,          /* 1 if closed; index: one of the first four relays, in the order of enum output */
+    INPUT_NEGATIVE_FEEDBACK, /* 1 if closed */
+    INPUT_KEY,               /* 1 if on */
+    INPUT_PLUG,              /* 1 if plugged in */
     INPUT_COUNT
 };
 
@@ -30,7 +33,9 @@ enum output {
     OUTPUT_MAIN = 1 << 2,
     OUTPUT_PRECHARGE = 1 << 3,
     OUTPUT_FAN = 1 << 4,
-    OUTPUT_ALARM = 1 << 5
+    OUTPUT_ALARM = 1 << 5,
+    OUTPUT_NEGATIVE = 1 << 6,
+    OUTPUT_SPARE = 1 << 7
 };
 
 /* May start anywhere, and wraps. */

@@ -4,9 +4,13 @@
 
 #include "bms.h"
 
+#ifndef BMS_PACK_LINES_FRAME_ID
+#error "The DBC is older than this firmware: copy PackLines, its page, Negative and Spare from dbc/bms.dbc."
+#endif
+
 #define ROUND_MS 10u
 #define ISOLATION_MAX_AGE_MS 30000u
-#define RELAYS (OUTPUT_CHARGE | OUTPUT_DISCHARGE | OUTPUT_MAIN | OUTPUT_PRECHARGE)
+#define RELAYS (OUTPUT_CHARGE | OUTPUT_DISCHARGE | OUTPUT_MAIN | OUTPUT_PRECHARGE | OUTPUT_NEGATIVE)
 
 static const struct {
     enum input input;
@@ -20,6 +24,9 @@ static const struct {
     [PACK_DISCHARGE_FEEDBACK] = {INPUT_FEEDBACK, 1},
     [PACK_MAIN_FEEDBACK] = {INPUT_FEEDBACK, 2},
     [PACK_PRECHARGE_FEEDBACK] = {INPUT_FEEDBACK, 3},
+    [PACK_NEGATIVE_FEEDBACK] = {INPUT_NEGATIVE_FEEDBACK, 0},
+    [PACK_KEY] = {INPUT_KEY, 0},
+    [PACK_PLUG] = {INPUT_PLUG, 0},
 };
 
 static void set_outputs(struct relay_node *node, uint8_t outputs)
@@ -89,7 +96,8 @@ static void obey(struct relay_node *node, const struct bms_relay_command_t *comm
 {
     const uint8_t wanted = (command->charge ? OUTPUT_CHARGE : 0) | (command->discharge ? OUTPUT_DISCHARGE : 0) |
                            (command->main ? OUTPUT_MAIN : 0) | (command->precharge ? OUTPUT_PRECHARGE : 0) |
-                           (command->fan ? OUTPUT_FAN : 0) | (command->alarm ? OUTPUT_ALARM : 0);
+                           (command->fan ? OUTPUT_FAN : 0) | (command->alarm ? OUTPUT_ALARM : 0) |
+                           (command->negative ? OUTPUT_NEGATIVE : 0) | (command->spare ? OUTPUT_SPARE : 0);
 
     lease_start(&node->lease, command->lease, board_now_ms());
     if (command->lease == 0) {
@@ -156,6 +164,23 @@ static void send_voltages(const struct relay_node *node, uint8_t sequence)
     board_send(&frame);
 }
 
+static void send_lines(const struct relay_node *node, uint8_t sequence)
+{
+    const struct bms_pack_lines_t reply = {
+        .sequence = sequence,
+        .restarted = node->restarted,
+        .negative_applied = (node->outputs & OUTPUT_NEGATIVE) != 0,
+        .spare_applied = (node->outputs & OUTPUT_SPARE) != 0,
+        .negative_feedback = contact_raw(&node->readings[PACK_NEGATIVE_FEEDBACK]),
+        .key = contact_raw(&node->readings[PACK_KEY]),
+        .plug = contact_raw(&node->readings[PACK_PLUG]),
+    };
+    struct frame frame = {.id = BMS_PACK_LINES_FRAME_ID + node->id, .length = BMS_PACK_LINES_LENGTH};
+
+    bms_pack_lines_pack(frame.data, &reply, sizeof frame.data);
+    board_send(&frame);
+}
+
 static void send_identity(const struct relay_node *node, uint8_t sequence)
 {
     const struct bms_pack_identity_t reply = {
@@ -175,6 +200,8 @@ static void answer(struct relay_node *node, const struct bms_pack_poll_t *poll)
         send_reply(node, poll->sequence);
     } else if (poll->page == BMS_PACK_POLL_PAGE_PACK_VOLTAGES_CHOICE) {
         send_voltages(node, poll->sequence);
+    } else if (poll->page == BMS_PACK_POLL_PAGE_PACK_LINES_CHOICE) {
+        send_lines(node, poll->sequence);
     } else if (poll->page == BMS_PACK_POLL_PAGE_PACK_IDENTITY_CHOICE) {
         send_identity(node, poll->sequence);
         node->restarted = false;

@@ -1,4 +1,4 @@
-/* A pack node: it drives the relays, the fan and the alarm, and measures the pack as a whole. */
+/* A pack node: it drives the relays and the other outputs, and measures the pack as a whole. */
 #ifndef RELAY_NODE_H
 #define RELAY_NODE_H
 
@@ -13,6 +13,9 @@ enum pack_reading {
     PACK_DISCHARGE_FEEDBACK,
     PACK_MAIN_FEEDBACK,
     PACK_PRECHARGE_FEEDBACK,
+    PACK_NEGATIVE_FEEDBACK,
+    PACK_KEY,
+    PACK_PLUG,
     PACK_READING_COUNT
 };
 

@@ -1,4 +1,4 @@
-/* The pack node: six outputs, five contacts and a Hall current sensor. docs/firmware.md has the circuit. */
+/* The pack node: eight outputs, eight contacts and a Hall current sensor. docs/firmware.md has the circuit. */
 #include "bms.h"
 #include "chip.h"
 #include "relay_node.h"
@@ -6,16 +6,29 @@
 #define CURRENT_PIN 3 /* of port A, and so also the ADC channel */
 #define RAIL_RAW 80   /* A working sensor stays further from either rail. */
 
-/* Of port B. A closed contact pulls its pin low, so a broken wire reads as open. */
-#define INTERLOCK_PIN 5
-#define FIRST_FEEDBACK_PIN 12
-#define FEEDBACK_COUNT 4
+/* A closed contact pulls its pin low, so a broken wire reads as open. */
+static const struct {
+    enum input input;
+    uint8_t index;
+    uint32_t port;
+    uint8_t pin;
+} CONTACTS[] = {
+    {INPUT_INTERLOCK, 0, GPIOB, 5},
+    {INPUT_FEEDBACK, 0, GPIOB, 12},
+    {INPUT_FEEDBACK, 1, GPIOB, 13},
+    {INPUT_FEEDBACK, 2, GPIOB, 14},
+    {INPUT_FEEDBACK, 3, GPIOB, 15},
+    {INPUT_NEGATIVE_FEEDBACK, 0, GPIOA, 8},
+    {INPUT_KEY, 0, GPIOB, 6},
+    {INPUT_PLUG, 0, GPIOB, 7},
+};
+#define CONTACT_COUNT (sizeof CONTACTS / sizeof CONTACTS[0])
 
-/* In the order of enum output. */
+/* In the order of enum output. None is a debug pin, since those are pulled up or down in reset. */
 static const struct {
     uint32_t port;
     uint8_t pin;
-} OUTPUTS[] = {{GPIOA, 4}, {GPIOA, 5}, {GPIOA, 6}, {GPIOA, 7}, {GPIOB, 0}, {GPIOB, 1}};
+} OUTPUTS[] = {{GPIOA, 4}, {GPIOA, 5}, {GPIOA, 6}, {GPIOA, 7}, {GPIOB, 0}, {GPIOB, 1}, {GPIOA, 1}, {GPIOA, 2}};
 #define OUTPUT_COUNT (sizeof OUTPUTS / sizeof OUTPUTS[0])
 
 /* The sensor shares the ADC's supply and rests at half of it, so the chip's loose reference plays no part. */
@@ -33,11 +46,16 @@ static bool read_current_ma(int32_t *current_ma)
 
 bool board_read(enum input input, uint8_t index, int32_t *value)
 {
-    if (input == INPUT_INTERLOCK || input == INPUT_FEEDBACK) {
-        *value = !(GPIO_IDR(GPIOB) & BIT(input == INPUT_INTERLOCK ? INTERLOCK_PIN : FIRST_FEEDBACK_PIN + index));
-        return true;
+    if (input == INPUT_CURRENT_MA) {
+        return read_current_ma(value);
     }
-    return input == INPUT_CURRENT_MA && read_current_ma(value);
+    for (unsigned at = 0; at < CONTACT_COUNT; at++) {
+        if (CONTACTS[at].input == input && CONTACTS[at].index == index) {
+            *value = !(GPIO_IDR(CONTACTS[at].port) & BIT(CONTACTS[at].pin));
+            return true;
+        }
+    }
+    return false;
 }
 
 void board_set_outputs(uint8_t outputs)
@@ -54,10 +72,9 @@ static void start_pins(void)
     for (unsigned index = 0; index < OUTPUT_COUNT; index++) {
         chip_set_pin_mode(OUTPUTS[index].port, OUTPUTS[index].pin, PIN_OUTPUT);
     }
-    for (unsigned index = 0; index < FEEDBACK_COUNT; index++) {
-        chip_set_pin_mode(GPIOB, FIRST_FEEDBACK_PIN + index, PIN_PULLED_UP);
+    for (unsigned index = 0; index < CONTACT_COUNT; index++) {
+        chip_set_pin_mode(CONTACTS[index].port, CONTACTS[index].pin, PIN_PULLED_UP);
     }
-    chip_set_pin_mode(GPIOB, INTERLOCK_PIN, PIN_PULLED_UP);
     chip_set_pin_mode(GPIOA, CURRENT_PIN, PIN_ANALOGUE);
 }
 

@@ -10,19 +10,21 @@ from bmsd.commission.scan import config_text, find_nodes, listing
 from bmsd.config.root import Can
 from bmsd.devices.nodes.protocol import Codec
 from bmsd.errors import UserError
+from bmsd.paths import DEFAULT_DBC
 from bmsd.sim.simulator import Simulator
 from bmsd.sim.wire import Wire
+from tests.release.surface import RELEASE
 from tests.support import ALL_SENSORS, closed_loop, config_of
 
 NODES = [{"id": 3, "cells": 3, "temperatures": 4}, {"id": 250, "temperatures": 0}]
 
 
 @contextlib.asynccontextmanager
-async def bench(**pack):
+async def bench(dbc=DEFAULT_DBC, **pack):
     wire = Wire()
     simulator = Simulator(config_of(**{"nodes": NODES} | pack), wire.attach())
     task = asyncio.create_task(simulator.run())
-    probe = Probe(wire.attach(), Codec(), 0.05)
+    probe = Probe(wire.attach(), Codec(dbc), 0.05)
     await probe.open()
     yield probe, simulator
     task.cancel()
@@ -82,6 +84,26 @@ async def test_the_simulators_nodes_pass_and_are_left_off(balancer):
         for checks in (CellChecks(probe, 3), CellChecks(probe, 250), PackChecks(probe, 1)):
             assert await failures(checks) == {}
         assert (simulator.plants["main"].outputs, any(simulator.plants["main"].bleed_pct)) == (set(), False)
+
+
+@pytest.mark.parametrize(
+    ("pack", "dbc", "remark"),
+    [
+        ({"relays": {"negative": True}}, DEFAULT_DBC, "negative contact open, key has no reading, plug has no reading"),
+        ({"vehicle": {}, "sim": {"key_on": True}}, DEFAULT_DBC, "negative contact has no reading, key on, plug out"),
+        ({}, DEFAULT_DBC, "no PackLines page"),
+        ({}, RELEASE / "dbc/bms.dbc", "the DBC lacks it"),
+    ],
+)
+async def test_a_pack_nodes_lines_are_shown_and_it_passes_without_them(pack, dbc, remark):
+    async with bench(dbc, **pack) as (probe, _):
+        assert remark in await PackChecks(probe, 1).ranges()
+
+
+async def test_a_negative_contactor_that_is_on_with_no_master_fails():
+    async with bench(relays={"negative": True}) as (probe, simulator):
+        simulator.nodes["pack node 1"]._drive(frozenset({"negative"}))
+        assert await failures(PackChecks(probe, 1)) == {"ranges": "NegativeApplied is on with no master"}
 
 
 def break_replies(simulator, change):

@@ -43,6 +43,16 @@ def test_ids_are_distinct_clear_of_inverters_and_put_relays_first():
     assert {name for _, name in sorted(ids)[:15]} == {"RelayCommand"}
 
 
+def test_the_lines_page_is_clear_of_every_shipped_device_and_inverter():
+    ours = {Codec()["PackLines"].base_id + node for node in range(1, 16)}
+    others = [path for path in DEFAULT_DBC.parent.glob("*.dbc") if path != DEFAULT_DBC]
+    assert others
+    for path in others:
+        boards = 16 if path.name.startswith("bmw") else 1  # A BMW board adds its number to each ID.
+        theirs = {m.frame_id + n for m in cantools.database.load_file(path).messages for n in range(boards)}
+        assert ours.isdisjoint(theirs), path.name
+
+
 @pytest.mark.parametrize(
     ("message", "signal", "given", "expected"),
     [

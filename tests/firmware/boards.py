@@ -14,7 +14,17 @@ from tests.firmware.chip import Chip
 ROOT = Path(__file__).parents[2]
 DBC = cantools.database.load_file(ROOT / "dbc/bms.dbc")
 OUTPUT_PINS = {"Charge": "a4", "Discharge": "a5", "Main": "a6", "Precharge": "a7", "Fan": "b0", "Alarm": "b1"}
-CONTACT_PINS = {"Interlock": 5, "Charge": 12, "Discharge": 13, "Main": 14, "Precharge": 15}
+OUTPUT_PINS |= {"Negative": "a1", "Spare": "a2"}
+CONTACT_PINS = {
+    "Interlock": "b5",
+    "ChargeFeedback": "b12",
+    "DischargeFeedback": "b13",
+    "MainFeedback": "b14",
+    "PrechargeFeedback": "b15",
+    "NegativeFeedback": "a8",
+    "Key": "b6",
+    "Plug": "b7",
+}
 READY_S = 0.08  # from power-up to a window of samples
 
 

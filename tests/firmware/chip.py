@@ -18,6 +18,7 @@ class Chip:
         self.may_reset, self.has_crystal, self.watchdog_hz = may_reset, has_crystal, watchdog_hz
         self.reference_v, self.supply_v, self.bitrate = reference_v, 3.3, 500_000
         self.grounded = {8 + bit for bit in range(8) if bits(node, bit)}  # pins of port B
+        self.grounded_a = set()
         self.pins_v = {}  # of port A, each a function of time
         self.adc_is_dead = False
         self.on_send = lambda frame_id, data: None
@@ -39,7 +40,7 @@ class Chip:
 
     def _reset(self):
         self.rcc, self.watchdog, self.adc, self.can = Rcc(self), Watchdog(self), Adc(self), Can(self)
-        self.port_a, self.port_b = Port(self, set()), Port(self, self.grounded)
+        self.port_a, self.port_b = Port(self, self.grounded_a), Port(self, self.grounded)
         self.timer_2, self.timer_3 = Timer(self), Timer(self)
         # By address: the peripheral, and the register and bit that give it a clock.
         self._map = {

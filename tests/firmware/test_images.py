@@ -95,10 +95,11 @@ def test_each_output_and_contact_has_its_pin():
         board.turn_on(output)
         assert board.outputs == {output}
     for contact, pin in CONTACT_PINS.items():
-        board.grounded.add(pin)
-        closed = [name for name, value in board.run(0.02).ask("PackPoll").items() if value == "Closed"]
-        assert closed == [contact if contact == "Interlock" else f"{contact}Feedback"]
-        board.grounded.remove(pin)
+        grounded = board.grounded_a if pin[0] == "a" else board.grounded
+        grounded.add(int(pin[1:]))
+        signals = board.run(0.02).ask("PackPoll") | board.ask("PackPoll", Page=2)
+        assert [name for name, value in signals.items() if value in ("Closed", "On", "PluggedIn")] == [contact]
+        grounded.remove(int(pin[1:]))
 
 
 @pytest.mark.parametrize(("mean_a", "ripple_hz"), [(4, 100), (-3, 120)])

@@ -6,14 +6,14 @@ from operator import attrgetter
 
 from bmsd.bus.codec import Message, Values
 from bmsd.bus.link import Frame
-from bmsd.config.hardware import OUTPUTS, RELAYS
+from bmsd.config.hardware import RELAYS
 from bmsd.config.hardware import Node as NodeSettings
 from bmsd.config.live import LiveConfig
 from bmsd.config.pack import Pack
 from bmsd.core.control.reasons import listing
 from bmsd.core.types import Readings, Subject
 from bmsd.devices.nodes.node import Node, Request
-from bmsd.devices.nodes.protocol import Codec, cell_pages
+from bmsd.devices.nodes.protocol import LATER_LINES, NODE_OUTPUTS, Codec, cell_pages
 
 MAX_CELLS_NAMED = 16
 FEEDBACKS = {relay: f"{relay.capitalize()}Feedback" for relay in RELAYS}
@@ -32,6 +32,7 @@ class PackNodes:
         self._cell_pages: list[tuple[Request, int, int, bool]] = []
         self._other_pages: dict[str, Request] = {}
         self._cells = self._temperatures = 0
+        self._has_sent_lines = False  # The pack node has answered PackLines since it was last identified.
         cell_messages = codec["CellPoll"], codec["CellReply"], codec["CellIdentity"]
         for settings in pack.cell_nodes:
             node = self._add_cell_node(settings, *cell_messages)
@@ -64,6 +65,8 @@ class PackNodes:
         self._add_page(node, codec["PackReply"], *current, "interlock", *(f"{relay} relay" for relay in RELAYS))
         if pack.measures_voltages:
             self._add_page(node, codec["PackVoltages"], "pack voltage", "load voltage", "isolation")
+        if lines_page := codec.lines_page(pack.node_lines):
+            self._add_page(node, lines_page, "key", "plug")
         self.nodes.append(node)
         self.relay_command = codec["RelayCommand"].base_id + node.id, codec["RelayCommand"]
 
@@ -89,6 +92,8 @@ class PackNodes:
         if self.relay_command is None:
             return None
         frame_id, message = self.relay_command
+        if "negative" not in self._live.pack.node_lines:
+            outputs -= {"negative"}  # It is on GPIO, and its bit would only keep the node from arming.
         self.last_relay_data = _relay_data(message, outputs, self._live.poll.lease_s)
         return frame_id, self.last_relay_data
 
@@ -103,6 +108,8 @@ class PackNodes:
             self._set_aside_uncalibrated(readings)
         if "PackReply" in self._other_pages:
             self._report_pack_node(readings, is_silent=self.nodes[-1] in silent)
+        if "PackLines" in self._other_pages:
+            self._report_lines(readings)
         if "CellCurrent" in self._other_pages:
             readings.current_a = self._answer("CellCurrent").get("Current")
 
@@ -157,8 +164,30 @@ class PackNodes:
         readings.load_v = voltages.get("LoadVoltage")
         readings.isolation_ohm = None if isolation_kohm is None else 1000 * isolation_kohm
         readings.interlock_closed = _is_set(status.get("Interlock"))
-        readings.contacts_closed = {relay: _is_set(status.get(signal)) for relay, signal in FEEDBACKS.items()}
+        contacts = status | self._answer("PackLines")
+        readings.contacts_closed = {relay: _is_set(contacts.get(signal)) for relay, signal in FEEDBACKS.items()}
         readings.outputs_armed = _is_set(status.get("Armed"))
+
+    def _report_lines(self, readings: Readings) -> None:
+        """Older firmware ignores Negative and would close the positive alone. Only this page shows that it is newer."""
+        lines = self._answer("PackLines")
+        node_lines = self._live.pack.node_lines
+        if "key" in node_lines:
+            readings.key_on = _is_set(lines.get("Key"))
+        if "plug" in node_lines:
+            readings.plugged_in = _is_set(lines.get("Plug"))
+
+        request = self._other_pages["PackLines"]
+        node = request.node
+        self._has_sent_lines = node.is_identified and (self._has_sent_lines or bool(lines))
+        if self._has_sent_lines or not self._answer("PackReply"):
+            return  # Without PackReply, the whole node is reported lost.
+        readings.findings.setdefault("node_lost", {})[Subject(f"the PackLines page of {node.name}")] = None
+        readings.unreachable |= {Subject("negative relay"), Subject("key"), Subject("plug")}
+        if request.timed_out:
+            needed = ", ".join(sorted(node_lines & LATER_LINES))
+            subject = Subject(f"the firmware of {node.name} is too old to serve {needed}")
+            readings.findings["firmware_too_old"] = {subject: None}
 
     def _answer(self, page: str) -> Values:
         """Empty if the page was not answered, or is not asked for."""
@@ -173,7 +202,7 @@ def _poll_data(poll: Message, lease_s: float, sequence: int, page: int, level_a:
 
 @lru_cache
 def _relay_data(message: Message, outputs: frozenset[str], lease_s: float) -> bytes:
-    states = {output.capitalize(): float(output in outputs) for output in OUTPUTS}
+    states = {output.capitalize(): float(output in outputs) for output in NODE_OUTPUTS}
     return message.encode(states | {"Lease": lease_s})
 
 

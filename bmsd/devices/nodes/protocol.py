@@ -1,13 +1,19 @@
 """What both ends of docs/protocol.md agree on. The simulator shares this file, and no other here."""
 
+from collections.abc import Set
 from pathlib import Path
 
 from bmsd.bus.codec import Message, read_dbc
+from bmsd.config.hardware import OUTPUTS
 from bmsd.errors import UserError
 from bmsd.paths import DEFAULT_DBC
 
 PROTOCOL_VERSION = 1
-LATER_SIGNALS = {"NeedsCalibration"}  # They took spare bits, so a user's DBC may be older than they are.
+NODE_OUTPUTS = (*OUTPUTS, "spare")  # Each has a bit in RelayCommand.
+# These signals and pages took unused bits and numbers, so a user's DBC may be older than they are.
+LATER_NAMES = {"NeedsCalibration", "Negative", "Spare", "PackLines"}
+# The names in `Pack.node_lines` that only a pack node with the PackLines page can serve.
+LATER_LINES = frozenset({"negative", "negative_feedback", "key", "plug", "spare"})
 
 
 def cell_pages(cells: int, temperatures: int) -> int:
@@ -25,6 +31,9 @@ class Codec:
             # An old copy of our DBC must not hide that a node asks for calibration.
             self._messages["CellIdentity"] = identity.upgraded_to(read_dbc(DEFAULT_DBC)["CellIdentity"])
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._messages
+
     def __getitem__(self, name: str) -> Message:
         if name not in self._messages:
             raise UserError(f"{self.path}: no message is named {name}; keep the names in bms.dbc")
@@ -32,10 +41,29 @@ class Codec:
         if message.length > 8:
             raise UserError(f"{self.path}: {name} is {message.length} bytes long; classic CAN carries 8")
         for signal, ours in read_dbc(DEFAULT_DBC)[name].fields.items():
-            if signal in LATER_SIGNALS:
+            if signal in LATER_NAMES:
                 continue
             if signal not in message.fields:
                 raise UserError(f"{self.path}: {name} has no signal {signal}; keep the names in bms.dbc")
-            if missing := ours.choices.keys() - message.fields[signal].choices.keys():
+            if missing := ours.choices.keys() - message.fields[signal].choices.keys() - LATER_NAMES:
                 raise UserError(f"{self.path}: {name}.{signal} needs a VAL_ entry named {min(missing)}")
         return message
+
+    def lines_page(self, node_lines: Set[str]) -> Message | None:
+        """PackLines, or None if these lines need no such page. A DBC that is too old for them is refused."""
+        needed = node_lines & LATER_LINES
+        if not needed:
+            return None
+        command, pages = self["RelayCommand"].fields, self["PackPoll"].fields["Page"].choices
+        additions = {
+            "the message PackLines": "PackLines" in self,
+            "the VAL_ entry PackLines of PackPoll.Page": "PackLines" in pages,
+            "the signal RelayCommand.Negative": "Negative" in command or "negative" not in needed,
+            "the signal RelayCommand.Spare": "Spare" in command or "spare" not in needed,
+        }
+        if missing := [addition for addition, is_there in additions.items() if not is_there]:
+            raise UserError(
+                f"{self.path}: this DBC is too old for a pack node that serves {', '.join(sorted(needed))}; "
+                f"copy from {DEFAULT_DBC} {', '.join(missing)}"
+            )
+        return self["PackLines"]
