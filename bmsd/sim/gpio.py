@@ -28,10 +28,11 @@ class SimLines:
         readings.contacts_closed = {**readings.contacts_closed, **closed}
 
     def write(self, outputs: frozenset[str]) -> None:
-        # A pack node is sent every output, whichever are on GPIO too.
-        if not self._plant.pack.has_pack_node:
+        # A pack node is sent every output that is on GPIO too, except the negative contactor.
+        ours = self._lines.keys() & {"negative"} if self._plant.pack.has_pack_node else self._lines.keys()
+        if ours:
             self._drops_s = self._time() + self._watchdog_s if outputs else math.inf
-            self._plant.drive(outputs.intersection(self._lines))
+            self._plant.drive(self._plant.outputs.difference(ours) | outputs.intersection(ours))
 
     def expire(self, now_s: float) -> bool:
         """True if the watchdog has just dropped the relays."""

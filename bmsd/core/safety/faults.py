@@ -144,6 +144,7 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
         # The bus and the computer. The drivers report most of these in `Readings.findings`.
         Rule("duplicate_node_id", BOTH, missing_s, CHECK_CONFIG, "two nodes answer as {subject}"),
         Rule("wrong_protocol", BOTH, SECOND_SAMPLE, CHECK_CONFIG, "{subject} speaks protocol version {value:.0f}"),
+        Rule("firmware_too_old", BOTH, missing_s, FOLLOW_MESSAGE, "{subject}: flash it with newer firmware"),
         Rule("wrong_cell_count", BOTH, SECOND_SAMPLE, CHECK_CONFIG,
              "{subject} has {value:.0f} cells, which is not what the config says"),
         Rule("needs_calibration", BOTH, FIRST_SAMPLE, FOLLOW_MESSAGE,

@@ -117,6 +117,7 @@ FROM_DRIVERS = (
     "node_lost",
     "duplicate_node_id",
     "wrong_protocol",
+    "firmware_too_old",
     "wrong_cell_count",
     "needs_calibration",
     "second_master",
