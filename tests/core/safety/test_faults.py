@@ -52,6 +52,7 @@ FAULTS = [
     Row("interlock_open", BOTH, INSTANT_S, "the interlock or emergency stop is open", 1),
     Row("duplicate_node_id", BOTH, 0.5, "two nodes answer as part 3"),
     Row("wrong_protocol", BOTH, INSTANT_S, "part 3 speaks protocol version 7"),
+    Row("firmware_too_old", BOTH, 0.5, "part 3: flash it with newer firmware"),
     Row("wrong_cell_count", BOTH, INSTANT_S, "part 3 has 7 cells, which is not what the config says"),
     Row("needs_calibration", BOTH, 0,
         "part 3 must be calibrated: measure, and run bmsd calibrate --config FILE --cell N --meter-v VOLTS"),
@@ -106,6 +107,10 @@ WARNINGS = [  # name, delay, release delay, text
      "the current reads +7.00 A with the relays open. A contact may be welded. If it is only the sensor's offset, "
      "set sensors.current_offset_max_a above it"),
     ("device_alarm", INSTANT_S, 2, "part 3"),
+    ("key_off_while_driving", 0, 2,
+     "the key input is off or lost while current flows. The pack opens once the current has stopped"),
+    ("plugged_in_while_driving", 0, 2, ""),
+    ("power_reduced", 2, 2, "the discharge limit is down to 7 A: the cells are nearly empty, hot or cold"),
 ]
 # fmt: on
 
@@ -177,9 +182,10 @@ def evidence(name):
 
 
 def test_every_row_is_here():
+    """test_strings.py has the row that needs several strings."""
     config = config_of()
     table = fault_table(config.packs["main"], config.poll)
-    assert {rule.name for rule in table} == {row[0] for row in FAULTS + WARNINGS}
+    assert {rule.name for rule in table} == {row[0] for row in FAULTS + WARNINGS} | {"string_mismatch"}
     assert {rule.name for rule in table if rule.blocks == NEITHER} == {row[0] for row in WARNINGS}
 
 
