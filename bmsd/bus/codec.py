@@ -4,7 +4,7 @@ import copy
 import io
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -34,6 +34,7 @@ class Field:
             raise ValueError(f"the scale or offset of {signal.name} is out of range")
         self.choices = {str(name): raw for raw, name in (signal.choices or {}).items()}
         self.unit = signal.unit or ""
+        self.is_float = signal.is_float
         self.no_reading = self.choices.get(NO_READING)
         # Dividing by 1000 gives the float that 3.65 is written as; multiplying by 0.001 does not.
         self.steps_per_unit = 1 / signal.scale
@@ -44,8 +45,23 @@ class Field:
 
     @property
     def span(self) -> tuple[float, float]:
-        low, high = sorted((raw + self.offset_steps) / self.steps_per_unit for raw in (self.low, self.high))
+        low, high = sorted(map(self.value, (self.low, self.high)))
         return low, high
+
+    def value(self, raw: int) -> float:
+        return (raw + self.offset_steps) / self.steps_per_unit
+
+    def fitted(self, value: float, rounding: Callable[[float], int] = round) -> int | None:
+        """The raw value, or None if the signal cannot hold it."""
+        steps = round(value * self.steps_per_unit - self.offset_steps, 6)
+        if not math.isfinite(steps):
+            return None
+        raw = rounding(steps)
+        return raw if self.low <= raw <= self.high and raw != self.no_reading else None
+
+    def holds_exactly(self, value: float) -> bool:
+        below = self.fitted(value, math.floor)
+        return below is not None and below == self.fitted(value, math.ceil)
 
     def raw(self, value: float | bytes | None) -> int:
         """Out-of-range values saturate; they never wrap, or pass for "no reading"."""
@@ -65,6 +81,7 @@ class Message:
         self.name = message.name
         self.is_multiplexed = message.is_multiplexed()
         self.length = message.length
+        self.cycle_time_ms = message.cycle_time
         self.base_id = message.frame_id | (EXTENDED_ID if message.is_extended_frame else 0)
         self.fields = {signal.name: Field(signal) for signal in message.signals}
         self._layout = {
@@ -96,7 +113,11 @@ class Message:
     def encode(self, values: Mapping[str, float | None]) -> bytes:
         """A signal that is not given is sent as "no reading", or else as zero bits."""
         fields = self.fields
-        raw = self._blank | {name: fields[name].raw(value) for name, value in values.items() if name in fields}
+        return self.encode_raw({name: fields[name].raw(value) for name, value in values.items() if name in fields})
+
+    def encode_raw(self, given: dict[str, int]) -> bytes:
+        """Each raw value must fit its signal."""
+        raw = self._blank | given
         if not self._is_plain:
             return self._message.encode(raw, scaling=False, strict=False)
         return sum(raw[name] << start for name, start, _ in self._bit_fields).to_bytes(self.length, "little")

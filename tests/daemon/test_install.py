@@ -126,6 +126,13 @@ def test_a_cell_model_that_the_service_could_not_reach_stops_the_install_before_
         install.install_service(parse(Config, PACK, "test"), path, serve=False)
 
 
+def test_a_shipped_dbc_is_found_by_name_unless_the_user_has_a_file_of_that_name(tmp_path):
+    text = PACK + '[[packs.main.devices]]\ndriver = "dbc"\ndbc = "orion"\nsend.Soc = "soc_pct"\n'
+    assert install.dbc_files(parse(Config, text, "test", tmp_path))[-1] == install.SHIPPED / "dbc/orion.dbc"
+    (tmp_path / "orion").touch()
+    assert install.dbc_files(parse(Config, text, "test", tmp_path))[-1] == tmp_path / "orion"
+
+
 def test_a_devices_own_dbc_must_be_outside_the_hidden_folders():
     device = '[[packs.main.devices]]\ndriver = "dbc"\ndbc = "{}"\ncurrent = "Amps"\n'
 

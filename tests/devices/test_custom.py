@@ -10,7 +10,8 @@ from bmsd.core.types import BOTH
 from bmsd.devices.plan import BusPlan
 from bmsd.errors import UserError
 from tests.devices.rig import Desk, fake_gpio, live
-from tests.support import PACK_TOML, eventually, names
+from tests.sim.hardware import MADE_UP, ON_GPIO
+from tests.support import PACK_TOML, closed_loop, eventually, names
 
 DBC = """VERSION ""
 BS_:
@@ -190,3 +191,84 @@ def test_an_odd_dbc_or_a_wrong_name_is_refused_in_words(config_with, old, new, c
     with pytest.raises(UserError) as error:
         BusPlan(config_with(old, new))
     assert complaint in str(error.value)
+
+
+GUARD_DBC = """VERSION ""
+BS_:
+BU_: Guard
+
+BO_ 1792 Guard: 3 Guard
+ SG_ Insulation : 0|16@1+ (1,0) [0|0] "kOhm" Guard
+ SG_ Loop : 16|2@1+ (1,0) [0|0] "" Guard
+
+VAL_ 1792 Loop 0 "Open" 2 "Closed" 3 "NoReading" ;
+"""
+GUARD_SENSORS = {"isolation": True, "interlock": True}
+
+
+@pytest.fixture
+def guard(tmp_path):
+    def desk(old="", new="", closed="Closed"):
+        (tmp_path / "guard.dbc").write_text(GUARD_DBC.replace(old, new), encoding="utf-8")
+        keys = {"isolation": "Insulation", "interlock": "Loop", "interlock_closed": closed}
+        return Desk({"driver": "dbc", "dbc": str(tmp_path / "guard.dbc")} | keys, sensors=GUARD_SENSORS)
+
+    return desk
+
+
+@pytest.mark.parametrize(
+    ("units", "expected_ohm"),
+    [
+        (["Ohm", "ohms", "OHM", "\N{GREEK CAPITAL LETTER OMEGA}", "\N{OHM SIGN}"], 300),
+        (["kOhm", "KOhm", "KOHM", "k ohm", "kΩ", "kilo-ohms"], 300e3),
+        (["MOhm", "Mohm", "MΩ", "megohm", "MegaOhms"], 300e6),
+    ],
+)
+def test_units_of_isolation(guard, units, expected_ohm):
+    for unit in units:
+        assert guard("kOhm", unit).cycle("700#2C0102").isolation_ohm == expected_ohm, unit
+
+
+@pytest.mark.parametrize("unit", ["", "mOhm", "mohm", "MOHM", "mΩ", "Ohm/V", "10kOhm", "k", "k?"])
+def test_isolation_with_no_clear_unit_is_refused(guard, unit):
+    with pytest.raises(UserError, match='no unit of isolation; write "Ohm", "kOhm" or "MOhm"'):
+        guard("kOhm", unit)
+
+
+@pytest.mark.parametrize("layout", ["0|16@1+ (1,10)", "0|3@1+ (1,0)"], ids=["from 10 kOhm", "to 7 kOhm"])
+def test_isolation_that_cannot_pass_its_limit_is_refused(guard, layout):
+    with pytest.raises(UserError, match=r"cannot show the isolation limit being passed, which is \d+ to 8500 ohm"):
+        guard("0|16@1+ (1,0)", layout)
+
+
+@pytest.mark.parametrize(
+    ("closed", "expected"),
+    [("Closed", [False, False, True, None]), (2, [False, False, True, None]), (0, [True, False, False, None])],
+)
+def test_only_one_value_of_the_interlock_is_closed(guard, closed, expected):
+    desk = guard(closed=closed)
+    assert [desk.cycle(f"700#00000{raw}").interlock_closed for raw in range(4)] == expected
+
+
+@pytest.mark.parametrize("closed", ["Shut", "NoReading", 3, 4, 0.5])
+def test_a_closed_value_that_the_signal_never_has_is_refused(guard, closed):
+    with pytest.raises(UserError, match='from 0 to 2, or "Open", or "Closed"'):
+        guard(closed=closed)
+
+
+def test_the_closed_value_is_never_guessed(guard):
+    with pytest.raises(ValueError, match="that means closed"):
+        guard(closed=None)
+
+
+@pytest.mark.parametrize(
+    ("conditions", "fault"), [({"isolation_kohm": 5}, "low_isolation"), ({"interlock_open": True}, "interlock_open")]
+)
+async def test_a_simulated_monitor_trips_the_pack(conditions, fault):
+    device = MADE_UP | {"isolation": "Insulation", "interlock": "Loop", "interlock_closed": "Closed"}
+    async with closed_loop(devices=[device], gpio=ON_GPIO, sensors=GUARD_SENSORS) as rig:
+        await asyncio.sleep(3)
+        assert (rig.decision.allowed, names(rig.decision)) == (BOTH, set())
+        rig.set(**conditions)
+        await eventually(lambda: names(rig.decision), limit_s=4)
+        assert names(rig.decision) == {fault}

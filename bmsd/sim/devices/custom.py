@@ -47,12 +47,21 @@ class CustomDevice(SimDevice):
             return int(self.fault == "error")
         if not (name := _named(message, signal, self._sources)):
             return 0
-        if (value := self._measure(*self._sources[name])) is None:
-            return None
-        raw = (_in_unit(value, signal.unit or "") - signal.offset) / signal.scale
-        values = 1 << signal.length
-        low = -values // 2 if signal.is_signed else 0
-        return raw if signal.is_float else within(raw, low, low + values - 1)
+        kind, index = self._sources[name]
+        if kind == "interlock":
+            return self._interlock(signal)
+        if kind == "isolation":
+            return _to_raw(signal, 1000 * self.plant.conditions.isolation_kohm / _ohms_in(signal.unit or ""))
+        value = self._measure(kind, index)
+        return None if value is None else _to_raw(signal, _in_unit(value, signal.unit or ""))
+
+    def _interlock(self, signal: Signal) -> float:
+        """An open loop is the first raw value that means neither closed nor no reading."""
+        given, named = self._settings.interlock_closed, _raw_by_name(signal)
+        closed = named.get(given, 0) if isinstance(given, str) else _to_raw(signal, given or 0)
+        if not self.plant.conditions.interlock_open:
+            return closed
+        return next(raw for raw in (0, -1 if signal.is_signed else 1, 2) if raw not in (closed, named.get("NoReading")))
 
     def _measure(self, kind: str, index: int) -> float | None:
         if kind == "cells":
@@ -66,6 +75,23 @@ class CustomDevice(SimDevice):
 
 def _named(message: Message, signal: Signal, names: Container[str]) -> str | None:
     return next((name for name in (f"{message.name}.{signal.name}", signal.name) if name in names), None)
+
+
+def _raw_by_name(signal: Signal) -> dict[str, int]:
+    return {str(name): raw for raw, name in (signal.choices or {}).items()}
+
+
+def _to_raw(signal: Signal, value: float) -> float:
+    """A value beyond the signal's range reads as the end of it."""
+    raw = (value - signal.offset) / signal.scale
+    values = 1 << signal.length
+    low = -values // 2 if signal.is_signed else 0
+    high = low + values - 1
+    return raw if signal.is_float else within(raw, low, high - (high == _raw_by_name(signal).get("NoReading")))
+
+
+def _ohms_in(unit: str) -> float:
+    return {"k": 1e3, "m": 1e6}.get(unit.strip()[:1].lower(), 1)
 
 
 def _in_unit(value: float, unit: str) -> float:
