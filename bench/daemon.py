@@ -7,17 +7,19 @@ import os
 import sys
 import time
 from array import array
+from itertools import pairwise
 from pathlib import Path
 
 from bench import p99_ms
-from bench.transport import BMW, config_for, wires
+from bench.transport import BMW, LEAF, NODE_LAYOUTS, config_for, wires
 from bmsd.daemon.daemon import Daemon
 from bmsd.daemon.log import logging_to_descriptor
 from bmsd.daemon.loop import run_until_stopped
 from bmsd.devices.plan import BusPlan
 
 WARM_UP_S = 1.5
-BMW_WARM_UP_S = 5  # It has a load to precharge.
+CAR_WARM_UP_S = 5  # A car's pack has a load to precharge.
+KEEP_ALIVE_ID = 0x1D4
 
 
 def memory_mib(field="VmHWM"):
@@ -36,6 +38,26 @@ def forget_trips(protection):
             monitor.reset()
 
 
+def time_keep_alives(link):
+    """Returns the times at which the kernel takes each one, which fill in as the daemon runs."""
+    sent_s, send = array("d"), link.send
+
+    def timed_send(frame_id, data):
+        is_sent = send(frame_id, data)
+        if is_sent and frame_id == KEEP_ALIVE_ID:
+            sent_s.append(time.monotonic())
+        return is_sent
+
+    link.send = timed_send
+    return sent_s
+
+
+def is_at_work(layout, decision):
+    if layout == LEAF:
+        return "main" in decision.outputs
+    return decision.charger and "discharge" in decision.outputs if layout == BMW else decision.balancing
+
+
 async def main(layout, descriptors, seconds, story, folder):
     plan = BusPlan(config_for(layout))
     plan.check_load()
@@ -44,7 +66,7 @@ async def main(layout, descriptors, seconds, story, folder):
     control_loop, task = daemon.control_loop, asyncio.create_task(daemon.run())
     if story == "trips":
         control_loop.observers.append(lambda cycle: forget_trips(control_loop.controllers["main"].protection))
-    await asyncio.sleep(BMW_WARM_UP_S if layout == BMW else WARM_UP_S)
+    await asyncio.sleep(WARM_UP_S if layout in NODE_LAYOUTS else CAR_WARM_UP_S)
 
     starts_s, rounds_s, reactions_s, last_reply_s = array("d"), array("d"), array("d"), [0.0]
     # The loop's own clock counts whole milliseconds, so lateness is read from the system's.
@@ -55,18 +77,21 @@ async def main(layout, descriptors, seconds, story, folder):
     )
     before(control_loop.poller._idle, "set", lambda: last_reply_s.__setitem__(0, time.monotonic()))
     before(control_loop._system, "regulate", lambda switchings: reactions_s.append(time.monotonic() - last_reply_s[0]))
+    keep_alives_s = time_keep_alives(link) if layout == LEAF else ()
     cpu_s, missed = time.process_time(), control_loop.missed_cycles
     await asyncio.sleep(float(seconds))
     cpu_s, decision = time.process_time() - cpu_s, control_loop.latest.decisions["main"]
-    is_at_work = decision.charger and "discharge" in decision.outputs if layout == BMW else decision.balancing
-    assert story == "trips" or (is_at_work and not decision.faults), decision
+    assert story == "trips" or (is_at_work(layout, decision) and not decision.faults), decision
     result = {
         "cpu_ms": 1000 * cpu_s / len(starts_s),
         "start_p99_ms": p99_ms(starts_s),
         "missed": control_loop.missed_cycles - missed,
         "memory_mib": memory_mib(),
     }
-    if layout != BMW:  # Its boards answer in their own time, so it has no round.
+    if layout == LEAF:
+        gaps_s = [later - earlier for earlier, later in pairwise([*keep_alives_s, time.monotonic()])]
+        result |= {"keep_alives": len(gaps_s), "worst_gap_ms": 1000 * max(gaps_s), "gap_p99_ms": p99_ms(gaps_s)}
+    if layout in NODE_LAYOUTS:  # A car's pack answers in its own time, so it has no round.
         result |= {"round_p99_ms": p99_ms(rounds_s), "relay_p99_ms": p99_ms(reactions_s)}
     task.cancel()
     with contextlib.suppress(asyncio.CancelledError):

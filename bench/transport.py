@@ -21,8 +21,21 @@ NODE_LAYOUTS = {
 BMW = "BMW pack"
 LAYOUTS = [*NODE_LAYOUTS, BMW]
 
+LEAF = "Leaf pack"  # It is a ZE1, which sends and needs the most frames.
+LEAF_PACK = {
+    "chemistry": "nmc",
+    "cells": 96,
+    "capacity_ah": 110,
+    "devices": [{"driver": "leaf", "sim": {"family": "ze1"}}],
+    "relays": {"wiring": "main", "precharge_s": 1},
+    "gpio": {"main": 17, "precharge": 22, "heartbeat": 23},
+    "sim": {"load_a": 10},
+}
+
 
 def config_for(layout):
+    if layout == LEAF:
+        return Config.model_validate({"packs": {"main": LEAF_PACK}, "can": {"channel": "vcan0"}})
     if layout == BMW:
         document = tomllib.loads((SHIPPED / "config/used-car-pack.toml").read_text())
         document["packs"]["main"]["sim"] |= {"steps": [], "load_a": 3}
@@ -35,8 +48,8 @@ def config_for(layout):
 
 
 def wire_count(layout):
-    """The bus of [can]; for the BMW pack, also the charger's bus and the GPIO lines."""
-    return 3 if layout == BMW else 1
+    """The bus of [can]; for a car's pack, also the GPIO lines, and for the BMW's, the charger's bus."""
+    return {BMW: 3, LEAF: 2}.get(layout, 1)
 
 
 def bus_socket(settings, descriptor):

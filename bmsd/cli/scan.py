@@ -1,8 +1,8 @@
 """Find the devices on a bus without switching anything, and print a config for them.
 
 It listens for third-party devices, then asks for bmsd's own nodes on the IDs that are
-free. Exit status 2 means an ID clash or an unusable node. It refuses while a
-master is polling nodes on that bus.
+free. Beside a Leaf pack it only listens. Exit status 2 means an ID clash or an
+unusable node. It refuses while a master is polling nodes on that bus.
 
 With --capture it opens no bus, and looks at a recording."""
 
@@ -12,6 +12,7 @@ from pathlib import Path
 
 from bmsd.bus.traffic import Traffic
 from bmsd.cli.bus_options import add_bus_options, bus_of, with_probe
+from bmsd.commission.draft import has_leaf
 from bmsd.commission.probe import Probe
 from bmsd.commission.recognise import devices_in, remarks_on, third_party_devices_in
 from bmsd.commission.scan import config_text, find_nodes, listing, unasked
@@ -25,6 +26,7 @@ from bmsd.logs.reading.formats.can.detect import FORMAT_NAMES, frames_of
 from bmsd.logs.reading.source import open_source
 
 EXAMPLE = "bmsd scan --channel can0 > bmsd.toml\n  bmsd scan --capture bus.log"
+ONLY_LISTENED = "Nothing was sent, and no nodes were looked for: a Leaf pack may take any frame for its car's."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -79,6 +81,10 @@ def _captured(path: Path, channel: str | None) -> Traffic:
 
 
 async def scan_bus(probe: Probe, can: Can, polls_bmw: bool) -> int:
+    if has_leaf(heard := third_party_devices_in(probe.traffic)):
+        print(*_commented([ONLY_LISTENED, *remarks_on(probe.traffic)]), "", sep="\n")
+        print(config_text([], can, heard), end="")
+        return 0
     remarks = await wake_bmw_boards(probe) if polls_bmw else []
     probe.note_ids_in_use()
     third_party = third_party_devices_in(probe.traffic)

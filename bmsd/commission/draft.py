@@ -16,6 +16,17 @@ RELAYS = """\
 # charge = 17
 # discharge = 27
 # heartbeat = 22"""
+LEAF_RELAYS = """\
+# The pack's three relays: fill in their GPIO lines and your precharge time, and take the # from the next nine lines.
+# [packs.main.relays]
+# wiring = "main"
+# negative = true
+# precharge_s = 3
+# [packs.main.gpio]
+# negative = 27
+# precharge = 23
+# main = 17
+# heartbeat = 22"""
 CHARGING = "[packs.main.charging]\ncurrent_a = 1              # raise this to what the cells and the charger can take"
 CHARGER_BITRATE = 250_000  # Most chargers use this.
 HEXADECIMAL_KEYS = {("lem-cab", "id"), ("elcon", "address")}
@@ -33,12 +44,22 @@ def table_of(device: Sighting, devices: Sequence[Sighting]) -> dict[str, Any]:
 
 
 def own_packs(devices: Sequence[Sighting]) -> list[Sighting]:
-    """A JK measures a whole string, so each after the first is another pack."""
-    return [device for device in devices if device.driver == "jk"][1:]
+    """A JK or a Leaf's BMS measures a whole string, so each after the first is another pack."""
+    return [device for device in devices if device.driver in ("jk", "leaf")][1:]
 
 
 def measures_current(device: Sighting) -> bool:
     return "current" in DEVICES[device.driver].EVERY_S
+
+
+def has_leaf(devices: Sequence[Sighting]) -> bool:
+    return any(device.driver == "leaf" for device in devices)
+
+
+def deadband_lines(devices: Sequence[Sighting]) -> list[str]:
+    """Of the devices that measure the current, the last is used."""
+    steps_a = [DEVICES[device.driver].CURRENT_STEP_A for device in devices if measures_current(device)]
+    return [f"current_deadband_a = {step_a:g}   # one step of its current" for step_a in steps_a[-1:] if step_a]
 
 
 def device_lines(devices: Sequence[Sighting]) -> list[str]:

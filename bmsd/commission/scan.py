@@ -135,7 +135,7 @@ def config_text(found: list[Found], can: Can | None, devices: Sequence[Sighting]
     lines += ["", "[packs.main.sensors]", *_sensor_lines(cell_nodes, pack_nodes, devices)]
 
     needs_relays = devices and not pack_nodes and not any(device.driver == "jk" for device in devices)
-    lines += ["", draft.RELAYS] if needs_relays else []
+    lines += ["", draft.LEAF_RELAYS if draft.has_leaf(devices) else draft.RELAYS] if needs_relays else []
     lines += [*draft.device_lines(devices), *draft.bus_lines(devices, can)]
     text = f"[packs.main]\n{draft.BLANKS}" + "\n".join(lines) + "\n"
     return text + _period_or_problem(text) if cells else text
@@ -145,7 +145,7 @@ def _sensor_lines(cell_nodes: list[Found], pack_nodes: list[Found], devices: Seq
     sensors = pack_nodes[0].sensors if pack_nodes else set()
     lines = [f"{sensor} = true" for sensor in sorted(sensors - {"current"})]
     if any(map(draft.measures_current, devices)):
-        lines += ['current = "device"']
+        lines += ['current = "device"', *draft.deadband_lines(devices)]
     elif "current" not in sensors:
         meter = next((node.id for node in cell_nodes if "current" in node.sensors), None)
         lines += ['current = "cell-node"', f"current_node = {meter}"] if meter else ['current = "none"']
@@ -156,7 +156,8 @@ def _sensor_lines(cell_nodes: list[Found], pack_nodes: list[Found], devices: Seq
 def _period_or_problem(text: str) -> str:
     """Tries the config with its blanks filled in."""
     filled = text.replace(draft.BLANKS, 'chemistry = "nmc"\ncapacity_ah = 100\n')
-    filled = filled.replace(draft.RELAYS, draft.RELAYS.replace("\n# ", "\n"))
+    for relays in (draft.RELAYS, draft.LEAF_RELAYS):
+        filled = filled.replace(relays, relays.replace("\n# ", "\n"))
     try:
         plan = BusPlan(parse(Config, filled, "this config"))
     except UserError as error:

@@ -24,6 +24,8 @@ class Device(Table):
     BITRATE: ClassVar[int | None] = 500_000  # The bit rate that the maker sets.
     EVERY_S: ClassVar[dict[Kind, float]] = {}
     IS_POLLED: ClassVar[bool] = False
+    ANSWER_S: ClassVar[float] = 0.0  # A reading that is slower than the cycle may arrive this long after it is due.
+    CURRENT_STEP_A: ClassVar[float] = 0.0  # The resolution of its current, if that is coarse enough to matter.
 
     @property
     def cell_count(self) -> int:
@@ -38,6 +40,11 @@ class Device(Table):
         return list(self.EVERY_S)
 
     @property
+    def periods_s(self) -> dict[Kind, float]:
+        """The time between the samples of each reading, with these keys."""
+        return self.EVERY_S
+
+    @property
     def may_bleed(self) -> bool:
         return False
 
@@ -48,11 +55,11 @@ class Device(Table):
 
     def age_limit_s(self, kind: Kind) -> float:
         """A reading older than this is no reading."""
-        return self._given_age_s(kind) or max(MIN_AGE_S, MISSED_FRAMES * self.EVERY_S.get(kind, 0))
+        return self._given_age_s(kind) or max(MIN_AGE_S, MISSED_FRAMES * self.periods_s.get(kind, 0))
 
     def every_s(self, kind: Kind) -> float:
         """The time between samples. Of a device that needs its own age limit, only that limit is known."""
-        return self._given_age_s(kind) or self.EVERY_S.get(kind, MIN_AGE_S)
+        return self._given_age_s(kind) or self.periods_s.get(kind, MIN_AGE_S)
 
     def _given_age_s(self, kind: Kind) -> float | None:
         return self.max_age_s.get(kind) if isinstance(self.max_age_s, dict) else self.max_age_s

@@ -14,11 +14,14 @@ from bmsd.config.pack import Pack
 from bmsd.config.root import Config
 from bmsd.core.controller import PackState
 from bmsd.core.safety.protection import ABSENCES
-from bmsd.core.types import PACK_VOLTAGE, Decision, Readings, numbered
+from bmsd.core.types import PACK_VOLTAGE, Decision, Readings, Subject, numbered
 from bmsd.devices.transmission import Transmission
 
 # The owners of an ID that several drivers of one kind may claim.
 SHARED, JK_COMMAND = "boards that only obey it", "a JK BMS's command to a charger"
+
+# A driver names this in `repeated` while its cells are of another moment than the pack's voltage.
+CELL_SUM = Subject("cell sum")
 
 
 @dataclass(frozen=True, slots=True)
@@ -119,7 +122,7 @@ def _mark_comparisons(pack: Pack, readings: Readings) -> None:
     # The slower side sets the pace of this comparison. The two may never be new in the same cycle.
     if pack.has_slower_cells:
         readings.repeated -= {PACK_VOLTAGE}
-        if all(is_old):
+        if all(is_old) or CELL_SUM in readings.repeated:
             readings.repeated |= {PACK_VOLTAGE}
 
 

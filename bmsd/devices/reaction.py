@@ -16,6 +16,7 @@ RESTS_ON: dict[str, tuple[Kind, ...]] = {
     "cell_v": ("cells",),
     "deep_discharge_v": ("cells",),
     "temperature_c": ("temperatures",),
+    "confirmed_temperature_c": ("temperatures",),
     "part_excess_c": ("temperatures",),
     "inflow_a": ("current",),
     "outflow_a": ("current",),
@@ -44,8 +45,8 @@ def _through_s(device: Device, kind: Kind, rule: Rule, poll: Poll) -> float:
     blind_s = BURST_S + poll.lease_s if device.may_bleed and kind == "cells" and rule.name != "node_lost" else 0.0
     if rule.name in ABSENCES:
         grace_s = unpolled_s(poll.lease_s) if device.IS_POLLED else 0.0
-        return device.age_limit_s(kind) + grace_s + blind_s + usual_s
+        return device.age_limit_s(kind) + device.ANSWER_S + grace_s + blind_s + usual_s
     if every_s <= period_s:
         return blind_s + period_s + usual_s  # A sample may be a cycle old when it is read.
     samples = 1 + math.ceil(round(usual_s / every_s, 6))
-    return blind_s + samples * every_s + period_s
+    return blind_s + samples * every_s + device.ANSWER_S + period_s

@@ -22,7 +22,10 @@ class SimBus:
 
     @property
     def is_cut(self) -> bool:
-        return any(self._name in plant.conditions.device_faults for plant in self._plants)
+        for plant in self._plants:  # noqa: SIM110, because `any` takes three times as long, for every frame.
+            if self._name in plant.conditions.device_faults:
+                return True
+        return False
 
     def add(self, device: SimDevice) -> None:
         for frame_id, handler in device.handlers.items():

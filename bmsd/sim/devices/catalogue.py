@@ -9,6 +9,7 @@ from bmsd.sim.devices.custom import CustomDevice
 from bmsd.sim.devices.device import Seat, SimDevice
 from bmsd.sim.devices.elcon import ElconCharger
 from bmsd.sim.devices.jk import JkBms
+from bmsd.sim.devices.leaf import LeafPack
 from bmsd.sim.devices.meters import IvtShunt, LemSensor
 
 HARDWARE: dict[str, Callable[..., SimDevice]] = {
@@ -16,6 +17,7 @@ HARDWARE: dict[str, Callable[..., SimDevice]] = {
     "bmw-i3": BmwI3Board,
     "outlander": OutlanderBoard,
     "jk": JkBms,
+    "leaf": LeafPack,
     "ivt-s": IvtShunt,
     "lem-cab": LemSensor,
     "elcon": ElconCharger,

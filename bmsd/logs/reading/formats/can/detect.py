@@ -8,11 +8,13 @@ from bmsd.logs.reading.formats.can.candump import Candump
 from bmsd.logs.reading.formats.can.frame import Frame, TextFormat
 from bmsd.logs.reading.formats.can.pcan import Pcan
 from bmsd.logs.reading.formats.can.savvycan import SavvyCan
+from bmsd.logs.reading.formats.can.slcan import Slcan
+from bmsd.logs.reading.formats.can.tab_log import TabLog
 from bmsd.logs.reading.source import Source
 from bmsd.text import is_binary
 
-FORMAT_NAMES = "candump, ASC, BLF, SavvyCAN, PCAN-View or BUSMASTER"
-_TEXT_FORMATS: tuple[type[TextFormat], ...] = (SavvyCan, Pcan, Busmaster, Candump, Asc)
+FORMAT_NAMES = "candump, ASC, BLF, SavvyCAN, PCAN-View, BUSMASTER, slcan or a tab log"
+_TEXT_FORMATS: tuple[type[TextFormat], ...] = (SavvyCan, Pcan, Busmaster, TabLog, Candump, Asc, Slcan)
 _MAX_LINES_SEARCHED = 200
 
 
