@@ -22,7 +22,7 @@ class SimBus:
 
     @property
     def is_cut(self) -> bool:
-        for plant in self._plants:  # noqa: SIM110, because `any` takes three times as long, for every frame.
+        for plant in self._plants:  # noqa: SIM110, because this runs for every frame, and a generator is slow.
             if self._name in plant.conditions.device_faults:
                 return True
         return False

@@ -74,7 +74,7 @@ class Pack:
 
 
 def test_a_captured_status_is_read():
-    pack = Pack().run(1)
+    pack = Pack().run(3)
     pack.says.pop(0x1DB)
     readings = pack.run(0.1, "1DB#0004C262000003B6").readings
     assert (readings.current_a, readings.pack_v, readings.interlock_closed) == (0, 388.5, False)

@@ -57,6 +57,14 @@ def test_every_frame_of_a_tab_log_and_of_slcan_is_read(name):
     assert len(frames(path)) == json.loads(path.with_suffix(".json").read_text())["frames"]
 
 
+@pytest.mark.lab
+@pytest.mark.parametrize("name", [name for name in CAPTURES if "startup" in name])
+def test_a_waking_pack_replays_with_no_fault(name, bmsd, write):
+    config = write("a.toml", JUST_THE_DRIVER + "[packs.main.sensors]\ninterlock = true\npack_voltage = true\n")
+    status, out, err = bmsd("replay", CAN / "nissan_leaf" / name, "--config", config)
+    assert (status, {row["faults"] for row in csv.DictReader(io.StringIO(out))}) == (0, {""}), err
+
+
 def test_a_tab_log(write, capsys):
     lines = ["1\t0\t1\tRX\t1500\t\t0x000001c2\t1\t0x5d \t", "1\t0\t2\tRX\tnan\t\t0x1\t0\t\t", "1\t0\t3\tRX\t15"]
     lines += ["1\t1\t4\tRX\t1510\t\t0x18ff50e5\t2\t0x01 02 \tDefault Parser\t\n"]

@@ -13,6 +13,7 @@ from bmsd.sim.devices.device import Seat, SimDevice, within
 REQUEST_ID, ANSWER_ID = 0x79B, 0x7BB
 UNKNOWN = 0x3FF
 WAKING_S = 0.7  # Its first frames are placeholders.
+INTERLOCK_CLOSES_S = 0.95
 DISCHARGE_KW, CHARGE_KW = 110, 30
 SENSORS = {"ze0": (0, 1, 2, 3), "aze0": (0, 1, 3), "ze1": (0, 1, 2, 3)}  # The slots of group 4 that are fitted.
 TROUBLE_CODES = (0x02, 0x09)
@@ -65,7 +66,8 @@ class LeafPack(SimDevice):
         requests = sum(STOP_BITS[way] for way in set(conditions.switches_off))
         if self.fault == "error":
             requests |= LAMP | OPEN_REQUEST
-        flags = RELAYS_MAY_CLOSE | (0 if conditions.interlock_open else INTERLOCK_CLOSED)
+        is_open = conditions.interlock_open or self.plant.time_s < INTERLOCK_CLOSES_S
+        flags = RELAYS_MAY_CLOSE | (0 if is_open else INTERLOCK_CLOSED)
         return struct.pack(">HH2x", current << 5 | requests, voltage << 6 | flags)
 
     def _limits(self) -> bytes:
