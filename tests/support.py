@@ -209,14 +209,17 @@ async def running(folder, state_dir=None, wall=None, config=None, path=None, **p
     """The whole daemon, with its store and socket in `folder`."""
     config, wire = config or config_of(**pack), Wire()
     wires = {name: Wire() for name in config.buses}
-    simulator = Simulator(config, wire.attach(), more_links=attach_to_each(wires))
+    inverter_wire = Wire()
+    sim_end, daemon_end = (inverter_wire.attach() if config.inverter_can else None for _ in range(2))
+    simulator = Simulator(config, wire.attach(), inverter_link=sim_end, more_links=attach_to_each(wires))
     loop, started_s = asyncio.get_running_loop(), time.time()
     wall = wall or (lambda: started_s + loop.time())
     state_dir, first = state_dir or folder / "state", next(iter(config.packs))
-    hardware = {"more_links": attach_to_each(wires), "gpio": simulator.gpio}
+    hardware = {"more_links": attach_to_each(wires), "gpio": simulator.gpio, "inverter_link": daemon_end}
     service = Daemon(BusPlan(config), wire.attach(), folder / "sock", state_dir, wall, config_path=path, **hardware)
     service.set = lambda **conditions: simulator.change(first, Conditions(**conditions))
     service.simulator, service.plant = simulator, simulator.plants[first]
+    service.inverter_wire = inverter_wire
     tasks = [asyncio.create_task(simulator.run()), asyncio.create_task(service.run())]
     await eventually(lambda: service.control_loop.latest)
     try:

@@ -8,6 +8,7 @@ from bmsd.bus.interfaces import inverter_link_for, link_for
 from bmsd.bus.poll import IN_FLIGHT, MAX_IN_FLIGHT
 from bmsd.cli.options import add_config
 from bmsd.config.device import Device
+from bmsd.config.inverter import HIGH_VOLTAGE_ADVICE, Inverter
 from bmsd.config.limits import advised_limits
 from bmsd.config.load import load_config
 from bmsd.config.pack import Pack
@@ -65,20 +66,33 @@ def run(args: argparse.Namespace) -> None:
     if extra := config.can.model_extra:
         print(f"passed to python-can unchecked: {', '.join(extra)}")
     if config.inverter:
-        print(f"inverter: {config.inverter.dialect} on {config.inverter.channel}")
-        empty_v = max(round(pack.cells * pack.floor_v, 2) for pack in config.packs.values())
-        if (sent_v := config.inverter.discharge_limit_v(empty_v)) != empty_v:
-            print(f"note: SMA takes a discharge limit of 41 to 48 V, so it is sent {sent_v:g} V, not {empty_v:g} V")
-        full_v = max(round(pack.cells * pack.target_v, 2) for pack in config.packs.values())
-        if full_v > LOW_VOLTAGE_INVERTER_MAX_V:
-            print(
-                f"warning: this battery charges to {full_v:g} V, but the {config.inverter.dialect} dialect is for "
-                f"48 V inverters, which take about {LOW_VOLTAGE_INVERTER_MAX_V} V at most. Check your inverter's "
-                "rating: high-voltage inverters use other protocols, even under the same name"
-            )
+        print(*_inverter_lines(config.inverter, list(config.packs.values())), sep="\n")
     if warning := pull_up_warning(config):
         print(f"warning: {warning}")
     print(f"{args.config} is valid")
+
+
+def _inverter_lines(inverter: Inverter, packs: list[Pack]) -> list[str]:
+    lines = [f"inverter: {inverter.dialect} on {inverter.channel}"]
+    empty_v = max(round(pack.cells * pack.floor_v, 2) for pack in packs)
+    if (sent_v := inverter.discharge_limit_v(empty_v)) != empty_v:
+        lines.append(f"note: SMA takes a discharge limit of 41 to 48 V, so it is sent {sent_v:g} V, not {empty_v:g} V")
+    full_v = max(round(pack.cells * pack.target_v, 2) for pack in packs)
+    mismatch = f"warning: this battery charges to {full_v:g} V, but the {inverter.dialect} dialect is for"
+    if inverter.traits.serves == "48 V" and full_v > LOW_VOLTAGE_INVERTER_MAX_V:
+        lines.append(
+            f"{mismatch} 48 V inverters, which take about {LOW_VOLTAGE_INVERTER_MAX_V} V at most. "
+            f"Check your inverter's rating. {HIGH_VOLTAGE_ADVICE}"
+        )
+    if inverter.traits.serves == "high voltage" and full_v <= LOW_VOLTAGE_INVERTER_MAX_V:
+        lines.append(f'{mismatch} high-voltage inverters. Use "pylontech", "victron" or "sma" for a 48 V inverter')
+    if inverter.overrides_soc and not all(pack.relays.fitted for pack in packs):
+        lines.append("warning: a pack has no relays, so nothing stops this inverter while both directions are barred")
+    if inverter.voltage_step_v == 0.1:
+        lines.append(
+            "warning: a ZombieVerter reads voltage_step_v = 0.1 as a tenth of the voltage, and skips precharge"
+        )
+    return lines
 
 
 def _print_round(plan: BusPlan) -> None:

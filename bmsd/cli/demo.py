@@ -60,7 +60,9 @@ def run(args: argparse.Namespace) -> None:
 async def _demonstrate(plan: BusPlan, args: argparse.Namespace, dashboard_line: str) -> None:
     screen, wire = _Screen(args.socket, dashboard_line), Wire()
     wires = {name: Wire() for name in plan.config.buses}
-    simulator = Simulator(plan.config, wire.attach(), screen.say, more_links=attach_to_each(wires))
+    inverter_wire = Wire()
+    sim_end, daemon_end = (inverter_wire.attach() if plan.config.inverter_can else None for _ in range(2))
+    simulator = Simulator(plan.config, wire.attach(), screen.say, sim_end, attach_to_each(wires))
     loop, started_s = asyncio.get_running_loop(), time.time()
     daemon = Daemon(
         plan,
@@ -68,6 +70,7 @@ async def _demonstrate(plan: BusPlan, args: argparse.Namespace, dashboard_line: 
         args.socket,
         args.state_dir,
         lambda: started_s + loop.time(),
+        inverter_link=daemon_end,
         more_links=attach_to_each(wires),
         gpio=simulator.gpio,
     )

@@ -103,9 +103,12 @@ class Config(Table):
         return any(pack.cell_nodes or pack.has_pack_node or pack.charger_node or pack.transfer for pack in packs)
 
     @property
+    def _packs_use_can(self) -> bool:
+        return self.has_nodes or any(device.bus is None for pack in self.packs.values() for device in pack.devices)
+
+    @property
     def uses_can(self) -> bool:
-        has_device = any(device.bus is None for pack in self.packs.values() for device in pack.devices)
-        return self.has_nodes or has_device or bool(self.inverter and not self.inverter_can)
+        return self._packs_use_can or bool(self.inverter and not self.inverter_can)
 
     @property
     def inverter_can(self) -> Can | None:
@@ -193,10 +196,12 @@ class Config(Table):
         is_one_battery = len(self.packs) == 1 or (self.sharing and self.sharing.mode == "parallel")
         require(is_one_battery, "inverter", 'it sees one battery; add a sharing table with mode = "parallel"')
         if not self.inverter_can:
-            require(inverter.dialect != "sma", "inverter.channel", "SMA forbids other frames; give it its own bus")
+            why = inverter.traits.why_own_bus
+            require(not (why and self._packs_use_can), "inverter.channel", f"{why}; give it its own bus")
             require(self.can.bitrate == 500_000, "can.bitrate", "a bus with an inverter on it runs at 500000")
         for name, pack in self.packs.items():
-            is_fit = pack.profile.charge_ends_by_voltage and pack.sensors.current != "none" and not pack.charging
+            has_two_chargers = pack.charging and inverter.traits.serves != "vehicle"
+            is_fit = pack.profile.charge_ends_by_voltage and pack.sensors.current != "none" and not has_two_chargers
             remedy = "an inverter needs a current sensor, a charge that ends by voltage, and no charging table"
             require(is_fit, f"packs.{name}", remedy)
             remedy = f"use more than the empty voltage ({pack.floor_v:g}) and at most the full one ({pack.target_v:g})"

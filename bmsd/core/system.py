@@ -21,6 +21,7 @@ class System:
         controls = {name: controller.control for name, controller in self.controllers.items()}
         self._sharing = SHARING[config.sharing.mode](config.sharing, controls) if config.sharing else None
         self.battery = Battery(config.inverter, controls) if config.inverter else None
+        self._bars = self.battery.bars if self.battery else None
 
     def configure(self, config: Config) -> None:
         """Take up new settings for the same packs and wiring. Nothing that is known or under way is forgotten."""
@@ -30,6 +31,8 @@ class System:
     def switch(self, readings: dict[str, Readings], now_s: float) -> dict[str, Switching]:
         """The first half of a cycle, which ends at the relay commands."""
         permits = self._sharing.step(readings, now_s) if self._sharing else {}
+        if self._bars and self._bars.permit:
+            permits = {name: [self._bars.permit, *permits.get(name, ())] for name in self.controllers}
         return {
             name: controller.switch(readings[name], now_s, permits=permits.get(name, ()))
             for name, controller in self.controllers.items()
@@ -37,7 +40,10 @@ class System:
 
     def regulate(self, switchings: dict[str, Switching]) -> dict[str, Decision]:
         """The second half of a cycle: estimation and control."""
-        return {name: each.regulate(switchings[name]) for name, each in self.controllers.items()}
+        decisions = {name: each.regulate(switchings[name]) for name, each in self.controllers.items()}
+        if self._bars:
+            self._bars.step(next(iter(switchings.values())).elapsed_s)
+        return decisions
 
     def step(self, readings: dict[str, Readings], now_s: float) -> dict[str, Decision]:
         """Both halves, for a caller with no relay waiting."""

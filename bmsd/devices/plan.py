@@ -1,16 +1,15 @@
 """The drivers that a config asks for, and whether the bus can carry their frames."""
 
-from bmsd.bus.codec import read_dbc
 from bmsd.bus.link import EXTENDED_ID
 from bmsd.bus.poll import IN_FLIGHT, MAX_IN_FLIGHT, Window
 from bmsd.config.root import MAX_PERIOD_MS, Config
 from bmsd.devices.driver import JK_COMMAND, SHARED, Driver
+from bmsd.devices.inverters.registry import dialect_for
 from bmsd.devices.nodes.driver import NodeDriver
 from bmsd.devices.nodes.pace import ROUND_FRACTION, period_ms_for, round_s
 from bmsd.devices.ranges import check_values_fit
 from bmsd.devices.third_party.registry import third_party_drivers
 from bmsd.errors import UserError
-from bmsd.paths import SHIPPED
 
 REPLY_S = 0.0005  # The protocol allows a node this long to reply.
 
@@ -85,8 +84,8 @@ class BusPlan:
 def _check_ids(config: Config, bus: str | None, drivers: list[Driver]) -> None:
     owners: dict[int, str] = {}
     if bus is None and config.inverter and not config.inverter_can:
-        messages = read_dbc(SHIPPED / "dbc" / f"{config.inverter.dialect}.dbc").values()
-        owners = {message.base_id: "the inverter" for message in messages}
+        dialect = dialect_for(config.inverter)
+        owners = {dialect.frame_id(name): "the inverter" for name in dialect.messages}
     for driver in drivers:
         for frame_id, owner in driver.frame_ids.items():
             other = owners.get(frame_id)

@@ -6,6 +6,9 @@ from typing import NamedTuple
 from bmsd.bus.codec import Message
 from bmsd.config.pack import Pack
 from bmsd.config.root import Config
+from bmsd.devices.inverters.dialect import Dialect
+from bmsd.devices.inverters.pylontech_hv import cells_per_module
+from bmsd.devices.inverters.registry import dialect_for
 from bmsd.devices.nodes.protocol import Codec
 from bmsd.devices.third_party.listener import shipped
 from bmsd.errors import UserError
@@ -23,7 +26,8 @@ class Extreme(NamedTuple):
 def check_values_fit(config: Config) -> None:
     if inverter := config.inverter:
         receiver = f"inverter: the {inverter.dialect} dialect"
-        _check(receiver, shipped(inverter.dialect).values(), _of_the_battery(list(config.packs.values())))
+        dialect = dialect_for(inverter)
+        _check(receiver, dialect.messages.values(), _of_the_battery(list(config.packs.values()), dialect))
     for name, pack in config.packs.items():
         if pack.has_elcon:
             _check(f"packs.{name}: an Elcon charger", [shipped("elcon")["Command"]], _of_the_charger(pack))
@@ -34,13 +38,13 @@ def check_values_fit(config: Config) -> None:
             _check(f"packs.{name}: an active balancer", [Codec(config.can.dbc)["TransferCommand"]], [current])
 
 
-def _of_the_battery(packs: list[Pack]) -> Iterator[Extreme]:
+def _of_the_battery(packs: list[Pack], dialect: Dialect) -> Iterator[Extreme]:
     """Packs in parallel are sent as one battery, so their currents and capacities add up."""
     yield Extreme(
         ("Voltage", "ChargeVoltageLimit", "DischargeVoltageLimit"),
         max(pack.cells * pack.limits.cell_max_v for pack in packs),
         "the battery's highest voltage",
-        "this dialect is for 48 V batteries, and high-voltage inverters use other protocols, even under the same name",
+        dialect.voltage_remedy,
     )
     for index, direction in enumerate(("charge", "discharge")):
         yield Extreme(
@@ -51,6 +55,10 @@ def _of_the_battery(packs: list[Pack]) -> Iterator[Extreme]:
         )
     capacity_ah = sum(pack.capacity_ah for pack in packs)
     yield Extreme(("Capacity",), capacity_ah, "the battery's capacity", "check that capacity_ah is in ampere-hours")
+    if not dialect.settings.layout:
+        cells = packs[0].cells
+        modules = cells // cells_per_module(cells, max(pack.limits.cell_max_v for pack in packs))
+        yield Extreme(("ModuleCount",), modules, "the number of equal modules", "set inverter.layout")
 
 
 def _of_the_charger(pack: Pack) -> Iterator[Extreme]:
@@ -65,7 +73,9 @@ def _check(receiver: str, messages: Iterable[Message], extremes: Iterable[Extrem
     fields = {name: field for message in messages for name, field in message.fields.items()}
     for extreme in extremes:
         for name in filter(fields.__contains__, extreme.signals):
-            highest, unit = fields[name].span[1], fields[name].unit
+            (lowest, highest), unit = fields[name].span, fields[name].unit
+            if lowest < 0:  # A current may be sent with either sign.
+                highest = min(highest, -lowest)
             if extreme.value > highest:
                 raise UserError(
                     f"{receiver} cannot be sent {extreme.meaning}, {extreme.value:g} {unit}, "

@@ -10,7 +10,7 @@ from bmsd.config.sim import Conditions
 from bmsd.core.control.battery import Battery
 from bmsd.core.safety.faults import fault_table
 from bmsd.core.types import BOTH, Cause, Fault
-from bmsd.devices.inverter_dialect import Dialect
+from bmsd.devices.inverters.registry import dialect_for
 from tests.support import closed_loop, running, swings
 
 PACK = {"chemistry": "lfp", "cells": 4, "capacity_ah": 100, "nodes": [{"id": 1, "cells": 4}]}
@@ -235,7 +235,7 @@ async def test_every_fault_that_blocks_one_direction_is_no_alarm_for_sma_unless_
         for rule in rules:
             fault = Fault(Cause(rule.name, "", None, None, ""), rule.blocks, latched=False)
             decision = replace(rig.decision, faults=[fault], allowed=BOTH - rule.blocks)
-            flags = dict(Dialect(config.inverter).frames(battery.step({"pack1": decision}, 1)))[0x35A]
+            flags = dict(dialect_for(config.inverter).frames(battery.step({"pack1": decision}, 1)))[0x35A]
             alarms |= {rule.name} if flags[:4] != b"\xaa\xaa\xaa\x02" else set()
     both_ways = {rule.name for rule in rules if rule.blocks == BOTH}
     assert alarms == both_ways | {"charge_limit_ignored", "discharge_over_current"}

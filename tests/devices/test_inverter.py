@@ -4,7 +4,7 @@ import pytest
 
 from bmsd.config.inverter import Inverter
 from bmsd.core.control.battery import BatteryState
-from bmsd.devices.inverter_dialect import Dialect
+from bmsd.devices.inverters.registry import dialect_for
 
 COLD = {"charge_under_temperature"}
 STATE = BatteryState(
@@ -24,7 +24,7 @@ STATE = BatteryState(
 
 
 def frames(dialect, settings=None, **changes):
-    encoder = Dialect(Inverter(dialect=dialect, channel="can1", **settings or {}))
+    encoder = dialect_for(Inverter(dialect=dialect, channel="can1", **settings or {}))
     return {frame_id: data.hex().upper() for frame_id, data in encoder.frames(replace(STATE, **changes))}
 
 
@@ -164,7 +164,7 @@ def test_current_limits_round_down():
 
 @pytest.mark.parametrize(("changes", "signal"), [({"voltage_v": 365}, "Voltage"), ({"current_a": -3277}, "Current")])
 def test_a_value_that_does_not_fit_is_never_clamped(changes, signal):
-    encoder = Dialect(Inverter(dialect="pylontech", channel="can1"))
+    encoder = dialect_for(Inverter(dialect="pylontech", channel="can1"))
     sent = dict(encoder.frames(replace(STATE, **changes)))
     assert (list(sent), encoder.out_of_range) == ([0x351, 0x355, 0x359, 0x35C, 0x35E], [signal])
 
@@ -175,7 +175,7 @@ def test_the_options_for_the_currents_sign_and_for_inverters_that_ignore_zero():
 
 
 def test_smas_voltage_limit_follows_the_pack_down_and_rises_only_with_a_rebound():
-    encoder = Dialect(Inverter(dialect="sma", channel="can1"))
+    encoder = dialect_for(Inverter(dialect="sma", channel="can1"))
     steps = [(56.8, 56.75), (54.4, 56.75), (54.4, 55.51), (54.4, 55.9), (54.4, 53.0), (56.8, 53.0)]
     sent = [
         encoder.frames(replace(STATE, charge_limit_v=limit_v, voltage_v=v, current_a=1))[0][1] for limit_v, v in steps

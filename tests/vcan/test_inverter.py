@@ -5,6 +5,7 @@ import statistics
 
 import pytest
 
+from tests.inverter_captures import BYD_IDENTITY, GROWATT, PYLONTECH_IDENTITY, PYLONTECH_READINGS, SUNGROW
 from tests.vcan.rig import Bmsd, Process, Rig, only_in_the_vm, run, wait_for
 
 pytestmark = only_in_the_vm
@@ -70,3 +71,26 @@ def test_a_dialects_ids_lengths_and_spacing(dialect, rig, tmp_path):
     assert statistics.median(b[0][0] - a[0][0] for a, b in itertools.pairwise(rounds)) == pytest.approx(1, abs=0.25)
     gaps_s = [b[0] - a[0] for frames in rounds for a, b in itertools.pairwise(frames)]
     assert 0.018 < statistics.median(gaps_s) < 0.06
+
+
+@pytest.mark.parametrize(
+    ("dialect", "capture", "expected"),
+    [("byd", SUNGROW, BYD_IDENTITY), ("pylontech-hv", GROWATT, PYLONTECH_IDENTITY + PYLONTECH_READINGS)],
+    ids=["sungrow", "growatt"],
+)
+def test_a_captured_inverter_is_answered(dialect, capture, expected, rig, tmp_path):
+    """The simulated inverter speaks another dialect, so only the capture asks."""
+    config = tmp_path / "bmsd.toml"
+    config.write_text(CONFIG.format(dialect=dialect))
+    with Bmsd("run", "--config", config, "--socket", rig.socket, "--state-dir", tmp_path) as rig.daemon:
+        rig.status(lambda status: status["inverter"]["charge_limit_a"])
+        with Candump("candump", "-L", "vcan1") as dump:
+
+            def answers():
+                return [frame_id for _, frame_id, _ in dump.heard if frame_id in expected]
+
+            wait_for("candump to listen", lambda: run("cansend", "vcan1", "7FF#") or dump.heard)
+            for _, frame in capture:
+                run("cansend", "vcan1", frame)
+            wait_for("the whole answer", lambda: len(answers()) >= len(expected))
+    assert answers()[: len(expected)] == expected

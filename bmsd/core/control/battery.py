@@ -3,11 +3,13 @@
 A pack that bmsd cannot disconnect is still part of it. When such a pack must stop, so must the whole battery.
 """
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from statistics import fmean
 
 from bmsd.config.inverter import Inverter
+from bmsd.core.control.bars import LIMIT_STEP_A, Bars
 from bmsd.core.control.power_control import PowerControl
 from bmsd.core.types import BOTH, NEITHER, Decision, Directions, Fault
 
@@ -30,13 +32,19 @@ class BatteryState:
     discharge_limit_v: float
     charge_limit_a: float = 0.0
     discharge_limit_a: float = 0.0
+    barred: Directions = NEITHER  # It is judged only for an inverter that may ignore a zero limit.
     capacity_ah: float = 0.0
+    series_cells: int = 0
+    nominal_v: float = 0.0
+    cell_max_v: float = 0.0
     soc_pct: float | None = None
     soh_pct: float | None = None
     voltage_v: float | None = None
     current_a: float | None = None
     cells_v: tuple[Extreme, Extreme] | None = None  # The lowest and the highest.
+    each_cell_v: Sequence[float] = ()  # Pack after pack. It is empty if any cell is unknown.
     temperatures_c: tuple[Extreme, Extreme] | None = None
+    mean_temperature_c: float | None = None
     packs_online: int = 0
     packs_offline: int = 0
     packs_blocking_charge: int = 0
@@ -63,6 +71,11 @@ class Battery:
         self._cells = next(iter(controls.values())).pack.cells  # Packs in parallel are alike.
         self._shares = dict.fromkeys(controls, 1.0)  # Each pack's share of the current. It is all of it until measured.
         self._since_full_s = 0.0
+        self.bars = Bars(controls.values()) if settings.overrides_soc else None
+
+    @property
+    def barred(self) -> Directions:
+        return self.bars.barred if self.bars else NEITHER
 
     @property
     def _float_v(self) -> float:
@@ -75,7 +88,10 @@ class Battery:
 
     def step(self, decisions: Decisions, elapsed_s: float) -> BatteryState:
         # With nothing known, the limits are zero and the voltage is one that no inverter takes amiss.
-        state = BatteryState(self._float_v, self._empty_v)
+        state = BatteryState(self._float_v, self._empty_v, barred=self.barred, series_cells=self._cells)
+        packs = [control.pack for control in self._controls.values()]
+        state.nominal_v = self._cells * packs[0].profile.nominal_v
+        state.cell_max_v = max(pack.limits.cell_max_v for pack in packs)
         connected = {name: decision for name, decision in decisions.items() if self._paths(name, decision)}
         usable = {name: self._usable(name, decision) for name, decision in connected.items()}
         state.packs_online = sum(map(bool, usable.values()))
@@ -116,7 +132,12 @@ class Battery:
         capacities_ah = {name: self._controls[name].pack.capacity_ah for name in limits_a}
         total_ah = sum(capacities_ah.values())
         shares = {name: max(ah / total_ah, self._shares[name]) for name, ah in capacities_ah.items()}
-        return min((limits_a[name] / shares[name] for name in limits_a), default=0.0)
+        if not limits_a or direction in self.barred:
+            return 0.0
+        limit_a = min(limits_a[name] / shares[name] for name in limits_a)
+        if self.bars and self.bars.room_a[direction] >= LIMIT_STEP_A:
+            limit_a = max(limit_a, LIMIT_STEP_A)  # A ramp starts from zero, which this inverter takes for no limit.
+        return min(limit_a, self.settings.max_current_a or math.inf)
 
     def blocked_by(self, decisions: Decisions) -> dict[str, Directions]:
         """The packs through which current can flow although it must not, and in which directions."""
@@ -198,10 +219,12 @@ class Battery:
             state.voltage_v = fmean(strings_v)
         if len(cells) == sum(len(decision.cell_v) for decision in packs.values()):
             state.cells_v = min(cells), max(cells)
+            state.each_cell_v = [volts for volts, _, _ in cells]
         if None not in currents_a:
             state.current_a = sum(filter(None, currents_a))
         if temperatures:
             state.temperatures_c = min(temperatures), max(temperatures)
+            state.mean_temperature_c = fmean(degrees for degrees, _, _ in temperatures)
         if charges:
             state.soc_pct = fmean(*zip(*charges, strict=True))
         state.soh_pct = min((pct for pct in healths if pct is not None), default=None)

@@ -23,11 +23,12 @@ class SlewLimiter:
 
     def __init__(self) -> None:
         self._older, self._old = math.inf, -math.inf  # With these, the first median is the first sample.
+        self.target = 0.0  # What the value is rising towards.
         self.value: float | None = None
 
     def step(self, wanted: float, full: float, elapsed_s: float) -> None:
         """The value may rise by `full` in `RISE_S`."""
-        median = sorted((self._older, self._old, wanted))[1]
+        median = self.target = sorted((self._older, self._old, wanted))[1]
         self._older = self._old
         self._old = wanted
         self.value = median if self.value is None else min(median, self.value + full / RISE_S * elapsed_s)
@@ -43,6 +44,11 @@ class Limiter:
         self.target_v = live.pack.target_v  # What a cell is charged to, with the temperature compensation.
         self.compensation_v = 0.0
         self.is_topping_off = False  # The highest cell's voltage is what holds the charge back.
+
+    @property
+    def room_a(self) -> dict[str, float]:
+        """What the cells could take in each direction, whatever the relays, the permits and the ramp allow."""
+        return {"charge": self._charge.target, "discharge": self._discharge.target}
 
     def step(self, measured: Measurements, allowed: Directions, permits: Permits, elapsed_s: float) -> PowerLimits:
         pack = self._live.pack

@@ -1,7 +1,7 @@
 """Combines the permits of a pack. The least wins, so no permit can widen what another one allows."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 from bmsd.core.types import BOTH, NEITHER, Permit
 
@@ -9,7 +9,8 @@ from bmsd.core.types import BOTH, NEITHER, Permit
 class Permits:
     """What all of one cycle's permits allow together."""
 
-    def __init__(self, permits: Iterable[Permit] = ()) -> None:
+    def __init__(self, permits: Sequence[Permit] = ()) -> None:
+        self._permits = permits
         self.max_charge_a = self.max_discharge_a = math.inf
         self.holds: dict[str, str] = {}  # The directions whose relay must open, each with the last reason given.
         self.zero_limit = NEITHER  # The directions that only a current limit of zero stops.
@@ -23,3 +24,7 @@ class Permits:
                 self.zero_limit |= BOTH - permit.allowed
             if permit.is_enforced:
                 self.switched_off |= BOTH - permit.allowed
+
+    def without(self, permit: Permit | None) -> "Permits":
+        """What the others allow. The giver of a permit judges by this, or it would never end its own restriction."""
+        return Permits([other for other in self._permits if other is not permit]) if permit else self

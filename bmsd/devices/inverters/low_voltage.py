@@ -1,0 +1,131 @@
+"""The dialects of 48 V inverters: pylontech, victron and sma. Each sends all of its frames in every round."""
+
+import math
+
+from bmsd.bus.codec import Values
+from bmsd.config.inverter import HIGH_VOLTAGE_ADVICE
+from bmsd.core.control.battery import BatteryState
+from bmsd.core.safety.protection import ABSENCES
+from bmsd.core.types import BOTH
+from bmsd.devices.inverters.dialect import Dialect
+from bmsd.devices.inverters.flags import (
+    CHARGE_TEMPERATURE,
+    CONTACTOR,
+    TEMPERATURE,
+    VOLTAGE_AND_CURRENT,
+    raised,
+    warnings_to_send,
+)
+
+RAISED, CLEAR = 1, 2  # These are a two-bit flag's values. A 0 would not clear it.
+ZERO_C_IN_K = 273.15
+
+_ONE_BIT = VOLTAGE_AND_CURRENT | TEMPERATURE
+# These have no catch-all. Inverters take "Communication" for a failure inside the battery, and some for a critical one.
+_ONE_BIT_WARNINGS = VOLTAGE_AND_CURRENT | {
+    "Hot": TEMPERATURE["Hot"] | CHARGE_TEMPERATURE["HotCharging"],
+    "Cold": TEMPERATURE["Cold"] | CHARGE_TEMPERATURE["ColdCharging"],
+    "Communication": set(ABSENCES),
+}
+_TWO_BIT = {
+    **_ONE_BIT,
+    **CHARGE_TEMPERATURE,
+    **CONTACTOR,
+    "ShortCircuit": {"low_isolation"},
+    "Imbalance": {"balancer_stuck", "transfer_failed"},
+}
+
+
+class LowVoltage(Dialect):
+    """What the three have in common."""
+
+    heard = ("Heartbeat",)
+    silent_after_s = 10.0
+    voltage_remedy = f"this dialect is for 48 V batteries. {HIGH_VOLTAGE_ADVICE}"
+
+    def _values(self, state: BatteryState) -> Values:
+        values = super()._values(state)
+        for direction in ("Charge", "Discharge"):
+            limit_a = values[f"{direction}CurrentLimit"]
+            values[f"{direction}Allowed"] = limit_a > 0
+            values[f"{direction}CurrentLimit"] = max(limit_a, self._min_limit_a(state))
+        return values | {"Temperature": values.get("Hottest"), "Modules": state.packs_online}
+
+    def _min_limit_a(self, state: BatteryState) -> float:
+        return self.settings.least_current_a
+
+
+class Pylontech(LowVoltage):
+    """It has one-bit flags, and can ask for a charge."""
+
+    def _values(self, state: BatteryState) -> Values:
+        # The catch-all says nothing of a direction, so the inverter would also stop the one that is still allowed.
+        softened = state.one_way.difference(*_ONE_BIT.values())
+        return {
+            **super()._values(state),
+            **raised("Alarm", _ONE_BIT, state.alarms - softened, "System"),
+            **raised("Warning", _ONE_BIT_WARNINGS, warnings_to_send(state) | softened),
+            "ChargeNowUrgently": state.needs_charge and "cell_under_voltage" in state.alarms,
+            "Maker": b"PYLON   ",
+            "Signature": b"PN",
+        }
+
+
+class Victron(LowVoltage):
+    """It has two-bit flags, and names the highest and lowest cells."""
+
+    def _values(self, state: BatteryState) -> Values:
+        values = super()._values(state) | self._flags(state)
+        for name, (_, pack, cell) in zip(("LowestCell", "HighestCell"), state.cells_v or (), strict=False):
+            values[f"{name}Name"] = f"P{pack}C{cell}".encode()
+        for name, (degrees, pack, sensor) in zip(("Coldest", "Hottest"), state.temperatures_c or (), strict=False):
+            values |= {name: degrees + ZERO_C_IN_K, f"{name}Name": f"P{pack}T{sensor}".encode()}
+        return values | {
+            "Maker": b"bmsd",
+            "Type": 0,
+            "Version": 1,
+            "ModulesBlockingCharge": state.packs_blocking_charge,
+            "ModulesBlockingDischarge": state.packs_blocking_discharge,
+            "ModulesOffline": state.packs_offline,
+        }
+
+    def _softened(self, state: BatteryState) -> set[str]:
+        """The alarms that go as warnings."""
+        return set()
+
+    def _flags(self, state: BatteryState) -> Values:
+        softened = self._softened(state)
+        alarms, warnings = state.alarms - softened, warnings_to_send(state) | softened
+        flags = raised("Alarm", _TWO_BIT, alarms, "Internal") | raised("Warning", _TWO_BIT, warnings, "Internal")
+        is_stopped = not state.packs_online or state.blocked == BOTH
+        flags |= {"AlarmGeneral": is_stopped and bool(alarms), "WarningGeneral": bool(warnings)}
+        return {name: RAISED if is_raised else CLEAR for name, is_raised in flags.items()}
+
+
+class Sma(Victron):
+    """It has the first six of Victron's frames, and reads them more strictly."""
+
+    _sent_limit_v = math.inf
+
+    def _values(self, state: BatteryState) -> Values:
+        return super()._values(state) | {
+            "ChargeVoltageLimit": self._charge_limit_v(state),
+            "DischargeVoltageLimit": self.settings.discharge_limit_v(state.discharge_limit_v),
+        }
+
+    def _charge_limit_v(self, state: BatteryState) -> float:
+        """It discharges to reach a limit under the pack's voltage, so the limit follows the pack down."""
+        if not state.voltage_v:
+            return state.charge_limit_v
+        if (state.current_a or 0.0) <= 0:  # A rebound is not the inverter's doing, so it may rise with that.
+            self._sent_limit_v = math.inf
+        self._sent_limit_v = max(state.charge_limit_v, min(self._sent_limit_v, math.ceil(10 * state.voltage_v) / 10))
+        return self._sent_limit_v
+
+    def _softened(self, state: BatteryState) -> set[str]:
+        """It stands by on any alarm, which would also stop the direction that is still allowed."""
+        return state.one_way
+
+    def _min_limit_a(self, state: BatteryState) -> float:
+        """It has no enable bits, so where it is spared an alarm, only a true zero stops it."""
+        return 0.0 if state.one_way else super()._min_limit_a(state)
