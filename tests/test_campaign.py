@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.campaign import banks, bought, empty, equipment, healthy, skew, slow, sudden, year
+from tests.campaign import banks, bought, empty, equipment, healthy, leaf, skew, slow, sudden, vehicle, year
 from tests.sim.hardware import CELL_DEVICES
 
 STEADY = {"chemistry": "nmc", "relays": {}, "limits": {}}
@@ -18,6 +18,8 @@ STEADY = {"chemistry": "nmc", "relays": {}, "limits": {}}
         *((banks.run, seed) for seed in range(3)),
         *((empty.run, seed) for seed in [1, 2, 12, 61]),
         *((skew.run, seed) for seed in [*range(3), 17, 37, 90]),
+        (leaf.run, 0),
+        (vehicle.run, 0),
     ],
     ids=lambda value: getattr(value, "__module__", value),
 )
@@ -70,6 +72,13 @@ async def test_the_judge_notices_a_skew_that_trips():
     sim = {"resistance_scale": [3], "cell_age_ms": [10_000]}
     verdict = await skew.run(0, chemistry="nmc", sensors={"pack_voltage": True}, sim=sim)
     assert "trip cell_sum_mismatch" in verdict.unearned
+
+
+@pytest.mark.parametrize(("start_hour", "soc_pct", "reaches_v"), [(12, 86, 4.05), (19, 12, 3.4)], ids=["full", "empty"])
+async def test_a_leaf_is_filled_and_emptied_by_an_inverter_that_ignores_zero_limits(start_hour, soc_pct, reaches_v):
+    verdict, extremes_v = await leaf.day(0.1, start_hour, soc_pct, house_w=2000)
+    assert not verdict.has_failed, verdict
+    assert pytest.approx(reaches_v, abs=0.015) in extremes_v
 
 
 @pytest.mark.parametrize("chemistry", year.CELLS)

@@ -52,7 +52,9 @@ def test_the_reference_has_every_key_and_its_default(heading):
     assert documented.keys() | tables == fields.keys()
     for key, default in ((key, fields[key].default) for key in documented):
         if isinstance(default, bool | int | float | str):
-            assert (f"{default:g}" if isinstance(default, float) else str(default).lower()) in documented[key], key
+            assert (f"{default:g}" if isinstance(default, float) else str(default).lower()) in documented[
+                key
+            ].lower(), key
 
 
 @pytest.mark.parametrize("name", CHEMISTRIES)

@@ -160,7 +160,7 @@ async def test_a_real_mismatch_of_the_sum_still_trips():
 
 async def test_the_offset_of_a_real_pack_raises_no_alarm():
     """A captured pack read 1.5 A with its relays open."""
-    async with leaf(sim={"current_offset_a": 1.5}, sensors={"current_deadband_a": 0.5}) as rig:
+    async with leaf(sim={"current_offset_a": 1.5}) as rig:
         await rig.closed()
         await asyncio.sleep(2)
         assert (alarms(rig), rig.decision.current_a) == (set(), 0)

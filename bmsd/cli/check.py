@@ -27,6 +27,7 @@ EXAMPLE = "bmsd check --config /etc/bmsd/bmsd.toml"
 TOUCH_SAFE_V = 60
 LOW_VOLTAGE_INVERTER_MAX_V = 63
 HIGH_VOLTAGE = "  warning: this pack's voltage can kill, and its relays, fuse and isolation must be rated for it"
+NO_NEGATIVE_FEEDBACK = "  note: with no relay_feedback, one welded contactor of the two can go unseen"
 # By the end of a signal's name. The first that matches counts.
 UNITS = {"_ohm_per_v": "ohm/V", "_v": "V", "_c": "°C", "_a": "A", "_pct": "%", "_s": "s"}
 
@@ -138,7 +139,7 @@ def _pack_text(name: str, pack: Pack, config: Config) -> str:
     filter_note = f"  the trimmed mean adds {filter_s:.3g} s to voltage and temperature trips, included above"
     return "\n".join(
         [
-            f"{name}: {pack.cells} {pack.chemistry} cells of {pack.capacity_ah:g} Ah on {' and '.join(sources)}",
+            f"{name}: {_shape_text(pack)} on {' and '.join(sources)}",
             f"  {'fault':26}{'stops':11}{'warning':>12}{'trip':>12}{'release':>12}{'within':>9}",
             *(_rule_text(rule, trips_within_s(rule, pack, poll)) for rule in rules),
             f"  charge to {pack.target_v:g} V a cell; state of charge by {pack.soc_method}, "
@@ -147,6 +148,7 @@ def _pack_text(name: str, pack: Pack, config: Config) -> str:
             *_advice(pack),
             *_allowances(pack),
             *(line for device in pack.devices for line in _device_lines(device, pack, config)),
+            *([NO_NEGATIVE_FEEDBACK] if pack.relays.negative and not sensors.relay_feedback else []),
             *([] if pack.relays.fitted else ["  no relays, so bmsd only advises"]),
             *([HIGH_VOLTAGE] if pack.devices and pack.cells * pack.limits.cell_max_v > TOUCH_SAFE_V else []),
             f"  fan above {pack.limits.fan_on_c:g} °C",
@@ -155,6 +157,13 @@ def _pack_text(name: str, pack: Pack, config: Config) -> str:
             *(["  no current sensor, so no over-current protection"] if sensors.current == "none" else []),
         ]
     )
+
+
+def _shape_text(pack: Pack) -> str:
+    cells = f"{pack.cells} {pack.chemistry} cells"
+    if pack.strings == 1:
+        return f"{cells} of {pack.capacity_ah:g} Ah"
+    return f"{pack.strings} strings of {cells} in parallel, {pack.capacity_ah:g} Ah in all,"
 
 
 def _advice(pack: Pack) -> list[str]:

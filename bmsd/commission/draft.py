@@ -56,12 +56,6 @@ def has_leaf(devices: Sequence[Sighting]) -> bool:
     return any(device.driver == "leaf" for device in devices)
 
 
-def deadband_lines(devices: Sequence[Sighting]) -> list[str]:
-    """Of the devices that measure the current, the last is used."""
-    steps_a = [DEVICES[device.driver].CURRENT_STEP_A for device in devices if measures_current(device)]
-    return [f"current_deadband_a = {step_a:g}   # one step of its current" for step_a in steps_a[-1:] if step_a]
-
-
 def device_lines(devices: Sequence[Sighting]) -> list[str]:
     apart, lines = own_packs(devices), []
     for device in devices:

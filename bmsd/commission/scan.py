@@ -145,7 +145,7 @@ def _sensor_lines(cell_nodes: list[Found], pack_nodes: list[Found], devices: Seq
     sensors = pack_nodes[0].sensors if pack_nodes else set()
     lines = [f"{sensor} = true" for sensor in sorted(sensors - {"current"})]
     if any(map(draft.measures_current, devices)):
-        lines += ['current = "device"', *draft.deadband_lines(devices)]
+        lines.append('current = "device"')
     elif "current" not in sensors:
         meter = next((node.id for node in cell_nodes if "current" in node.sensors), None)
         lines += ['current = "cell-node"', f"current_node = {meter}"] if meter else ['current = "none"']

@@ -151,6 +151,10 @@ class Leaf(Device):
         return 2  # The highest and the lowest.
 
     @property
+    def addresses(self) -> Sequence[int | str]:
+        return ["pack"]  # A bus can have only one.
+
+    @property
     def supplies(self) -> list[Kind]:
         return list(self.periods_s)
 

@@ -215,7 +215,8 @@ class Pack(Table):
     @cached_property
     def deadband_a(self) -> float:
         """A current within this of zero counts as rest."""
-        return self.sensors.current_deadband_a or max(0.02, self.capacity_ah / 200)
+        steps_a = [device.CURRENT_STEP_A for device in self.devices_for("current")]
+        return self.sensors.current_deadband_a or max(0.02, self.capacity_ah / 200, *steps_a)
 
     @cached_property
     def max_offset_a(self) -> float:

@@ -6,7 +6,20 @@ import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
-from tests.campaign import banks, bought, empty, equipment, healthy, in_virtual_time, skew, slow, sudden, year
+from tests.campaign import (
+    banks,
+    bought,
+    empty,
+    equipment,
+    healthy,
+    in_virtual_time,
+    leaf,
+    skew,
+    slow,
+    sudden,
+    vehicle,
+    year,
+)
 
 RUNS = {
     "sudden": (sudden.run, 8500),
@@ -16,8 +29,10 @@ RUNS = {
     "banks": (banks.run, 200),
     "empty": (empty.run, 300),
     "skew": (skew.run, 200),
+    "leaf": (leaf.run, 100),
+    "vehicle": (vehicle.run, 50),
 }
-USUAL_PARTS = [*year.CELLS, *RUNS]
+USUAL_PARTS = [*year.CELLS, "leaf-day", *RUNS]
 MOST_SHOWN = 20
 
 
@@ -71,7 +86,19 @@ def report_week(_part, _args):
     return not is_calm, [f"a solar week: trips {trips}, openings {openings}, daily spread in points and swings {days}"]
 
 
-LONG_PARTS = dict.fromkeys(year.CELLS, report_year) | {"day": report_day, "week": report_week}
+def report_leaf_day(_part, _args):
+    began_s = time.process_time()
+    verdict, (low_v, high_v) = in_virtual_time(leaf.day, 24)
+    failed = [f"  FAILED {what}" for what in [*verdict.harm, *verdict.unearned]]
+    title = f"a Leaf's day: cells from {low_v:.3f} to {high_v:.3f} V"
+    return verdict.has_failed, [title, *summary([verdict], time.process_time() - began_s), *failed]
+
+
+LONG_PARTS = dict.fromkeys(year.CELLS, report_year) | {
+    "leaf-day": report_leaf_day,
+    "day": report_day,
+    "week": report_week,
+}
 
 
 def arguments():

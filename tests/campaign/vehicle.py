@@ -42,7 +42,9 @@ async def run(seed, **overrides):
             failures = {
                 "it opened under load": "main" in before - after and flowing_a > MOTOR_A,
                 "the positive is closed alone": after & {"main", "precharge"} and "negative" not in before,
-                "it may drive off plugged in": asked == "charge" and "discharge" in after and steady_s > STARTS_WITHIN_S,
+                "it may drive off plugged in": asked == "charge"
+                and "discharge" in after
+                and steady_s > STARTS_WITHIN_S,
                 "it stays live": asked is None and "main" in after and steady_s > STARTS_WITHIN_S,
                 "it closed with no precharge": plant.worst_inrush_v > MAX_INRUSH * plant.voltage_v,
                 "a cell left its limits": not all(

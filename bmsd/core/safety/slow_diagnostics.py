@@ -48,6 +48,8 @@ class SlowDiagnostics:
         self._add_to_sums(pack, readings, measured.current_a, min(elapsed_s, LONGEST_SAMPLE_S))
         if now_s < self._snapshot_s + SNAPSHOT_EVERY_S or measured.string_v is None:
             return findings
+        if all(cell in measured.repeated for cell in measured.cells.subjects):
+            return findings  # Old voltages beside a new current would seem to contradict it.
         if measured.temperatures.low is not None:
             self._coldest_c = measured.temperatures.low
         snapshot = Snapshot(

@@ -6,7 +6,7 @@ from bmsd.core.curves import interpolate
 from bmsd.core.safety.charge_rise import SteepRise
 from bmsd.core.safety.current_plausibility import CurrentPlausibility
 from bmsd.core.safety.measurements import Snapshot
-from bmsd.core.types import TransferState
+from bmsd.core.types import TransferState, numbered
 from tests.core.safety.timeline import ORIGIN_S, Timeline, pack_of
 
 GOOD = [3.5] * 4
@@ -45,6 +45,12 @@ def test_a_spike_counts_as_the_limit_and_a_gap_as_a_minute(snapshots):
 def test_a_snapshot_waits_for_every_cell_and_the_current(snapshots):
     Timeline().after(5, current_a=None).after(5, current_a=0.0, cell_v=[None, 3.5, 3.5, 3.5]).after(1, cell_v=GOOD)
     assert [(snapshot.now_s - ORIGIN_S, snapshot.elapsed_s) for snapshot in snapshots] == [(0, 0), (11, 6)]
+
+
+def test_a_snapshot_waits_for_a_new_sample_of_some_cell(snapshots):
+    cells = numbered("cell", 4)
+    Timeline().after(5, repeated=frozenset(cells)).after(1, repeated=frozenset(cells[1:]))
+    assert [snapshot.now_s - ORIGIN_S for snapshot in snapshots] == [0, 6]
 
 
 def test_a_snapshot_has_the_coldest_cell_as_last_known(snapshots):

@@ -165,7 +165,7 @@ class Router:
         return self._chosen.setdefault(member, candidates.pop()) if candidates else None
 
     def _note_the_absent(self) -> None:
-        absent = [member.name for member in self._wanted if member not in self._chosen]
+        absent = [member.name for member in self._wanted if member not in self._chosen and member.device.supplies]
         pack = self._config.packs[self._pack]
         if None not in self._chosen and (pack.cell_nodes or pack.has_pack_node):
             absent.append(NODES)
