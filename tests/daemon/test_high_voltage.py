@@ -12,6 +12,7 @@ from bmsd.core.control.bars import BOTH_BARRED
 from bmsd.core.system import System
 from bmsd.core.types import BOTH, CHARGE, NEITHER, Permit, Readings
 from tests import lab
+from tests.daemon.test_inverter import home
 from tests.inverter_captures import BYD_IDENTITY, GROWATT, PYLONTECH_IDENTITY, PYLONTECH_READINGS, SUNGROW
 from tests.support import closed_loop, running
 
@@ -173,6 +174,15 @@ async def test_cold_and_empty_opens_the_contactor_until_the_pack_is_warm():
         rig.set(ambient_c=25)
         await rig.until(lambda: rig.plant.current_a > 0.3, limit_s=1200)
         assert (rig.trips, min(witness.cell_v) > 2.5) == ([], True)
+
+
+async def test_packs_in_parallel_join_and_one_that_is_lost_bars_nothing():
+    async with closed_loop(home({}, {}, period_ms=500, dialect="byd", house_w=200, ignores_zero_limits=True)) as rig:
+        witness = Witness(rig)
+        await rig.until(lambda: all(plant.outputs >= BOTH for plant in rig.sim.plants.values()), limit_s=5)
+        rig.set(silent_nodes=[1])
+        await asyncio.sleep(20)
+        assert (rig.sim.plants["pack2"].current_a < -10, witness.times_told(0), witness.times_told(100)) == (True, 0, 0)
 
 
 class OwnBms:
