@@ -17,7 +17,7 @@ class Entity(NamedTuple):
     key: str  # It ends the entity's unique ID.
     title: str
     digits: int = 0
-    kind: str = ""  # Empty, or one of "diagnostic", "lifetime" and "rare", which starts disabled.
+    kind: str = ""  # Empty, or one of "diagnostic", "lifetime", "energy" and "rare", which starts disabled.
 
 
 class Signal(NamedTuple):
@@ -91,6 +91,10 @@ SIGNALS = [
            3, "charged_coulombs_total", Entity("charged", "Charged", 1, "lifetime")),
     Signal("discharged_ah", "Ah", "The lifetime charge out", lambda s: s.estimator.counter.discharged_ah,
            3, "discharged_coulombs_total", Entity("discharged", "Discharged", 1, "lifetime")),
+    Signal("charged_wh", "Wh", "The lifetime energy in", lambda s: s.estimator.energy.charged_wh,
+           3, "charged_joules_total", Entity("charged_energy", "Energy charged", 0, "energy")),
+    Signal("discharged_wh", "Wh", "The lifetime energy out", lambda s: s.estimator.energy.discharged_wh,
+           3, "discharged_joules_total", Entity("discharged_energy", "Energy discharged", 0, "energy")),
     Signal("charge_limit_a", "A", "The charge current limit (CCL)", lambda s: s.decision.limits.charge_a,
            3, "charge_limit_amperes", Entity("charge_limit", "Charge limit", 1)),
     Signal("discharge_limit_a", "A", "The discharge current limit (DCL)", lambda s: s.decision.limits.discharge_a,
@@ -105,3 +109,4 @@ SIGNALS = [
            3, "discharge_limit_volts"),
 ]
 # fmt: on
+BY_NAME = {signal.name: signal for signal in SIGNALS}

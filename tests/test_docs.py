@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from bmsd.config import balancing, charging, estimation, hardware, inverter, limits, pack, root, sim, vehicle
+from bmsd.config import balancing, charging, estimation, hardware, inverter, limits, outputs, pack, root, sim, vehicle
 from bmsd.config.chemistry import CHEMISTRIES, chemistry_named
 from bmsd.core.safety.faults import OTHER_WARNINGS, fault_table
 from bmsd.signals import SIGNALS
@@ -28,6 +28,9 @@ SECTIONS = {
     "`relays`": hardware.Relays,
     "`gpio`": hardware.Gpio,
     "`vehicle`": vehicle.Vehicle,
+    "`soc_limits`": outputs.SocLimits,
+    "`outputs`": outputs.Output,
+    "`[remote_control]`": root.RemoteControl,
     "`[inverter]`": inverter.Inverter,
     "`[inverter.sim]`": inverter.InverterSim,
     "`[poll]`": root.Poll,

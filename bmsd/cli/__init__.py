@@ -38,7 +38,7 @@ GROUPS = {
     "step in": {
         "reload": "take up an edited config without a restart",
         "reset": "end latched faults whose cause is gone",
-        "manual": "give an order: hold a relay open, bleed, balance, cycle",
+        "manual": "give an order: lock out, hold, limit, bleed, balance, cycle",
     },
     "work with logs": {
         "replay": "show what the daemon would decide on a recorded log",

@@ -22,7 +22,7 @@ def run(args: argparse.Namespace) -> None:
     for pack in load_config(args.config).packs.values():
         try:
             if pack.gpio.lines:
-                GpioLines(pack.gpio).close()
+                GpioLines(pack).close()
         except UserError as error:  # The other packs' relays must still be opened.
             failures.append(str(error))
     if failures:

@@ -1,11 +1,16 @@
-"""Give the daemon an order. Orders pass the same gate as everything else, and expire.
+"""Give the daemon an order. Orders pass the same gate as everything else, and all but a lock-out expire.
 
 hold-charge, hold-discharge   keep that relay open; a restart does not end it
 bleed CELL                    bleed one cell
 balance                       balance now, even at rest
 charge-current AMPS           charge at this current or less
+discharge-current AMPS        discharge at this current or less
+ceiling PERCENT               charge no further than this
+charge-to-full                lift the config's ceiling until the pack is full
 cycle N                       fill and empty the pack N times, and report its capacity
-auto                          end every order"""
+auto                          end every order above
+lock-out                      turn every relay and output off for service, in all packs unless one is named
+unlock                        end that. Nothing else does"""
 
 import argparse
 
@@ -18,7 +23,7 @@ EXAMPLE = "bmsd manual bleed 3 --for 10m\n  bmsd manual auto"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("order", metavar="ORDER")
     parser.add_argument("value", nargs="?", type=number, metavar="VALUE")
-    text = "how long it may last (default: 10 minutes to bleed, a week to cycle, otherwise an hour)"
+    text = "how long it may last (default: 10 minutes to bleed, a day to fill, a week to cycle, otherwise an hour)"
     parser.add_argument("--for", dest="duration_s", type=duration, metavar="TIME", help=text)
     add_pack(parser)
     add_socket(parser)

@@ -11,7 +11,7 @@ from bmsd.cli.log_options import log_options
 from bmsd.core.types import Decision, Readings
 from bmsd.logs.reading.log import open_log
 from bmsd.logs.replay.plot import Plot
-from bmsd.logs.replay.run import COLUMNS, output_row, replay
+from bmsd.logs.replay.run import Columns, columns_for, output_row, replay
 from bmsd.logs.replay.summary import Summary
 
 EXAMPLE = "bmsd replay drive.csv --config bmsd.toml --plot drive.png > decisions.csv"
@@ -33,18 +33,18 @@ def run(args: argparse.Namespace) -> None:
         open_log(args.log, recorded, log_options(args), channel=args.channel, progress=progress) as log,
     ):
         rows = ((time_s, readings) for time_s, readings, _ in log.rows)
-        summary = _print_rows(replay(rows, pack, config.poll, log.is_capture), plot)
+        summary = _print_rows(replay(rows, pack, config.poll, log.is_capture), columns_for(pack), plot)
     print(*summary.lines(), sep="\n", file=sys.stderr)
     if plot:
         plot.save()
 
 
-def _print_rows(cycles: Iterator[tuple[float, Readings, Decision]], plot: Plot | None) -> Summary:
+def _print_rows(cycles: Iterator[tuple[float, Readings, Decision]], columns: Columns, plot: Plot | None) -> Summary:
     summary = Summary()
     for number, (time_s, readings, decision) in enumerate(cycles):
         if number == 0:  # A log that is refused leaves stdout empty.
-            print("time_s", *COLUMNS, sep=",")
-        sys.stdout.write(",".join(output_row(time_s, decision)) + "\n")
+            print("time_s", *columns, sep=",")
+        sys.stdout.write(",".join(output_row(time_s, decision, columns)) + "\n")
         summary.add(time_s, readings, decision)
         if plot:
             plot.add(time_s, readings, decision)

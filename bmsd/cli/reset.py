@@ -21,7 +21,8 @@ def run(args: argparse.Namespace) -> int:
         remark = ", unchecked: that pack is no longer in the config" if fault.get("absent") else ""
         print(f"{fault['pack']}: reset {fault['name']}{remark}")
     for fault in result["kept"]:
-        print(f"{fault['pack']}: {fault['name']} stays latched, as its cause is not seen to be gone: {fault['text']}")
+        why = "until bmsd manual unlock" if fault["name"] == "locked_out" else "as its cause is not seen to be gone"
+        print(f"{fault['pack']}: {fault['name']} stays latched, {why}: {fault['text']}")
     if not result["reset"] and not result["kept"]:
         print("nothing is latched")
     return 2 if result["kept"] else 0

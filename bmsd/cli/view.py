@@ -93,24 +93,47 @@ def _inverter(inverter: Json | None) -> list[str]:
 def _pack_lines(name: str, pack: Json, max_cells: float, max_each: float) -> Lines:
     faults = [
         f"  {paint('fault', 'fault')}            {fault['name']}: {fault['text']}"
-        + (" (latched until bmsd reset)" if fault["latched"] else "")
+        + (f" (latched until {_ending(fault)})" if fault["latched"] else "")
         for fault in pack["faults"]
     ]
     warnings = [f"  {paint('warning', 'warning')}          {warning['text']}" for warning in pack["warnings"]]
     orders = [f"  order            {order['text']}; ends in {order['left_s']:.0f} s" for order in pack["orders"]]
+    for order in pack.get("remote_orders", ()):  # An older daemon has no such key.
+        orders.append(f"  remote order     {order['text']}; ends in {order['left_s']:.0f} s")
     if pack.get("full_charge_due"):  # An older daemon has no such key.
         orders.append("  full charge due  only that can make the state of charge sure again")
     lines = [(Rank.HEADLINE, f"{name}: {paint(pack['health'].upper(), pack['health'])}  {pack['summary']}")]
     lines += _ranked(Rank.FIGURES, ["  " + "   ".join(_readings(pack)), "  " + "   ".join(_estimates(pack))])
     lines += [(Rank.SPACE, ""), *_ranked(Rank.FAULTS, _first(faults, max_each))]
     lines += _ranked(Rank.CAUSES, _first(warnings, max_each) + _first(orders, max_each))
-    lines += _equipment(pack)
+    lines += _equipment(pack) + _soc_limits(pack.get("soc_limits"))
     if learned := _learned(pack):
         lines.append((Rank.ASIDES, f"  learned          {', '.join(learned)}"))
     lines.append((Rank.SPACE, ""))
     if len(pack["cells"]) <= max_cells:
         return lines + _ranked(Rank.CELLS, cells_view.table(pack))
     return lines + _ranked(Rank.CELLS, cells_view.extremes(pack)) + _ranked(Rank.ASIDES, cells_view.overview(pack))
+
+
+def _ending(fault: Json) -> str:
+    return "bmsd manual unlock" if fault["name"] == "locked_out" else "bmsd reset"
+
+
+def _soc_limits(limits: Json | None) -> Lines:
+    if not limits:  # An older daemon has no such key.
+        return []
+    if limits["reached"]:
+        return _ranked(Rank.CAUSES, [f"  charge limits    {reason}" for reason in limits["reached"]])
+    parts = [f"floor {limits['min_pct']:g} %"] if limits["min_pct"] else []
+    if limits["ceiling_pct"]:
+        parts.append(f"ceiling {limits['ceiling_pct']:g} %")
+    if limits["is_lifted"]:
+        parts.append(f"the ceiling of {limits['max_pct']:g} % is lifted for a full charge")
+    elif limits["full_charge_in_days"] is not None:
+        parts.append(f"a full charge in {limits['full_charge_in_days']:.1f} days")
+    if parts and limits["by_voltage"]:
+        parts.append("going by the rested voltage")
+    return [(Rank.EQUIPMENT, f"  charge limits    {', '.join(parts)}")] if parts else []
 
 
 def _equipment(pack: Json) -> Lines:
@@ -127,7 +150,8 @@ def _equipment(pack: Json) -> Lines:
         key = {True: "on", False: "off", None: "unknown"}[vehicle["key_on"]]
         plug = {True: "in", False: "out", None: "unknown"}[vehicle["plugged_in"]]
         lines.append((Rank.CAUSES, f"  vehicle          {vehicle['mode']}: key {key}, plug {plug}"))
-    texts = []
+    outputs = pack.get("outputs", {})  # An older daemon has no such key.
+    texts = [f"  {name:16} {'on' if each['on'] else 'off'}: {each['why']}" for name, each in outputs.items()]
     if charger := pack["charger"]:
         setpoint = ", set to {voltage_v:.2f} V and {current_a:.2f} A".format(**charger) if charger["voltage_v"] else ""
         stage = charger["stage"] if pack["charge_allowed"] or charger["stage"] == "done" else "off"

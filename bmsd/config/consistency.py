@@ -6,6 +6,7 @@ from bmsd.config.base import require
 from bmsd.config.custom_device import Dbc
 from bmsd.config.devices import Boards, Elcon, Jk
 from bmsd.config.hardware import MAX_NODE_ID, RELAYS
+from bmsd.config.outputs import output_key
 from bmsd.config.pack import Pack
 
 
@@ -14,6 +15,7 @@ def consistent(pack: Pack) -> Pack:
     _check_hardware(pack)
     _check_strings(pack)
     _check_vehicle(pack)
+    _check_outputs(pack)
     _check_targets(pack)
     _check_equipment(pack)
     return pack
@@ -117,6 +119,20 @@ def _check_vehicle(pack: Pack) -> None:
         stopped_a = vehicle.stopped_below_a
         is_sound = stopped_a is None or pack.deadband_a <= stopped_a < pack.limits.discharge_max_a
         require(is_sound, "vehicle.stopped_below_a", remedy)
+
+
+def _check_outputs(pack: Pack) -> None:
+    users = {line: f"gpio.{name}" for name, line in pack.gpio.lines.items()}
+    for name, output in pack.outputs.items():
+        if output.gpio is None:
+            continue
+        key = output_key(name)
+        user = users.setdefault(output.gpio, key)
+        require(user == key, f"{key}.gpio", f"line {output.gpio} is already {user}; give each its own")
+        remedy = "a hung computer would hold this output on; add a heartbeat line under gpio, for an external watchdog"
+        require(pack.gpio.heartbeat is not None, f"{key}.gpio", remedy)
+    on_node = [name for name, output in pack.outputs.items() if output.node_spare]
+    require(len(on_node) <= 1, "outputs", f"the pack node has one spare output, not enough for {', '.join(on_node)}")
 
 
 def _check_probes(pack: Pack) -> None:

@@ -19,6 +19,7 @@ from bmsd.config.document import load
 from bmsd.config.estimation import Estimation
 from bmsd.config.hardware import MAX_NODE_ID, MAX_PACK_NODE_ID, RELAYS, Calibration, Gpio, Node, Relays, Sensors
 from bmsd.config.limits import TEMPERATURE_MARGIN_C, Delays, Limits, check_limits, margins_within, with_defaults
+from bmsd.config.outputs import MAX_OUTPUTS, Output, SocLimits, check_output_name, output_key
 from bmsd.config.sim import Sim
 from bmsd.config.vehicle import Vehicle
 from bmsd.errors import UserError
@@ -52,6 +53,8 @@ class Pack(Table):
     gpio: Gpio = Gpio()
     relays: Relays = Field(default={}, validate_default=True)
     vehicle: Vehicle | None = None
+    soc_limits: SocLimits = SocLimits()
+    outputs: Annotated[dict[str, Output], Field(max_length=MAX_OUTPUTS)] = Field(default={})
     sim: Sim = Sim()
 
     @cached_property
@@ -206,7 +209,18 @@ class Pack(Table):
         lines |= {"interlock"} if sensors.interlock and not self.devices_for("interlock") else set()
         lines |= {f"{relay}_feedback" for relay in self.relays.contactors if sensors.relay_feedback}
         lines |= {"key", "plug"} if self.vehicle else set()
+        lines |= {"spare" for output in self.outputs.values() if output.node_spare}
         return frozenset(lines - self.gpio.lines.keys())
+
+    @cached_property
+    def gpio_lines(self) -> dict[str, int]:
+        """The lines of the `gpio` table, and those of the outputs by rule."""
+        ruled = {output_key(name): each.gpio for name, each in self.outputs.items() if each.gpio is not None}
+        return self.gpio.lines | ruled
+
+    @cached_property
+    def active_low_lines(self) -> set[str]:
+        return {*self.gpio.active_low, *(output_key(name) for name, each in self.outputs.items() if each.active_low)}
 
     @cached_property
     def has_pack_node(self) -> bool:
@@ -245,6 +259,13 @@ class Pack(Table):
         name = name.strip().lower()
         require(name in CHEMISTRIES, "", f"use one of {', '.join(CHEMISTRIES)}")
         return name
+
+    @field_validator("outputs")
+    @classmethod
+    def _are_plainly_named(cls, outputs: dict[str, Output]) -> dict[str, Output]:
+        for name in outputs:
+            check_output_name(name)
+        return outputs
 
     @field_validator("model", mode="before")
     @classmethod

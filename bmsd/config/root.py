@@ -11,6 +11,7 @@ from bmsd.config.charging import Sharing
 from bmsd.config.consistency import consistent
 from bmsd.config.hardware import FIRST_GPIO_CHIP, MAX_PACK_NODE_ID
 from bmsd.config.inverter import SMA_HIGHEST_CHARGE_V, SMA_LOWEST_V, Inverter
+from bmsd.config.outputs import line_key
 from bmsd.config.pack import MAX_CELLS, Pack
 from bmsd.paths import DEFAULT_DBC
 
@@ -81,6 +82,12 @@ class History(Table):
     max_mb: Annotated[float, Field(ge=0, le=100_000)] = 100
 
 
+class RemoteControl(Table):
+    """The `[remote_control]` table. With it, `bmsd serve` may pass on orders that narrow a pack's limits."""
+
+    lasts_s: Annotated[float, Field(ge=1, le=86_400)] = 3600
+
+
 class Config(Table):
     """A whole config file."""
 
@@ -91,6 +98,7 @@ class Config(Table):
     buses: Annotated[dict[str, Can], Field(max_length=MAX_BUSES)] = Field(default={})
     poll: Poll = Poll()
     history: History = History()
+    remote_control: RemoteControl | None = None
 
     def bus(self, name: str | None) -> Can:
         """The bus with no name is that of the `[can]` table."""
@@ -151,9 +159,9 @@ class Config(Table):
                 remedy = f"node {node.id} is already in pack {node_owners.get(node.id)}; give each node its own ID"
                 require(node.id not in node_owners, f"packs.{name}.nodes", f"{remedy}, as in {example}")
                 node_owners[node.id] = name
-            for role, line in pack.gpio.lines.items():
+            for role, line in pack.gpio_lines.items():
                 owner = line_owners.setdefault((pack.gpio.chip or FIRST_GPIO_CHIP, line), name)
-                require(owner == name, f"packs.{name}.gpio.{role}", f"pack {owner} has this line; use another")
+                require(owner == name, f"packs.{name}.{line_key(role)}", f"pack {owner} has this line; use another")
             if not pack.has_pack_node:
                 continue
             problem = f"pack node {pack.pack_node} already serves pack {pack_node_owners.get(pack.pack_node)}"

@@ -14,6 +14,7 @@ from bmsd.core.estimation.fallback import EstimatorFallback
 from bmsd.core.safety.measurements import Measurements
 from bmsd.core.safety.pack_safety import PackSafety
 from bmsd.core.types import BOTH, Decision, Event, Permit, Readings
+from bmsd.signals import BY_NAME
 
 FAN = frozenset({"fan"})
 
@@ -137,6 +138,8 @@ class Controller:
         holds = control.permits.holds
         before = safety.outputs
         outputs = safety.switch(measured, holds, control.permits.zero_limit, control.extra_outputs, now_s)
+        if control.rule_outputs:
+            outputs |= control.ruled_outputs
         return Switching(outputs, before, holds, events, readings, measured, now_s, elapsed_s)
 
     def regulate(self, switching: Switching) -> Decision:
@@ -153,17 +156,17 @@ class Controller:
         estimation.estimator.zero_a = self.safety.validator.current_offset.offset_a
         balancer_a = control.balancer_currents_a(readings, measured)
         events = estimation.step(measured, balancer_a, elapsed_s, now_s)
-        control.step(readings, measured, before, elapsed_s, now_s)
+        events += control.step(readings, measured, before, elapsed_s, now_s)
         why_open, relay_events = explain_relays(self.pack, self.safety, before, holds)
         # Like the bleed that it cools, a change of the fan is sent in the next cycle.
-        outputs = switching.outputs | FAN if control.wants_fan else switching.outputs - FAN
+        outputs = self.safety.outputs | FAN if control.wants_fan else self.safety.outputs - FAN
         cell_v, temperature_c = readings.with_uncalibrated(measured.cells.values), measured.temperatures.values
         warnings = protection.warnings + estimation.warnings
         events = switching.events + events + relay_events
         if holds:
             holds = {direction: why for direction, why in holds.items() if direction in protection.allowed}
         # By position, since so many keywords are slow.
-        return Decision(
+        decision = Decision(
             self.safety.granted,
             outputs,
             control.bleed_pct,
@@ -184,3 +187,8 @@ class Controller:
             measured.current_a,
             balancer_a,
         )
+        if control.rule_outputs:  # They follow the signals, which are read from the decision.
+            state = self.state(readings, decision)
+            decision.events = events + control.step_outputs(lambda name: BY_NAME[name].read(state), measured, now_s)
+            decision.outputs = outputs | control.ruled_outputs
+        return decision

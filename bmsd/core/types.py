@@ -161,9 +161,10 @@ class Event:
     """Something that happened, to be logged and stored."""
 
     kind: Literal[
-        "trip", "latch", "release", "reset", "warning", "clear", "open", "close", "start", "stop", "command", "result"
-    ]
-    name: str  # The name of the fault, or of the relay.
+        "trip", "latch", "release", "reset", "warning", "clear",
+        "open", "close", "output", "start", "stop", "command", "result",
+    ]  # fmt: skip
+    name: str  # The name of the fault, the relay or the output.
     text: str
     cause: Cause | None = None
 
@@ -176,6 +177,8 @@ class Estimate:
     soc_uncertainty_pct: float | None = None  # It is two standard deviations.
     remaining_wh: float | None = None
     full_charge_due: bool = False  # Only a full charge can make the estimate certain again.
+    # While the estimate is very uncertain: the least that the fullest cell holds, and the most that the emptiest does.
+    by_voltage_pct: tuple[float, float] | None = None
 
 
 @dataclass(slots=True)

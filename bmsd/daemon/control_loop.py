@@ -53,7 +53,7 @@ class ControlLoop:
         self._drivers = [driver for drivers in buses.values() for driver in drivers]
         self.link, self.poller = self._ports[0].link, self._ports[0].poller
         self.gpio: Mapping[str, Lines] = gpio or {
-            name: GpioLines(pack.gpio) for name, pack in config.packs.items() if pack.gpio.lines
+            name: GpioLines(pack) for name, pack in config.packs.items() if pack.gpio.lines
         }
         self.observers: list[Callable[[Cycle], None]] = [self._follow]  # They run in the cycle, so must not block.
         self.observer_failures: list[str] = []  # These are from the last cycle.

@@ -14,7 +14,9 @@ from bmsd.errors import UserError
 
 MAX_REQUEST_BYTES = 4096
 MAX_CLIENTS = 32
-READ_ONLY_USER = "bmsd-serve"  # It faces the network, so it may only ask for the status.
+READ_ONLY_USER = "bmsd-serve"
+# That user faces the network, so it may give only these. The second is refused unless the config allows it.
+NETWORK_COMMANDS = ("status", "remote")
 CREDENTIALS = struct.Struct("iII")  # The peer's pid, uid and gid.
 
 Handlers = Mapping[str, Callable[[Json], Json | Awaitable[Json]]]
@@ -94,7 +96,9 @@ class ControlSocket:
                     break
                 received += chunk
             _, uid, _ = CREDENTIALS.unpack(client.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, CREDENTIALS.size))
-            handlers = {"status": self._handlers["status"]} if uid == self._read_only_uid else self._handlers
+            handlers = self._handlers
+            if uid == self._read_only_uid:
+                handlers = {name: handler for name, handler in handlers.items() if name in NETWORK_COMMANDS}
             reply = answer(received.partition(b"\n")[0], handlers)
             if isinstance(reply, Awaitable):
                 reply = await asyncio.shield(reply)  # The work goes on if this client is dropped.

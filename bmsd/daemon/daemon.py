@@ -10,8 +10,8 @@ from pathlib import Path
 from bmsd import __version__
 from bmsd.bus.link import Link
 from bmsd.client import Json
-from bmsd.core.controller import Controller
 from bmsd.core.types import Event
+from bmsd.daemon.commands import Commands
 from bmsd.daemon.control_loop import ControlLoop, Cycle
 from bmsd.daemon.control_socket import ControlSocket, Handlers
 from bmsd.daemon.gpio import Lines, pull_up_warning
@@ -69,7 +69,10 @@ class Daemon:
             self._reloader = config_path and Reloader(config_path, plan.config, self.control_loop, self.recorder)
             if self._reloader:
                 stack.callback(self._reloader.close)
-            handlers: Handlers = {each.__name__: each for each in (self.status, self.reset, self.manual, self.reload)}
+            commands = Commands(self.control_loop, self.recorder, self.store)
+            self.reset, self.manual, self.remote = commands.reset, commands.manual, commands.remote
+            served = self.status, self.reset, self.manual, self.reload, self.remote, self.save
+            handlers: Handlers = {each.__name__: each for each in served}
             stack.callback(ControlSocket(socket_path, handlers).close)
             self._resources = stack.pop_all()
         self.control_loop.observers += [
@@ -115,48 +118,16 @@ class Daemon:
             self._status = cycle, status | {"inverter": inverter, "state_dir": str(self._state_dir.absolute())}
         return self._status[1]
 
-    def reset(self, request: Json) -> Json:
-        result: Json = {"reset": [], "kept": []}
-        only = request.get("pack")
-        for name, cause in self.recorder.reset_absent(only):
-            result["reset"].append({"pack": name, "name": cause.name, "text": cause.text, "absent": True})
-        is_only_absent = only is not None and result["reset"] and only not in self.control_loop.controllers
-        controllers = {} if is_only_absent else self._addressed(request)
-        for name, controller in controllers.items():
-            ended, kept = controller.protection.reset()
-            if controller.transfer:
-                controller.transfer.retry()
-            for cause in ended:
-                self.recorder.record(name, Event("reset", cause.name, f"reset by an operator: {cause.text}", cause))
-            for key, causes in (("reset", ended), ("kept", kept)):
-                result[key] += [{"pack": name, "name": cause.name, "text": cause.text} for cause in causes]
-        self.store.acknowledge_loss()
-        return result
-
     def reload(self, request: Json | None = None) -> Awaitable[Json]:
         if not self._reloader:
             raise UserError("only `bmsd run` can reload its config")
         return self._reloader.request()
 
-    def manual(self, request: Json) -> Json:
-        controllers, order, texts = self._addressed(request), request.get("order"), []
-        if order != "auto" and len(controllers) > 1:
-            raise UserError(f"the packs are {', '.join(controllers)}; choose one with --pack")
-        for name, controller in controllers.items():
-            if order == "auto":
-                events = controller.orders.end_all()
-            else:
-                events = [controller.orders.give(order, request.get("value"), request.get("duration_s"))]
-            for event in events:
-                self.recorder.record(name, event)
-                texts.append(f"{name}: {event.text}")
-        return {"text": "\n".join(texts) or "no orders stand"}
-
-    def _addressed(self, request: Json) -> dict[str, Controller]:
-        controllers, only = self.control_loop.controllers, request.get("pack")
-        if only is not None and only not in list(controllers):
-            raise UserError(f"no such pack; the packs are {', '.join(controllers)}")
-        return controllers if only is None else {only: controllers[only]}
+    def save(self, request: Json | None = None) -> Json:
+        """Hands the counters and the history to the store now, as a backup wants, and not at the next minute."""
+        self.recorder.save()
+        self._historian.flush()
+        return {}
 
     def _warn_of_failed_observers(self, cycle: Cycle) -> None:
         text = None

@@ -4,6 +4,8 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from bmsd.config.hardware import FIRST_GPIO_CHIP, OUTPUTS, RELAYS, Gpio
+from bmsd.config.outputs import line_key
+from bmsd.config.pack import Pack
 from bmsd.config.root import Config
 from bmsd.core.types import Readings, Subject
 from bmsd.errors import UserError, install_hint
@@ -23,10 +25,10 @@ def chip_path(settings: Gpio) -> str:
 
 def pull_up_warning(config: Config) -> str | None:
     lines = [
-        f"packs.{name}.gpio.{role} = {line}"
+        f"packs.{name}.{line_key(role)} = {line}"
         for name, pack in config.packs.items()
-        for role, line in pack.gpio.lines.items()
-        if line in PULLED_UP_LINES and role not in pack.gpio.active_low and _is_pi_header(chip_path(pack.gpio))
+        for role, line in pack.gpio_lines.items()
+        if line in PULLED_UP_LINES and role not in pack.active_low_lines and _is_pi_header(chip_path(pack.gpio))
     ]
     if not lines:
         return None
@@ -57,7 +59,7 @@ class Lines(Protocol):
 class GpioLines:
     """A pack's real GPIO lines, through libgpiod."""
 
-    def __init__(self, settings: Gpio) -> None:
+    def __init__(self, pack: Pack) -> None:
         """Takes the lines, with every output off."""
         try:
             import gpiod
@@ -66,14 +68,14 @@ class GpioLines:
             raise UserError(f"GPIO needs the gpio extra; {install_hint('gpio')}") from None
 
         self._on, self._off = Value.ACTIVE, Value.INACTIVE
-        self._chip = chip_path(settings)
+        self._chip = chip_path(pack.gpio)
         self._heartbeat = False
-        self._outputs = {name: line for name, line in settings.lines.items() if name in (*OUTPUTS, "heartbeat")}
-        self._inputs = {name: line for name, line in settings.lines.items() if name not in self._outputs}
+        self._inputs = {name: line for name, line in pack.gpio.lines.items() if name not in (*OUTPUTS, "heartbeat")}
+        self._outputs = {name: line for name, line in pack.gpio_lines.items() if name not in self._inputs}
         self._failure: str | None = None
         config: dict[Any, Any] = {}
-        for name, line in settings.lines.items():
-            active_low = name in settings.active_low
+        for name, line in pack.gpio_lines.items():
+            active_low = name in pack.active_low_lines
             # An input is pulled to its inactive level, so that a broken wire reads as open.
             pull = Bias.PULL_UP if active_low else Bias.PULL_DOWN
             config[line] = (

@@ -19,18 +19,20 @@ def inverter_status(control_loop: ControlLoop, cycle: Cycle, now_s: float) -> Js
         "dialect": inverter.battery.settings.dialect,
         "heartbeat_age_s": round(age_s, 1) if age_s < math.inf else None,
         **{name: state and round(getattr(state, name), 2) for name in LIMITS},
-        "blocked_by": [_blocking(control_loop, cycle, name, directions) for name, directions in blocking.items()],
+        "blocked_by": list(filter(None, (_blocking(control_loop, cycle, *each) for each in blocking.items()))),
     }
 
 
-def _blocking(control_loop: ControlLoop, cycle: Cycle, name: str, directions: Directions) -> Json:
+def _blocking(control_loop: ControlLoop, cycle: Cycle, name: str, directions: Directions) -> Json | None:
     """Why this pack holds a limit at zero for all of the packs, and how to run without it."""
     control = control_loop.controllers[name].control
     how = "is still connected"
     if control.cannot_disconnect:
         how = "has a welded relay" if control.pack.relays.fitted else "has no relay"
     reasons = [why for relay, why in cycle.decisions[name].why_open.items() if relay == "main" or relay in directions]
-    reasons += [permit.reason for permit in cycle.readings[name].permits]
+    reasons += [permit.reason for permit in cycle.readings[name].permits if directions - permit.allowed]
+    if not reasons:
+        return None  # It is at its ceiling or its floor, which is nothing wrong.
     limits = "both limits are" if directions == BOTH else f"the {min(directions)} limit is"
     text = (
         f"{limits} zero for all packs, because pack {name} must stop ({reasons[0]}) and {how}. "

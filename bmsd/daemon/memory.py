@@ -7,6 +7,7 @@ from typing import Any
 
 from bmsd.config.pack import Pack
 from bmsd.core.controller import Controller
+from bmsd.core.safety.faults import LOCK_OUT
 from bmsd.core.types import Cause
 from bmsd.daemon.stored_state import (
     ABSENT,
@@ -60,11 +61,13 @@ class Memory:
     def absent_latches(self) -> list[tuple[str, Cause]]:
         return [(record.name, _cause(latch)) for record in self._absent for latch in record.latches]
 
-    def end_absent_latches(self, only: str | None) -> list[tuple[str, Cause]]:
-        ended = [(name, cause) for name, cause in self.absent_latches if only in (None, name)]
+    def end_absent_latches(self, only: str | None, lock_outs: bool) -> list[tuple[str, Cause]]:
+        ended = []
         for record in self._absent:
             if only in (None, record.name):
-                record.latches = []
+                ending = [latch for latch in record.latches if (latch["name"] == LOCK_OUT) == lock_outs]
+                record.latches = [latch for latch in record.latches if latch not in ending]
+                ended += [(record.name, _cause(latch)) for latch in ending]
         if ended:
             self.save()
         return ended

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 import structlog
 
 from bmsd.core.control.reasons import listing
-from bmsd.core.safety.faults import OTHER_WARNINGS
+from bmsd.core.safety.faults import LOCK_OUT, OTHER_WARNINGS
 from bmsd.core.types import Cause, Event, Readings
 from bmsd.daemon.control_loop import ControlLoop, Cycle
 from bmsd.daemon.memory import Memory
@@ -78,9 +78,9 @@ class Recorder:
     def save(self) -> None:
         self._memory.save()
 
-    def reset_absent(self, only: str | None) -> list[tuple[str, Cause]]:
-        """End the latches of packs that have left the config, or of the one that had this name."""
-        ended = self._memory.end_absent_latches(only)
+    def reset_absent(self, only: str | None, lock_outs: bool = False) -> list[tuple[str, Cause]]:
+        """End the latches, or else the lock-outs, of packs that have left the config or of the one with this name."""
+        ended = self._memory.end_absent_latches(only, lock_outs)
         for name, cause in ended:
             text = f"reset by an operator, for the absent pack {name}: {cause.text}"
             self.record("", Event("reset", cause.name, text, cause))
@@ -98,7 +98,9 @@ class Recorder:
     def _warn_of_absent_latches(self) -> None:
         self.problems.pop("absent_pack", None)
         if latches := [f"{name} ({cause.text})" for name, cause in self._memory.absent_latches]:
-            text = _listing("no longer in the config, but latched until bmsd reset: pack", latches)
+            is_locked_out = any(cause.name == LOCK_OUT for _, cause in self._memory.absent_latches)
+            command = "bmsd manual unlock" if is_locked_out else "bmsd reset"
+            text = _listing(f"no longer in the config, but latched until {command}: pack", latches)
             self.warn("absent_pack", text)
 
     def warn(self, name: str, text: str) -> None:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from bmsd.client import Json
 from bmsd.config.charging import Charging
 from bmsd.config.load import load_config
+from bmsd.config.outputs import Output
 from bmsd.config.root import Config
 from bmsd.core.control.reasons import listing
 from bmsd.core.types import Event
@@ -30,8 +31,10 @@ LIVE = {
     "sensors.probes",
     "sensors.current_offset_max_a",
     *(f"charging.{key}" for key in Charging.model_fields if key != "node"),
+    "soc_limits",
     "sim",
 }
+LIVE_OF_AN_OUTPUT = Output.model_fields.keys() - {"gpio", "active_low", "node_spare", "signal"}
 MAX_LISTED = 20
 MAX_FILE_BYTES = 100_000  # The thread that parses it shares the interpreter with the cycle.
 
@@ -51,6 +54,8 @@ class Change(NamedTuple):
         if self.key[0] != "packs":
             return self.key[:2] == ("inverter", "sim")
         in_pack = self.key[2:]
+        if in_pack[0] == "outputs":
+            return len(in_pack) == 3 and in_pack[2] in LIVE_OF_AN_OUTPUT
         return ".".join(in_pack[:1]) in LIVE or ".".join(in_pack[:2]) in LIVE
 
     def __str__(self) -> str:

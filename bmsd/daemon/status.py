@@ -1,6 +1,7 @@
 """The status document: what `bmsd status --json` prints."""
 
 from dataclasses import asdict, replace
+from statistics import fmean
 
 from bmsd import __version__
 from bmsd.client import Json
@@ -12,6 +13,7 @@ from bmsd.core.controller import Controller
 from bmsd.core.estimation.estimator import Estimator
 from bmsd.core.estimation.outliers.document import figures_of_cell, summary_of_cells
 from bmsd.core.safety.faults import OTHER_WARNINGS, fault_table
+from bmsd.core.safety.gate import is_locked_out
 from bmsd.core.safety.rules import Rule
 from bmsd.core.types import BOTH, Cause, Decision, Readings
 from bmsd.daemon.control_loop import ControlLoop
@@ -20,6 +22,7 @@ from bmsd.devices.reaction import trips_within_s
 from bmsd.signals import SIGNALS
 
 HEALTHS = ("ok", "warning", "fault")
+BANK_SUMS = ("power_w", "remaining_wh", "charged_wh", "discharged_wh")
 RESTATED = ("needs_calibration", "device_alarm")  # Cells are calibrated one by one, and a device's alarms come and go.
 
 
@@ -41,6 +44,8 @@ def status_of(control_loop: ControlLoop, problems: dict[str, str], unix_s: float
         "health": max(healths, key=HEALTHS.index),
         "warnings": [{"name": key, "text": problems[key], "remedy": OTHER_WARNINGS[key].remedy} for key in problems],
         "packs": packs,
+        "bank": _bank(list(packs.values())) if len(packs) > 1 else None,
+        "remote_control": control_loop.config.remote_control and control_loop.config.remote_control.model_dump(),
         "cycle": {
             "number": cycle.number,
             "period_s": control_loop.config.poll.period_s,
@@ -61,6 +66,17 @@ def status_of(control_loop: ControlLoop, problems: dict[str, str], unix_s: float
             for link in control_loop.links
         ],
     }
+
+
+def _bank(packs: list[Json]) -> Json:
+    """All of the packs as one. A figure is unknown if any pack's is."""
+    bank: Json = {}
+    for name in BANK_SUMS:
+        values = [pack[name] for pack in packs]
+        bank[name] = None if None in values else round(sum(values), 3)
+    socs_pct = [pack["soc_pct"] for pack in packs]
+    weights_wh = [pack["nominal_wh"] for pack in packs]
+    return bank | {"soc_pct": None if None in socs_pct else round(fmean(socs_pct, weights_wh), 2)}
 
 
 def _reaction_times_s(live: LiveConfig) -> dict[str, float]:
@@ -114,11 +130,13 @@ def _pack_status(readings: Readings, decision: Decision, controller: Controller)
     applied_pct = readings.bleed_pct or [0] * pack.all_cells
     healths = _cell_healths(estimator)
     diagnosis = controller.estimation.outliers.diagnosis
+    without_relays = "; it has no relay, and is still live" if is_locked_out(decision.faults) else "; bmsd only advises"
     return {
         "health": health_of(decision),
-        "summary": summary_of(decision) + ("" if pack.relays.fitted else "; bmsd only advises"),
+        "summary": summary_of(decision) + ("" if pack.relays.fitted else without_relays),
         "chemistry": pack.chemistry,
         "strings": pack.strings,
+        "nominal_wh": round(pack.cells * pack.profile.nominal_v * pack.capacity_ah, 3),
         **{signal.name: signal.value(state) for signal in SIGNALS},
         "learned": _learned(estimator),
         "cells": [
@@ -132,6 +150,10 @@ def _pack_status(readings: Readings, decision: Decision, controller: Controller)
         "temperatures_c": [c for number, c in enumerate(readings.temperature_c, 1) if number != pack.sensors.ambient],
         "temperature_roles": _temperature_roles(pack),
         "orders": controller.orders.listing(),
+        "remote_orders": controller.control.remote.listing(),
+        "locked_out": is_locked_out(decision.faults),
+        "outputs": {each.name: {"on": each.is_on, "why": each.why} for each in controller.control.rule_outputs},
+        "soc_limits": _soc_limits(controller),
         **_equipment_status(readings, decision, controller),
         "only_advises": not pack.relays.fitted,
         "permits": [
@@ -154,6 +176,21 @@ def _pack_status(readings: Readings, decision: Decision, controller: Controller)
         "warnings": [asdict(cause) | {"remedy": remedies[cause.name]} for cause in decision.warnings],
         "waiting_for": list(decision.waiting_for),
         "limits": pack.limits.model_dump(),
+    }
+
+
+def _soc_limits(controller: Controller) -> Json:
+    limiter, settings = controller.control.soc_limiter, controller.pack.soc_limits
+    has_full_charges = settings.max_pct < 100 and settings.full_every_days
+    due_in_days = max(0.0, settings.full_every_days - controller.estimator.since_full_s / 86_400)
+    return {
+        "max_pct": settings.max_pct,
+        "min_pct": settings.min_pct,
+        "ceiling_pct": limiter.ceiling_pct,
+        "is_lifted": limiter.is_lifted,
+        "full_charge_in_days": round(due_in_days, 2) if has_full_charges else None,
+        "by_voltage": limiter.goes_by_voltage,
+        "reached": [permit.reason for permit in limiter.permits],
     }
 
 

@@ -15,6 +15,7 @@ class SimLines:
         self._lines = plant.pack.gpio.lines
         self._time = asyncio.get_running_loop().time
         self._drops_s = math.inf
+        self.driven: frozenset[str] = frozenset()  # The lines that are on.
 
     def read_into(self, readings: Any) -> None:
         if "interlock" in self._lines:
@@ -30,8 +31,10 @@ class SimLines:
     def write(self, outputs: frozenset[str]) -> None:
         # A pack node is sent every output that is on GPIO too, except the negative contactor.
         ours = self._lines.keys() & {"negative"} if self._plant.pack.has_pack_node else self._lines.keys()
+        self.driven = outputs.intersection(self._plant.pack.gpio_lines)
+        is_guarded = self.driven.difference(self._lines) or (ours and outputs)
+        self._drops_s = self._time() + self._watchdog_s if is_guarded else math.inf
         if ours:
-            self._drops_s = self._time() + self._watchdog_s if outputs else math.inf
             self._plant.drive(self._plant.outputs.difference(ours) | outputs.intersection(ours))
 
     def expire(self, now_s: float) -> bool:

@@ -51,6 +51,10 @@ class LatchFile:
             self._is_pending = True
             self._changed.notify_all()
 
+    @property
+    def is_saved(self) -> bool:
+        return not (self._is_pending or self._is_writing or self.write_problem)
+
     def flush(self) -> None:
         """Waits until the write has succeeded or failed, so it is not for use in the cycle."""
         with self._changed:

@@ -220,12 +220,12 @@ async def test_an_order_is_stored_and_a_hold_outlasts_a_restart_but_not_its_time
 
 
 @pytest.mark.real_time
-async def test_the_serving_user_may_only_ask_for_the_status(short_dir, monkeypatch):
+async def test_the_serving_user_may_only_ask_for_the_status_and_give_remote_orders(short_dir, monkeypatch):
     monkeypatch.setattr("bmsd.daemon.control_socket.READ_ONLY_USER", pwd.getpwuid(os.getuid()).pw_name)
     async with running(short_dir):
         assert "packs" in await asyncio.to_thread(ask, short_dir / "sock", "status")
         for command in ("reset", "manual"):
-            with pytest.raises(UserError, match=r"this user can give; use status$"):
+            with pytest.raises(UserError, match=r"this user can give; use status, remote$"):
                 await asyncio.to_thread(ask, short_dir / "sock", command, order="hold-charge")
 
 

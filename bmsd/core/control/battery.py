@@ -117,7 +117,9 @@ class Battery:
         is_empty = is_nearly_empty or "cell_under_voltage" in state.alarms
         state.needs_charge = is_empty and state.charge_limit_a > 0
         is_vague = any(decision.estimate.full_charge_due for decision in decisions.values())
-        state.wants_full_charge = is_vague or self._since_full_s >= FULL_EVERY_S
+        limiters = [control.soc_limiter for control in self._controls.values()]
+        is_due = is_vague or self._since_full_s >= FULL_EVERY_S or any(each.is_lifted for each in limiters)
+        state.wants_full_charge = is_due and all(each.ceiling_pct is None for each in limiters)
         if state.soc_pct is not None and not has_finished:
             state.soc_pct = min(state.soc_pct, MAX_UNTIL_FULL_PCT)
         return state

@@ -3,6 +3,7 @@
 from typing import Any
 
 from bmsd.config.live import LiveConfig
+from bmsd.config.outputs import MIN_SOC_WINDOW_PCT
 from bmsd.core.types import BOTH, Event, Permit
 from bmsd.errors import UserError
 
@@ -17,15 +18,19 @@ OVERRIDES = {
     "bleed": (600, "bleed cell {}"),
     "balance": (3600, "balance now"),
     "charge-current": (3600, "charge at {} A or less"),
+    "discharge-current": (3600, "discharge at {} A or less"),
+    "ceiling": (3600, "charge to {} % at most"),
+    "charge-to-full": (86_400, "charge to full once"),
     "cycle": (MAX_DURATION_S, "cycle the pack {} times"),
 }
+REMOTE_ORDERS = ("charge-current", "discharge-current", "ceiling", "charge-to-full")
 
 
 class ManualOverrides:
     """One pack's overrides, each with its value and the time that it has left."""
 
-    def __init__(self, live: LiveConfig) -> None:
-        self._live = live
+    def __init__(self, live: LiveConfig, giver: str = "operator") -> None:
+        self._live, self._giver = live, giver
         self._values: dict[str, Any] = {}
         self._left_s: dict[str, float] = {}
 
@@ -37,7 +42,11 @@ class ManualOverrides:
             return []
         permits = [Permit(BOTH - {held}, OPERATOR_HOLD) for held in sorted(BOTH) if f"hold-{held}" in self]
         if "charge-current" in self:
-            permits.append(Permit(BOTH, self._text("charge-current"), self._values["charge-current"]))
+            permits.append(Permit(BOTH, self._text("charge-current"), max_charge_a=self.value("charge-current")))
+        if "discharge-current" in self:
+            permits.append(
+                Permit(BOTH, self._text("discharge-current"), max_discharge_a=self.value("discharge-current"))
+            )
         return permits
 
     def value(self, name: str) -> Any:
@@ -52,25 +61,27 @@ class ManualOverrides:
     def give(self, name: object, value: Any = None, duration_s: Any = None) -> Event:
         """The arguments come straight from a client."""
         if not isinstance(name, str) or name not in OVERRIDES:
-            raise UserError(f"the orders are {', '.join(OVERRIDES)} and auto")
+            raise UserError(f"the orders are {', '.join(OVERRIDES)}, auto, lock-out and unlock")
         duration_s = OVERRIDES[name][0] if duration_s is None else duration_s
         if not _is_within(duration_s, 1, MAX_DURATION_S):
             raise UserError(f"an order lasts from 1 to {MAX_DURATION_S} seconds")
         self._check(name, value)
         self._values[name], self._left_s[name] = value, duration_s
-        return Event("command", name, f"operator: {self._text(name)}, for up to {duration_s:g} s")
+        return Event("command", name, f"{self._giver}: {self._text(name)}, for up to {duration_s:g} s")
 
     def _check(self, name: str, value: Any) -> None:
         pack = self._live.pack
         ranges = {
             "bleed": ("the cell", (int,), 1, pack.all_cells),
             "charge-current": ("the current", (int, float), 0, pack.limits.charge_max_a),
+            "discharge-current": ("the current", (int, float), 0, pack.limits.discharge_max_a),
+            "ceiling": ("the ceiling", (int, float), pack.soc_limits.min_pct + MIN_SOC_WINDOW_PCT, 100),
             "cycle": ("the number of cycles", (int,), 1, MAX_CYCLES),
         }
         if name in ranges:
             what, types, low, high = ranges[name]
             if type(value) not in types or not _is_within(value, low, high):
-                raise UserError(f"{what} must be from {low} to {high:g}")
+                raise UserError(f"{what} must be from {low:g} to {high:g}")
         elif value is not None:
             raise UserError(f"{name} takes no value")
         if name == "cycle" and pack.charging and pack.relays.wiring != "separate":

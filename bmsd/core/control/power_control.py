@@ -3,20 +3,24 @@
 from collections.abc import Sequence, Set
 
 from bmsd.config.live import LiveConfig
+from bmsd.config.outputs import output_key
 from bmsd.config.pack import Pack
 from bmsd.core.control.balance import Balancer
 from bmsd.core.control.charger import Charger
 from bmsd.core.control.cycler import Cycler
-from bmsd.core.control.fan import Thermostat
 from bmsd.core.control.limit import Limiter
+from bmsd.core.control.outputs import ReadSignal, RuleOutput, fan_demand
 from bmsd.core.control.overrides import ManualOverrides
 from bmsd.core.control.permits import Permits
+from bmsd.core.control.soc_limits import SocLimiter
 from bmsd.core.control.transfer import Transfer
 from bmsd.core.control.vehicle import Vehicle
 from bmsd.core.control.welds import Welds
 from bmsd.core.estimation.fallback import EstimatorFallback
+from bmsd.core.estimation.full_charge import FULL_AFTER_S, TAIL_C_RATE
 from bmsd.core.safety.actuators import Equipment
-from bmsd.core.safety.gate import gate_bleed, gate_charger, gate_transfer
+from bmsd.core.safety.debounce import DebounceCounter
+from bmsd.core.safety.gate import fault_that_stops, gate_bleed, gate_charger, gate_transfer, is_locked_out
 from bmsd.core.safety.measurements import Measurements
 from bmsd.core.safety.pack_safety import PackSafety
 from bmsd.core.types import BOTH, CHARGE, DISCHARGE, Event, Permit, PowerLimits, Readings, Setpoint, TransferState
@@ -31,6 +35,9 @@ class PowerControl:
         self.live, self.safety, self.estimation = live, safety, estimation
         pack = live.pack
         self.overrides = ManualOverrides(live)
+        self.remote = ManualOverrides(live, "remote control")  # Apart, so that it cannot replace an operator's order.
+        self.soc_limiter = SocLimiter(live)
+        self.rule_outputs = [RuleOutput(name, live) for name in pack.outputs]
         self.limiter = Limiter(live, estimation)
         self.transfer = Transfer(live, pack.transfer) if pack.transfer else None
         # An inverter's charge goes through the same stages as a charger's. It gets limits in place of set points.
@@ -42,7 +49,9 @@ class PowerControl:
         self.string_v: float | None = None
         self.may_be_fed_by_other_packs = False  # A charge current need not then be the inverter's.
         self._balancer = Balancer(live, safety, self.overrides, estimation)
-        self._thermostat = Thermostat(live)
+        self._fan = fan_demand(live)
+        self._outside_permits: Sequence[Permit] = ()
+        self._topped_off = DebounceCounter(FULL_AFTER_S, max_step=FULL_AFTER_S / 2)
         self._has_inverter = has_inverter
 
         # These are the commands that the last `step` decided. Each has passed the gate.
@@ -71,7 +80,17 @@ class PowerControl:
 
     @property
     def wants_fan(self) -> bool:
-        return self._thermostat.is_on or (bool(self.balancing) and self.pack.balancing.fan)
+        is_wanted = self._fan.is_on or (bool(self.balancing) and self.pack.balancing.fan)
+        return is_wanted and not is_locked_out(self.safety.protection.faults)
+
+    @property
+    def ruled_outputs(self) -> set[str]:
+        """The outputs by rule that are on. A fault that has tripped since they were decided turns them off at once."""
+        outputs = set()
+        for each in self.rule_outputs:
+            if each.is_on and not fault_that_stops(self.safety.protection.faults, each.settings.runs_in_faults):
+                outputs |= {output_key(each.name), "spare"} if each.settings.node_spare else {output_key(each.name)}
+        return outputs
 
     @property
     def extra_outputs(self) -> set[str]:
@@ -104,10 +123,10 @@ class PowerControl:
     ) -> list[Event]:
         """Runs before the relays are switched, and settles this cycle's permits. `permits` are from other packs."""
         self.string_v = measured.string_v
-        self._thermostat.step(measured, now_s)
+        self._fan.step(measured, now_s)
         if self.charger and self.charger.has_timed_out:
             self.charger.restart()  # Safety has been told.
-        events = self.overrides.step(elapsed_s)
+        events = self.overrides.step(elapsed_s) + self.remote.step(elapsed_s)
         if self.cycler:
             has_fault = bool(self.safety.protection.faults)
             events += self.cycler.step(measured, self.estimation.estimate.soc_pct, has_fault, elapsed_s)
@@ -115,7 +134,8 @@ class PowerControl:
             events.append(event)
             if self.charger and self.vehicle.mode == "charge":
                 self.charger.restart()  # Each plugging-in asks for a whole charge, however little was used.
-        self.permits = Permits([*readings.permits, *permits, *self._own_permits()])
+        self._outside_permits = [*readings.permits, *permits]
+        self.permits = Permits([*self._outside_permits, *self._own_permits()])
         return events
 
     def own_holds(self) -> dict[str, str]:
@@ -134,7 +154,7 @@ class PowerControl:
             permits.append(Permit(BOTH, "a deeply discharged cell is charged gently", self.charger.max_a))
         if self.vehicle:
             permits.append(self.vehicle.permit)
-        return permits + self.overrides.permits()
+        return permits + self.soc_limiter.permits + self.overrides.permits() + self.remote.permits()
 
     def balancer_currents_a(self, readings: Readings, measured: Measurements) -> dict[int, float]:
         """What the balancers put into each cell, by index. The pack's sensor does not see it.
@@ -152,10 +172,11 @@ class PowerControl:
 
     def step(
         self, readings: Readings, measured: Measurements, before: Set[str], elapsed_s: float, now_s: float
-    ) -> None:
+    ) -> list[Event]:
         """`before` holds the outputs of the last cycle."""
         pack, protection, limiter, charger = self.pack, self.safety.protection, self.limiter, self.charger
         self._welds.step(pack, readings, protection.faults, now_s)
+        events = self._follow_soc_limits(measured, elapsed_s)
         self.limits = self._limits(measured, elapsed_s)
 
         self.balancing, levels_pct = self._balancer.step(measured, limiter.is_topping_off, now_s)
@@ -174,6 +195,33 @@ class PowerControl:
             is_path_closed = pack.relays.charge_path in stays_closed  # One contactor may be open under a charge enable.
             may_run = is_path_closed and not (self.vehicle and self.vehicle.mode != "charge")
             self.setpoint = gate_charger(setpoint if may_run else None, stays_closed, maximum)
+        return events
+
+    def step_outputs(self, read: ReadSignal, measured: Measurements, now_s: float) -> list[Event]:
+        return [
+            event for each in self.rule_outputs for event in each.step(read, measured, self.safety.protection, now_s)
+        ]
+
+    def _follow_soc_limits(self, measured: Measurements, elapsed_s: float) -> list[Event]:
+        estimator, givers, events = self.estimation.estimator, (self.overrides, self.remote), []
+        if self._has_reached_full(measured, elapsed_s):
+            estimator.since_full_s = 0.0
+            events = [orders.end("charge-to-full", "finished") for orders in givers if "charge-to-full" in orders]
+        ordered_pct = min((orders.value("ceiling") for orders in givers if "ceiling" in orders), default=None)
+        is_full_ordered = any("charge-to-full" in orders for orders in givers)
+        before = self.soc_limiter.permits
+        self.soc_limiter.step(self.estimation.estimate, estimator.since_full_s, ordered_pct, is_full_ordered)
+        if self.soc_limiter.permits != before:  # They open no relay, so they can still count in this cycle.
+            self.permits = Permits([*self._outside_permits, *self._own_permits()])
+        return events
+
+    def _has_reached_full(self, measured: Measurements, elapsed_s: float) -> bool:
+        """A charge that bmsd leads is over once the cells are balanced too."""
+        if self.charger:
+            return self.charger.is_full
+        has_tapered = (measured.current_a or 0.0) <= TAIL_C_RATE * self.pack.capacity_ah
+        is_topped_off = self._topped_off.step(self.limiter.is_topping_off and has_tapered, elapsed_s)
+        return is_topped_off or self.estimation.estimator.tracker.is_full
 
     def _limits(self, measured: Measurements, elapsed_s: float) -> PowerLimits:
         allowed = self.safety.granted - self.permits.zero_limit

@@ -43,7 +43,8 @@ class CoulombCounter:
         self._idle_a: tuple[float, float] | None = None
         self.count = Count()
         self.is_sensed = False  # The latest current was measured, and is plausible.
-        self.charged_ah = self.discharged_ah = 0.0
+        self.charged_ah: float = 0.0
+        self.discharged_ah: float = 0.0
 
     def step(self, reading_a: float | None, string_v: float | None, balancer_a: Currents, elapsed_s: float) -> float:
         """Returns the current that flowed, as far as can be told."""

@@ -10,10 +10,12 @@ from bmsd.config.live import LiveConfig
 from bmsd.core.estimation import saved as stored
 from bmsd.core.estimation.circuit import Circuit
 from bmsd.core.estimation.coulomb_counter import CoulombCounter
+from bmsd.core.estimation.energy import EnergyCounter
 from bmsd.core.estimation.full_charge import TAIL_C_RATE
 from bmsd.core.estimation.health import Resistances, Sample
 from bmsd.core.estimation.soc_filter import OFFSET_C, SOC
-from bmsd.core.estimation.tracker import Tracker
+from bmsd.core.estimation.tracker import REST_C_RATE, REST_S, Tracker
+from bmsd.core.safety.debounce import DebounceCounter
 from bmsd.core.safety.measurements import Measurements
 from bmsd.core.types import CURRENT, Currents, Estimate, Event
 
@@ -21,6 +23,7 @@ UPDATE_EVERY_S = {"kalman": 5.0, "coulomb": 5.0, "voltage": 1.0}  # In between, 
 VAGUE_PCT, VAGUE_FOR_S = 10.0, 86_400.0
 # In this SOC range, a cell relaxes by at most this fraction of its nominal voltage.
 SETTLED_SOC, MAX_SETTLING = (0.15, 0.9), 0.025
+UNUSABLE_PCT = 25.0  # A ceiling or a floor cannot go by an estimate that is less certain than this.
 PULSE_S = 10.0
 UNMEASURED_RESISTANCE_FACTOR = 2.0
 
@@ -35,8 +38,10 @@ class Estimator:
         self._checksum = stored.model_checksum(pack)
         self._counts = pack.soc_method != "voltage"
         self._every_s = UPDATE_EVERY_S[pack.soc_method] - 1e-6
-        self.counter = CoulombCounter(pack, self._circuit)
+        self.counter: CoulombCounter = CoulombCounter(pack, self._circuit)
+        self.energy: EnergyCounter = EnergyCounter(pack)
         self.tracker = Tracker(live, self._circuit)
+        self.since_full_s = 0.0  # The running time since a charge last ended. Control sets it back to zero.
         self.is_started = False
         self.estimate = Estimate()
         self.zero_a = 0.0  # The offset that protection takes off the sensor's reading. The controller sets it.
@@ -44,6 +49,8 @@ class Estimator:
         self._cell_v: Sequence[float] | None = None  # The cells at the last update.
         self._temperature_c = 25.0
         self._known_zero_a = self._vague_s = 0.0
+        self._rested = DebounceCounter(REST_S, count=REST_S)  # A pack that is at rest at the start has rested.
+        self._by_voltage_pct: tuple[float, float] | None = None
         self._held_ah = self._room_ah = self._mean_v = self._uncertainty_pct = 0.0  # These are from the last update.
 
     def has_model(self, model: CellModel) -> bool:
@@ -59,6 +66,9 @@ class Estimator:
             self._temperature_c = (temperatures.low + temperatures.high) / 2
         reading_a = None if CURRENT in measured.unknown else measured.current_a or 0.0
         current_a = counter.step(reading_a, string_v, balancer_a, elapsed_s)
+        self.energy.step(current_a, string_v, elapsed_s)
+        self.since_full_s += elapsed_s
+        self._rested.step(abs(current_a) <= REST_C_RATE * self._live.pack.capacity_ah, elapsed_s)
         is_idle = abs(current_a) <= self._deadband_a  # An offset must not swing the hysteresis, given days.
         self._circuit.advance(0.0 if is_idle else current_a, elapsed_s)
 
@@ -73,15 +83,27 @@ class Estimator:
                 events = self._start(cell_v, current_a)
             self._summarise()
             self._cell_v = cell_v
+            if cell_v:
+                self._by_voltage_pct = self._by_voltage(cell_v) if self._uncertainty_pct > UNUSABLE_PCT else None
 
         moved_ah = counter.count.moved_ah * self._counts
         held_ah = max(0.0, self._held_ah + moved_ah)
         soc = held_ah / max(1e-9, held_ah + max(0.0, self._room_ah - moved_ah))
-        self.estimate = Estimate(100 * soc, self._uncertainty_pct, held_ah * self._mean_v, self._vague_s >= VAGUE_FOR_S)
+        is_vague = self._vague_s >= VAGUE_FOR_S
+        self.estimate = Estimate(
+            100 * soc, self._uncertainty_pct, held_ah * self._mean_v, is_vague, self._by_voltage_pct
+        )
         if measured.current_a is not None:
             sample = Sample(now_s, measured.current_a, _new_v(measured), list(balancer_a))
             self.tracker.resistances.step(sample, soc, self._temperature_c)
         return events
+
+    def _by_voltage(self, cell_v: Sequence[float]) -> tuple[float, float]:
+        """Rested cells are read off the curve. Under a current, only what the voltage leaves no doubt of counts."""
+        if self._rested.is_confirmed:
+            return 100 * self._circuit.soc_at_rest(max(cell_v)), 100 * self._circuit.soc_at_rest(min(cell_v))
+        bounds = self.tracker.voltage.bounds
+        return 100 * bounds(max(cell_v))[0], 100 * bounds(min(cell_v))[1]
 
     def _telling_v(self, measured: Measurements, current_a: float) -> Sequence[float] | None:
         """The cells' voltages, if all are known, and the current too where the method allows for it."""
@@ -200,6 +222,9 @@ class Estimator:
             "rested_v": median_low(self._cell_v) if self._cell_v and is_settled else None,
             "charged_ah": round(self.counter.charged_ah, 4),
             "discharged_ah": round(self.counter.discharged_ah, 4),
+            "charged_wh": round(self.energy.charged_wh, 3),
+            "discharged_wh": round(self.energy.discharged_wh, 3),
+            "since_full_s": round(self.since_full_s),
             "zero_a": self._known_zero_a,
             "vague_s": round(self._vague_s),
         }
@@ -211,6 +236,8 @@ class Estimator:
                 saved = stored.for_new_capacity(saved, self._live.pack)
             self._saved = saved
             self.counter.charged_ah, self.counter.discharged_ah = saved["charged_ah"], saved["discharged_ah"]
+            self.energy.charged_wh, self.energy.discharged_wh = saved["charged_wh"], saved["discharged_wh"]
+            self.since_full_s = saved["since_full_s"]
             self._known_zero_a = saved["zero_a"]
             # If no full charge can be detected, a request for one would never end.
             self._vague_s = saved["vague_s"] if self._counts and self._live.pack.reaches_full else 0.0

@@ -9,7 +9,7 @@ from bmsd.config.live import LiveConfig
 from bmsd.core.curves import interpolate
 from bmsd.core.estimation.estimator import Estimator
 from bmsd.core.estimation.outliers.detector import OutlierDetector
-from bmsd.core.estimation.saved import is_same_battery
+from bmsd.core.estimation.saved import is_same_battery, upgraded
 from bmsd.core.estimation.tracker import UNSEEN_SOC
 from bmsd.core.safety.debounce import DebounceCounter
 from bmsd.core.safety.faults import OTHER_WARNINGS
@@ -80,8 +80,11 @@ class EstimatorFallback:
         """For an estimate that could only be read after the start. What has been counted since is added to it."""
         if not saved or not is_same_battery(saved, self._live.pack):
             return
-        counter = self.estimator.counter
+        counter, energy = self.estimator.counter, self.estimator.energy
+        saved = upgraded(saved, self._live.pack)
         saved = saved | {
+            "charged_wh": saved["charged_wh"] + energy.charged_wh,
+            "discharged_wh": saved["discharged_wh"] + energy.discharged_wh,
             "charged_ah": saved["charged_ah"] + counter.charged_ah,
             "discharged_ah": saved["discharged_ah"] + counter.discharged_ah,
         }

@@ -10,7 +10,7 @@ from bmsd.core.estimation.soc_filter import OFFSET_C, SOC, FullToFullInterval
 from bmsd.core.estimation.tracker import Tracker
 from bmsd.core.estimation.typical import TypicalVoltage
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 UNPROVEN_SIGMA = 0.1
 
 Saved = dict[str, Any]
@@ -35,14 +35,25 @@ def for_new_capacity(saved: Saved, pack: Pack) -> Saved:
 
 
 def upgraded(saved: Saved, pack: Pack) -> Saved:
-    """Format 1 has no version. On a built-in model it took that model's error for the sensor's, and was too sure."""
-    if "version" in saved:
-        return saved
+    if "version" not in saved:
+        saved = _from_format_1(saved, pack)
+    return _from_format_2(saved, pack) if saved["version"] == 2 else saved
+
+
+def _from_format_2(saved: Saved, pack: Pack) -> Saved:
+    """It counted no energy, so that starts from the ampere-hours at the nominal voltage."""
+    nominal_v = pack.cells * pack.profile.nominal_v
+    energy = {f"{way}_wh": round(nominal_v * saved[f"{way}_ah"], 3) for way in ("charged", "discharged")}
+    return saved | energy | {"version": 3, "since_full_s": 0.0}
+
+
+def _from_format_1(saved: Saved, pack: Pack) -> Saved:
+    """It has no version. On a built-in model it took that model's error for the sensor's, and was too sure."""
     soc_filter = saved["charge"]
     if soc_filter and not pack.model:
         soc_filter = [[soc, max(sigma, UNPROVEN_SIGMA), 0.0] for soc, sigma, _ in soc_filter]
     added = {"filter": None, "rested_v": None, "zero_a": 0.0, "vague_s": 0.0}
-    return saved | added | {"version": FORMAT_VERSION, "charge": soc_filter}
+    return saved | added | {"version": 2, "charge": soc_filter}
 
 
 def model_checksum(pack: Pack) -> int:

@@ -9,6 +9,7 @@ from bmsd.core.estimation.typical import POINTS
 
 Signature = tuple[str, PositiveInt, PositiveFloat]  # The chemistry, the number of cells and the capacity.
 ADDED_IN_FORMAT_2 = {"version", "filter", "rested_v", "zero_a", "vague_s"}
+ADDED_IN_FORMAT_3 = {"charged_wh", "discharged_wh", "since_full_s"}
 
 
 class StoredFilter(BaseModel, extra="forbid", allow_inf_nan=False):
@@ -30,7 +31,7 @@ class StoredFilter(BaseModel, extra="forbid", allow_inf_nan=False):
 
 
 class StoredEstimate(BaseModel, extra="forbid", allow_inf_nan=False):
-    """What `Estimator.save` returns, or returned in format 1."""
+    """What `Estimator.save` returns, or returned in an older format."""
 
     pack: Signature
     charge: list[tuple[float, float, float]] | None
@@ -39,15 +40,19 @@ class StoredEstimate(BaseModel, extra="forbid", allow_inf_nan=False):
     resistance_ohm: list[PositiveFloat | None]
     charged_ah: NonNegativeFloat
     discharged_ah: NonNegativeFloat
-    version: Literal[2] = 2
+    version: Literal[2, 3] = 2
     filter: StoredFilter | None = None
     rested_v: float | None = None
     zero_a: float = 0.0
     vague_s: float = 0.0
+    charged_wh: NonNegativeFloat = 0.0
+    discharged_wh: NonNegativeFloat = 0.0
+    since_full_s: NonNegativeFloat = 0.0
 
     @model_validator(mode="after")
     def _check_completeness(self) -> Self:
-        missing = ADDED_IN_FORMAT_2 - self.model_fields_set
+        needed = ADDED_IN_FORMAT_2 | ADDED_IN_FORMAT_3 if self.version == 3 else ADDED_IN_FORMAT_2
+        missing = needed - self.model_fields_set
         if missing and "version" in self.model_fields_set:
             raise ValueError(f"it lacks {', '.join(sorted(missing))}")
         cells = self.pack[1]

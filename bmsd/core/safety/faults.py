@@ -10,6 +10,7 @@ from bmsd.core.safety.rules import FIRST_SAMPLE, SECOND_SAMPLE, Rule, above, bel
 from bmsd.core.types import BOTH, CHARGE, DISCHARGE, NEITHER
 
 MIN_ISOLATION_OHM_PER_V = 500.0
+LOCK_OUT = "locked_out"
 
 # The remedies. Alarms with a like cause share one.
 CHECK_CHARGER = "Check the voltage and current that the charger or inverter is set to."
@@ -26,6 +27,7 @@ CHECK_INTERLOCK = "Make sure that nobody is working on the pack, and close the l
 CHECK_COMPUTER = "Check the computer's load, its disk and its CAN adapter."
 STOP_SAFELY = "Stop where it is safe, and check the key and plug inputs."
 STOP_SOON = "Drive gently, and stop soon."
+END_LOCK_OUT = "Once the work is done and everyone is clear, run `bmsd manual unlock`."
 FOLLOW_MESSAGE = "Do as the message says."
 REPORT_BUG = "Protection goes on. Please report this as a bug."
 
@@ -153,6 +155,9 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
         Rule("gpio_failed", BOTH, SECOND_SAMPLE, CHECK_DEVICE, "{subject}"),
         # The daemon raises this through `Protection.restore`, in place of a stored latch that it cannot read.
         Rule("stored_state_lost", BOTH, FIRST_SAMPLE, FOLLOW_MESSAGE, "{subject}", latch_after=1),
+        # An operator raises this through `Protection.lock_out`. It is stored as a latch is, but no reset ends it.
+        Rule(LOCK_OUT, BOTH, FIRST_SAMPLE, END_LOCK_OUT, "an operator has locked the pack out for service",
+             latch_after=1),
         Rule("device_alarm", NEITHER, SECOND_SAMPLE, CHECK_DEVICE, "{subject}"),
         Rule("accessory_lost", NEITHER, missing_s, CHECK_DEVICE, "{subject} is not working, so it stays off"),
         Rule("node_restarted", NEITHER, FIRST_SAMPLE, CHECK_DEVICE, "{subject} restarted", release_delay_s=60),

@@ -2,16 +2,25 @@
 
 from collections.abc import Mapping, Sequence, Set
 
+from bmsd.core.safety.faults import LOCK_OUT
 from bmsd.core.safety.measurements import Samples
 from bmsd.core.types import BOTH, Directions, Fault, Setpoint, TransferState
 
 Faults = Sequence[Fault]
+
+COLD = ("under_temperature", "charge_under_temperature", "cold_charge_over_current")  # A heater cures these.
+
+
+def is_locked_out(faults: Faults) -> bool:
+    return any(fault.cause.name == LOCK_OUT for fault in faults)
 
 
 def gate_outputs(
     wanted: Set[str], granted: Directions, faults: Faults, is_one_way_main: bool, is_common_port: bool = False
 ) -> frozenset[str]:
     """`is_one_way_main` says that the pack has one contactor, and that its faults let that serve one direction."""
+    if is_locked_out(faults):
+        return frozenset()
     directions = granted
     for fault in faults:
         directions -= fault.blocks
@@ -23,6 +32,14 @@ def gate_outputs(
     if directions == BOTH or (directions and is_one_way_main):
         permitted.update(("main", "precharge"))
     return frozenset(wanted & permitted)
+
+
+def fault_that_stops(faults: Faults, runs_in_faults: bool) -> Fault | None:
+    """The first fault that keeps an output by rule off, if there is one."""
+    for fault in faults:
+        if fault.cause.name == LOCK_OUT or not (runs_in_faults or fault.cause.name in COLD):
+            return fault
+    return None
 
 
 def faults_allow_bleeding(faults: Faults) -> bool:

@@ -11,7 +11,7 @@ from dataclasses import replace
 from functools import partial
 
 from bmsd.config.live import LiveConfig
-from bmsd.core.safety.faults import fault_table
+from bmsd.core.safety.faults import LOCK_OUT, fault_table
 from bmsd.core.safety.measurements import Measurements
 from bmsd.core.safety.monitor import FaultMonitor
 from bmsd.core.safety.rules import Rule, warning_for
@@ -32,6 +32,7 @@ class Protection:
         monitors = [FaultMonitor(live, partial(_rule_at, index)) for index in range(len(self.rules))]
         self._faults = [monitor for monitor in monitors if monitor.rule.blocks]
         self._warnings = [monitor for monitor in monitors if not monitor.rule.blocks]
+        [self._lock_out] = [monitor for monitor in monitors if monitor.rule.name == LOCK_OUT]
         self._by_source: dict[str, list[FaultMonitor]] = {}
         for monitor in monitors:
             self._by_source.setdefault(monitor.rule.source, []).append(monitor)
@@ -140,10 +141,23 @@ class Protection:
         """An operator's reset. It ends each latch whose cause is gone. Returns those ended, and those kept."""
         ended = []
         for monitor in self._faults:
-            if monitor.cause and monitor.latched and monitor.gone:
+            if monitor.cause and monitor.latched and monitor.gone and monitor is not self._lock_out:
                 ended.append(monitor.cause)
                 monitor.reset()
         return ended, self.latches
+
+    def lock_out(self) -> list[Event]:
+        """An operator's service lock-out, which only `unlock` ends. There is no event if it is active already."""
+        if self._lock_out.cause:
+            return []
+        cause = self._lock_out.rule.cause(Finding(LOCK_OUT, Subject("pack")), others=0)
+        self.restore([cause])
+        return [Event("latch", LOCK_OUT, cause.text, cause)]
+
+    def unlock(self) -> list[Event]:
+        cause = self._lock_out.cause
+        self._lock_out.reset()
+        return [Event("reset", LOCK_OUT, "an operator has ended the lock-out", cause)] if cause else []
 
 
 def warning_events(before: Sequence[Cause], now: Sequence[Cause]) -> list[Event]:

@@ -4,13 +4,16 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 from bmsd.config.hardware import Relays
+from bmsd.config.outputs import output_key
 from bmsd.config.pack import Pack
 from bmsd.config.root import Poll
 from bmsd.core.controller import Controller
 from bmsd.core.types import Decision, Readings
 
+Columns = dict[str, Callable[[Decision], str]]
+
 # The columns after `time_s`, each with how it is read from a decision. No field needs quoting.
-COLUMNS: dict[str, Callable[[Decision], str]] = {
+COLUMNS: Columns = {
     "charge_allowed": lambda d: "1" if "charge" in d.allowed else "0",
     "discharge_allowed": lambda d: "1" if "discharge" in d.allowed else "0",
     "fan": lambda d: "1" if "fan" in d.outputs else "0",
@@ -46,5 +49,13 @@ def replay(
         yield time_s, readings, controller.step(judged, time_s)
 
 
-def output_row(time_s: float, decision: Decision) -> list[str]:
-    return [f"{time_s:.6f}".rstrip("0").rstrip("."), *[read(decision) for read in COLUMNS.values()]]
+def columns_for(pack: Pack) -> Columns:
+    def outputs(decision: Decision) -> str:
+        text = " ".join(name for name in pack.outputs if output_key(name) in decision.outputs)
+        return '"' + text.replace('"', '""') + '"' if "," in text or '"' in text else text
+
+    return COLUMNS | {"outputs": outputs} if pack.outputs else COLUMNS
+
+
+def output_row(time_s: float, decision: Decision, columns: Columns = COLUMNS) -> list[str]:
+    return [f"{time_s:.6f}".rstrip("0").rstrip("."), *[read(decision) for read in columns.values()]]
