@@ -50,14 +50,17 @@ class Bench:
         }
         self.now_s, self.decision, self.events = 0.0, None, []
 
-    def step(self, **changes):
-        self.values |= changes
+    def readings(self):
         outputs = self.decision.outputs if self.decision else ()
         followers = {
             "pack_v": sum(filter(None, self.values["cell_v"])),
             "contacts_closed": {relay: relay in outputs for relay in self.pack.relays.fitted},
         }
-        self.decision = self.controller.step(Readings(**followers | self.values), self.now_s)
+        return Readings(**followers | self.values)
+
+    def step(self, **changes):
+        self.values |= changes
+        self.decision = self.controller.step(self.readings(), self.now_s)
         self.events += self.decision.events
         self.now_s += self.period_s
         return self.decision

@@ -182,10 +182,10 @@ def evidence(name):
 
 
 def test_every_row_is_here():
-    """test_strings.py has the row that needs several strings."""
+    """Two rows have test files of their own."""
     config = config_of()
     table = fault_table(config.packs["main"], config.poll)
-    assert {rule.name for rule in table} == {row[0] for row in FAULTS + WARNINGS} | {"string_mismatch"}
+    assert {rule.name for rule in table} == {row[0] for row in FAULTS + WARNINGS} | {"string_mismatch", "locked_out"}
     assert {rule.name for rule in table if rule.blocks == NEITHER} == {row[0] for row in WARNINGS}
 
 
