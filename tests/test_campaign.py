@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.campaign import banks, bought, empty, equipment, healthy, leaf, skew, slow, sudden, vehicle, year
+from tests.campaign import banks, bought, empty, equipment, healthy, leaf, skew, slow, sudden, vehicle, winter, year
 from tests.sim.hardware import CELL_DEVICES
 
 STEADY = {"chemistry": "nmc", "relays": {}, "limits": {}}
@@ -79,6 +79,14 @@ async def test_a_leaf_is_filled_and_emptied_by_an_inverter_that_ignores_zero_lim
     verdict, extremes_v = await leaf.day(0.1, start_hour, soc_pct, house_w=2000)
     assert not verdict.has_failed, verdict
     assert pytest.approx(reaches_v, abs=0.015) in extremes_v
+
+
+async def test_in_a_winter_morning_the_heater_lets_a_frozen_pack_charge():
+    week = await winter.run(days=0.07, start_hour=10)
+    assert week.trips == ["charge_under_temperature"]
+    assert 0 < week.coldest_charge_c < 5
+    assert len(week.generator_starts_s) == 1
+    assert week.errors_pct == pytest.approx([0, 0], abs=1)
 
 
 @pytest.mark.parametrize("chemistry", year.CELLS)

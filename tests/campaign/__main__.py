@@ -6,6 +6,7 @@ import time
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
+from bmsd.daemon.log import log_to
 from tests.campaign import (
     banks,
     bought,
@@ -18,6 +19,7 @@ from tests.campaign import (
     slow,
     sudden,
     vehicle,
+    winter,
     year,
 )
 
@@ -32,7 +34,7 @@ RUNS = {
     "leaf": (leaf.run, 100),
     "vehicle": (vehicle.run, 50),
 }
-USUAL_PARTS = [*year.CELLS, "leaf-day", *RUNS]
+USUAL_PARTS = [*year.CELLS, "winter", "leaf-day", *RUNS]
 MOST_SHOWN = 20
 
 
@@ -94,7 +96,15 @@ def report_leaf_day(_part, _args):
     return verdict.has_failed, [title, *summary([verdict], time.process_time() - began_s), *failed]
 
 
+def report_winter(_part, _args):
+    log_to(lambda line: None, for_people=False)
+    week = in_virtual_time(winter.run)
+    failed = [f"  FAILED {what}" for what in winter.failures(week)]
+    return bool(failed), [f"a winter week: {week}", f"  errors of the energy, in %: {week.errors_pct}", *failed]
+
+
 LONG_PARTS = dict.fromkeys(year.CELLS, report_year) | {
+    "winter": report_winter,
     "leaf-day": report_leaf_day,
     "day": report_day,
     "week": report_week,
