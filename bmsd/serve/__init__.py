@@ -1,1 +1,1 @@
-"""All that talks to a network: the dashboard, metrics and MQTT. It reads, and can change nothing."""
+"""All that talks to a network: the dashboard, metrics, MQTT and alerts. It can never widen a limit."""

@@ -9,7 +9,7 @@ from prometheus_client.registry import Collector
 
 from bmsd.client import Json
 from bmsd.serve.temperatures import temperatures_of
-from bmsd.signals import SIGNALS
+from bmsd.signals import BY_NAME, SIGNALS, Signal
 
 Labels = dict[str, str]
 
@@ -17,6 +17,7 @@ CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 WORDS = {"ok": 0, "warning": 1, "fault": 2, "open": 0, "closed": 1}
 PERCENT, MILLI = 0.01, 0.001
 TO_BASE_UNIT = {"%": PERCENT, "mV": MILLI, "Wh": 3600, "Ah": 3600}
+BANK_SIGNALS = [BY_NAME[name] for name in ("soc_pct", "remaining_wh", "charged_wh", "discharged_wh")]
 
 
 class Row(NamedTuple):
@@ -26,6 +27,12 @@ class Row(NamedTuple):
     key: str | None  # None: the value is 1 for as long as the subject exists
     help: str
     to_base_unit: float = 1
+
+
+def _signal_rows(prefix: str, signals: list[Signal]) -> list[Row]:
+    return [
+        Row(f"{prefix}_{s.metric}", s.name, s.meaning, TO_BASE_UNIT.get(s.unit or "", 1)) for s in signals if s.metric
+    ]
 
 
 # Keyed by the kind of subject that the rows are read from.
@@ -51,8 +58,13 @@ TABLE = {
     "inverter": [Row("inverter_heartbeat_age_seconds", "heartbeat_age_s", "Time since the inverter was heard")],
     "pack": [
         Row("pack_health", "health", "0 ok, 1 warning, 2 fault"),
-        *(Row(f"pack_{s.metric}", s.name, s.meaning, TO_BASE_UNIT.get(s.unit or "", 1)) for s in SIGNALS if s.metric),
+        Row("pack_locked_out", "locked_out", "1 while it is locked out for service"),
+        *_signal_rows("pack", SIGNALS),
     ],
+    "bank": _signal_rows("bank", BANK_SIGNALS),
+    "soc_limits": [Row("pack_ceiling_ratio", "ceiling_pct", "The charge ceiling in force", PERCENT)],
+    "vehicle": [Row("pack_vehicle_mode", None, "The mode that the vehicle is in")],
+    "output": [Row("output_on", "on", "1 if an output by rule is on")],
     "sensor": [Row("pack_temperature_celsius", "temperature_c", "Temperature at a sensor on the cells")],
     "probe": [Row("pack_probe_temperature_celsius", "temperature_c", "Temperature of a part that is not a cell")],
     "fault": [
@@ -107,7 +119,7 @@ def _subjects(status: Json) -> Iterator[tuple[str, Labels, Json]]:
     """Each thing that has metrics: its kind, its labels and its values."""
     yield "version", {"version": status["version"]}, {}
     yield "daemon", {}, status
-    for kind in ("cycle", "bus", "inverter"):
+    for kind in ("cycle", "bus", "inverter", "bank"):
         yield kind, {}, status.get(kind) or {}
     for name, bus in _buses_by_name(status).items():
         yield "each_bus", {"bus": name}, bus
@@ -116,6 +128,11 @@ def _subjects(status: Json) -> Iterator[tuple[str, Labels, Json]]:
     for name, pack in status["packs"].items():
         labels = {"pack": name}
         yield "pack", labels, pack
+        yield "soc_limits", labels, pack.get("soc_limits", {})
+        if vehicle := pack.get("vehicle"):
+            yield "vehicle", labels | {"mode": vehicle["mode"]}, vehicle
+        for output, values in pack.get("outputs", {}).items():
+            yield "output", labels | {"output": output}, values
         for position, reading in enumerate(temperatures_of(pack), 1):
             if reading.is_on_cell:
                 yield "sensor", labels | {"sensor": str(position)}, reading._asdict()

@@ -8,6 +8,8 @@ import json
 import math
 import threading
 import time
+from collections.abc import Callable
+from pathlib import Path
 
 import structlog
 from paho.mqtt.client import Client, MQTTMessage, error_string
@@ -15,9 +17,10 @@ from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
 from bmsd.client import Json
+from bmsd.serve.mqtt_control import OrderForwarder
 from bmsd.serve.mqtt_discovery import discovery, layout
 from bmsd.serve.mqtt_options import Settings, settings_from
-from bmsd.serve.mqtt_state import availability_topic, headlines, states
+from bmsd.serve.mqtt_state import availability_topic, headlines, orders_filter, states
 
 KEEPALIVE_S = 20  # A broker sends the last will after one and a half times this.
 FIRST_RETRY_S, LAST_RETRY_S = 0.5, 30.0
@@ -29,16 +32,17 @@ CLOSE_WAIT_S = 2.0
 
 def publisher_for(args: argparse.Namespace) -> "Publisher | None":
     settings = settings_from(args)
-    return Publisher(settings) if settings else None
+    return Publisher(settings, args.socket) if settings else None
 
 
 class Publisher:
-    """The MQTT client, which sends the state and Home Assistant's discovery."""
+    """The MQTT client, which sends the state and Home Assistant's discovery, and receives orders."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, socket_path: Path) -> None:
         self._settings = settings
         self._latest: tuple[Json | None, float] = None, -math.inf
         self._closing = threading.Event()
+        self._orders = OrderForwarder(socket_path, settings.gateway, self._closing)
         self._last_logged = ""
         self._thread = threading.Thread(target=self._run, name="mqtt", daemon=True)
         self._thread.start()
@@ -49,7 +53,16 @@ class Publisher:
 
     def close(self) -> None:
         self._closing.set()
+        self._orders.close()
         self._thread.join(CLOSE_WAIT_S)
+
+    @property
+    def _status(self) -> Json | None:
+        status, updated_s = self._latest
+        return status if time.monotonic() - updated_s < STALE_S else None
+
+    def _on_order(self, message: MQTTMessage) -> None:
+        self._orders.receive(message.topic, bytes(message.payload), message.retain, self._status)
 
     def _run(self) -> None:
         retry_s = FIRST_RETRY_S
@@ -66,14 +79,13 @@ class Publisher:
             retry_s = min(2 * retry_s, LAST_RETRY_S)
 
     def _stay_connected(self) -> None:
-        connection = _Connection(self._settings)
+        connection = _Connection(self._settings, self._on_order)
         try:
             while not self._closing.is_set():
                 connection.turn()
                 if connection.is_ready:
                     self._log("info", f"publishing under bmsd/{self._settings.gateway}")
-                    status, updated_s = self._latest
-                    connection.send(status if time.monotonic() - updated_s < STALE_S else None)
+                    connection.send(self._status)
         finally:
             connection.drop()
 
@@ -87,8 +99,9 @@ class Publisher:
 class _Connection:
     """A new one starts from nothing, so it sends everything again and never replays an old state."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, on_order: Callable[[MQTTMessage], None]) -> None:
         self._settings = settings
+        self._takes_orders = False
         self._unacknowledged = 0
         self._refusal: ReasonCode | None = None
         self._sent_availability = self._sent_layout = self._sent_headlines = object()
@@ -97,6 +110,7 @@ class _Connection:
         self._client = client
         client.on_connect = lambda _client, _data, _flags, reason, _properties: self._on_connect(reason)
         client.on_message = lambda _client, _data, message: self._on_birth(message)
+        client.message_callback_add(orders_filter(settings.gateway), lambda _client, _data, message: on_order(message))
         client.on_publish = lambda *_: self._on_acknowledged()
         client.will_set(availability_topic(settings.gateway), "offline", qos=1, retain=True)
         if settings.user:
@@ -116,6 +130,7 @@ class _Connection:
 
     def send(self, status: Json | None) -> None:
         if status:
+            self._take_orders(bool(status.get("remote_control")))
             self._send_status(status)
         else:
             self._state_due_s = 0.0
@@ -129,6 +144,13 @@ class _Connection:
         """With no DISCONNECT, so the broker sends the last will: a stop ends as offline, just as a crash does."""
         if connection := self._client.socket():
             connection.close()
+
+    def _take_orders(self, is_allowed: bool) -> None:
+        if is_allowed and not self._takes_orders:
+            self._client.subscribe(orders_filter(self._settings.gateway))
+        elif self._takes_orders and not is_allowed:
+            self._client.unsubscribe(orders_filter(self._settings.gateway))
+        self._takes_orders = is_allowed
 
     def _send_status(self, status: Json) -> None:
         settings, now_s = self._settings, time.monotonic()

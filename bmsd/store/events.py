@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 from bmsd.store.database import YIELD_S
 
@@ -53,14 +53,36 @@ class NewEvent:
             )
 
 
+class Cursor(NamedTuple):
+    """How far a reader has come. IDs are used again in a restored database, so the event's time is kept too."""
+
+    read_until_s: float  # The time of the last event that was read, in this database or an earlier one.
+    event_id: int = 0
+    event_unix_s: float = 0.0
+
+
+def events_after(database: sqlite3.Connection, cursor: Cursor, count: int) -> tuple[list[dict[str, Any]], Cursor]:
+    """The next events, and the cursor after them. In a database that lacks the cursor's event, it goes by time."""
+    found = _events(database, "id >= ? ORDER BY id LIMIT ?", cursor.event_id, count + 1)
+    if found and (found[0]["id"], found[0]["unix_s"]) == (cursor.event_id, cursor.event_unix_s):
+        events = found[1:]
+    else:
+        last = _events(database, "unix_s <= ? ORDER BY id DESC LIMIT 1", cursor.read_until_s)
+        cursor = Cursor(cursor.read_until_s, *((last[0]["id"], last[0]["unix_s"]) if last else ()))
+        events = _events(database, "id > ? ORDER BY id LIMIT ?", cursor.event_id, count)
+    if events:
+        cursor = Cursor(events[-1]["unix_s"], events[-1]["id"], events[-1]["unix_s"])
+    return events, cursor
+
+
 def latest_events(database: sqlite3.Connection, count: int, pack: str | None = None) -> list[dict[str, Any]]:
     """Oldest first, in the order they happened, whatever the clock said."""
-    rows = database.execute(
-        """SELECT events.*, event_id IS NOT NULL FROM events LEFT JOIN lead_ups ON event_id = id
-           WHERE :pack IS NULL OR pack IN (:pack, '') ORDER BY id DESC LIMIT :count""",
-        {"pack": pack, "count": count},
-    ).fetchall()
-    events = [dict(zip(_FIELDS, row, strict=True)) for row in reversed(rows)]
+    return _events(database, "? IS NULL OR pack IN (?, '') ORDER BY id DESC LIMIT ?", pack, pack, count)[::-1]
+
+
+def _events(database: sqlite3.Connection, condition: str, *values: object) -> list[dict[str, Any]]:
+    query = f"SELECT events.*, event_id IS NOT NULL FROM events LEFT JOIN lead_ups ON event_id = id WHERE {condition}"
+    events = [dict(zip(_FIELDS, row, strict=True)) for row in database.execute(query, values)]
     for event in events:
         if not (isinstance(event["unix_s"], float) and 0 <= event["unix_s"] <= LATEST_UNIX_S):
             event["unix_s"] = 0.0  # One damaged date must not hide every event.

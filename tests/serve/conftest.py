@@ -45,8 +45,8 @@ class Site:
     def __init__(self, folder, stack):
         self.folder, self._stack = folder, stack
 
-    def start_daemon(self, packs, period_ms=PERIOD_MS):
-        config = json.dumps({"packs": packs, "poll": {"period_ms": period_ms}})
+    def start_daemon(self, packs, period_ms=PERIOD_MS, **tables):
+        config = json.dumps({"packs": packs, "poll": {"period_ms": period_ms}} | tables)
         command = [sys.executable, "-c", DAEMON, config, self.folder]
         self.daemon = self._stack.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, text=True))
         self._stack.callback(self.daemon.kill)

@@ -82,6 +82,8 @@ async def test_names_stay_text(status):
 async def test_promtool_accepts_every_metric(status):
     status["packs"]["main"]["cell_health"]["findings"] = [{"name": "low_capacity", "cell": 2}]
     pack = without_nulls(status["packs"]["main"]) | {"temperature_roles": ["cell", "cell", "cell", "fuse"]}
+    pack |= {"outputs": {'b"\\': {"on": True}}, "vehicle": {"mode": "drive"}}
+    status["bank"] = pack
     status |= {"inverter": {"heartbeat_age_s": 1}, "packs": {'a"\\{}': pack | {"warnings": 2 * pack["faults"]}}}
     assert {key[0] for key in samples(status)} == NAMES
     promtool("check", "metrics", stdin=metrics_text(status))

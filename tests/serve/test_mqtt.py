@@ -13,6 +13,7 @@ import socket
 import ssl
 import subprocess
 import time
+from pathlib import Path
 
 import pytest
 from paho.mqtt.client import Client
@@ -53,6 +54,7 @@ def status(healthy, monkeypatch):
 def parsed(*arguments):
     parser = argparse.ArgumentParser()
     add_mqtt_arguments(parser)
+    parser.add_argument("--socket", type=Path)
     return parser.parse_args(list(map(str, arguments)))
 
 
@@ -336,7 +338,7 @@ def test_names_stay_text_and_never_collide(status):
 def test_200_cells_stay_small(status):
     status["packs"]["main"]["cells"] *= 50
     config = discovery("homeassistant", "shed", 5, status)[CONFIG]
-    assert sum(entity.get("enabled_by_default", True) for entity in config["cmps"].values()) < 30
+    assert sum(entity.get("enabled_by_default", True) for entity in config["cmps"].values()) < 35
     assert len(json.dumps(config)) < 100_000
     assert len(json.dumps(states("shed", status)[STATE])) < 4000
 
