@@ -159,7 +159,8 @@ def test_every_shipped_config_is_valid(path, bmsd):
 def test_init_writes_a_valid_config_whose_comments_are_the_defaults(chemistry, shape, bmsd, tmp_path, write):
     path = tmp_path / "etc" / "bmsd.toml"
     assert bmsd("init", "--chemistry", chemistry, "--capacity-ah", 100, *shape, "--output", path)[0] == 0
-    lines = [line.removeprefix("# ") if " = " in line else line for line in path.read_text().splitlines()]
+    defaults = "\n\n".join(part for part in path.read_text().split("\n\n") if not part.startswith("# An example"))
+    lines = [line.removeprefix("# ") if " = " in line else line for line in defaults.splitlines()]
     status, commented, _ = bmsd("check", "--config", path)
     uncommented = bmsd("check", "--config", write("all.toml", "\n".join(lines)))[1]
     assert (status, commented.splitlines()[:-1]) == (0, uncommented.splitlines()[:-1])
