@@ -45,7 +45,7 @@ def counting(text: str) -> int:
 
 
 def add_state_dir(parser: argparse.ArgumentParser) -> None:
-    text = f"read the database in this folder (default: the running daemon's, or {DEFAULT_STATE_DIR})"
+    text = f"the folder of the database (default: the running daemon's, or {DEFAULT_STATE_DIR})"
     parser.add_argument("--state-dir", type=Path, metavar="DIR", help=text)
 
 

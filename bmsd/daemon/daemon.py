@@ -3,13 +3,14 @@
 import asyncio
 import contextlib
 import math
+import threading
 import time
 from collections.abc import Awaitable, Callable, Mapping
 from pathlib import Path
 
 from bmsd import __version__
 from bmsd.bus.link import Link
-from bmsd.client import Json
+from bmsd.client import TIMEOUT_S, Json
 from bmsd.core.types import Event
 from bmsd.daemon.commands import Commands
 from bmsd.daemon.control_loop import ControlLoop, Cycle
@@ -27,6 +28,8 @@ from bmsd.errors import UserError
 from bmsd.store.writer import Store
 
 NOTIFY_EVERY_S = 0.25
+SAVE_WAIT_S = TIMEOUT_S - 1
+SAVE_POLL_S = 0.02
 
 
 class Daemon:
@@ -123,11 +126,22 @@ class Daemon:
             raise UserError("only `bmsd run` can reload its config")
         return self._reloader.request()
 
-    def save(self, request: Json | None = None) -> Json:
-        """Hands the counters and the history to the store now, as a backup wants, and not at the next minute."""
+    def save(self, request: Json | None = None) -> Awaitable[Json]:
+        """Stores the counters and the history now, as a backup wants. The reply waits until they are written."""
         self.recorder.save()
         self._historian.flush()
-        return {}
+        return asyncio.create_task(self._until_written(self.store.request_flush()))
+
+    async def _until_written(self, flushed: threading.Event) -> Json:
+        deadline_s = time.monotonic() + SAVE_WAIT_S
+        while time.monotonic() < deadline_s:
+            is_written = flushed.is_set() and self.store.latch_file.is_saved
+            if problem := self.store.write_problem or self.store.latch_file.write_problem:
+                return {"error": problem}
+            if is_written:
+                return {}
+            await asyncio.sleep(SAVE_POLL_S)
+        return {"error": f"{self.store.path} was not written within {SAVE_WAIT_S:g} s"}
 
     def _warn_of_failed_observers(self, cycle: Cycle) -> None:
         text = None

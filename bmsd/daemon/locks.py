@@ -8,6 +8,9 @@ from pathlib import Path
 
 from bmsd.errors import UserError
 
+STATE_LOCK_NAME = "bmsd.lock"
+OWN_PATHS = "stop it, or give this one its own --socket and --state-dir"
+
 
 @contextlib.contextmanager
 def sole_use(socket_path: Path, state_dir: Path) -> Iterator[None]:
@@ -20,19 +23,25 @@ def sole_use(socket_path: Path, state_dir: Path) -> Iterator[None]:
         # Where not even this can be created there is nothing to share, and the store warns that it cannot write.
         with contextlib.suppress(OSError):
             state_dir.mkdir(parents=True, exist_ok=True)
-            _lock(stack, state_dir / "bmsd.lock", state_dir)
+            _lock(stack, state_dir / STATE_LOCK_NAME, state_dir)
         yield
 
 
-def _lock(stack: contextlib.ExitStack, path: Path, guarded: Path) -> None:
+@contextlib.contextmanager
+def without_daemon(state_dir: Path) -> Iterator[None]:
+    """No daemon has the folder, and none can start on it meanwhile."""
+    with contextlib.ExitStack() as stack:
+        _lock(stack, state_dir / STATE_LOCK_NAME, state_dir, "stop it first, as with sudo systemctl stop bmsd")
+        yield
+
+
+def _lock(stack: contextlib.ExitStack, path: Path, guarded: Path, remedy: str = OWN_PATHS) -> None:
     descriptor = _open_privately(path)
     stack.callback(os.close, descriptor)
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
-        raise UserError(
-            f"another bmsd is already using {guarded}; stop it, or give this one its own --socket and --state-dir"
-        ) from None
+        raise UserError(f"another bmsd is already using {guarded}; {remedy}") from None
 
 
 def _open_privately(path: Path) -> int:

@@ -1,6 +1,7 @@
 """The form of each stored value, and the records that are read from those that pass validation."""
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
 
@@ -9,6 +10,7 @@ from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 from bmsd.core.control.overrides import MAX_DURATION_S
 from bmsd.core.estimation.schema import StoredCellHealth, StoredEstimate
 from bmsd.core.types import Cause
+from bmsd.store.latch_file import LatchFileReader
 from bmsd.store.writer import LOSS, State, Store
 
 ABSENT = ("", "absent_packs")
@@ -73,6 +75,11 @@ def joined_evidence(one: dict[str, list[int]], other: dict[str, list[int]]) -> d
     return {kind: sorted({*one.get(kind, ()), *other.get(kind, ())}) for kind in one | other}
 
 
+def lost_latch(why: str) -> Cause:
+    text = f"a latch or a hold may have been lost: {why}. Inspect the pack, then run bmsd reset"
+    return Cause("stored_state_lost", "stored state", None, None, text)
+
+
 def merged(records: list[Record]) -> list[Record]:
     """One record for each pack, from copies that are given oldest first."""
     result: list[Record] = []
@@ -86,17 +93,23 @@ def merged(records: list[Record]) -> list[Record]:
 
 
 def latch_file_records(store: Store) -> list[Record]:
-    latch_file = store.latch_file
+    return filed_records(store.latch_file)
+
+
+def filed_records(latch_file: LatchFileReader) -> list[Record]:
     if mistake := _mistake(_RECORDS, latch_file.content):
         latch_file.reject(f"is not valid ({mistake})")
     return [Record(**record) for record in latch_file.content or []]
 
 
 def database_records(store: Store, state: State) -> tuple[list[Record], list[str]]:
-    """The valid records, oldest first, and the names of any invalid values that may have kept a pack off.
+    return valid_records(state, store.latch_file, store.set_value_aside)
 
-    An invalid value is set aside in the store.
-    """
+
+def valid_records(
+    state: State, latch_file: LatchFileReader, set_aside: Callable[[str, str, Any, str], None]
+) -> tuple[list[Record], list[str]]:
+    """The valid records, oldest first, and the names of any invalid values that may have kept a pack off."""
     absent: list[Record] = []
     present: dict[str, Record] = {}
     lost = []
@@ -105,8 +118,8 @@ def database_records(store: Store, state: State) -> tuple[list[Record], list[str
             continue
         if mistake := _mistake(_FORMS[key], value):
             name = f'the stored "{key}" of pack {pack}' if pack else f'the stored "{key}"'
-            store.set_value_aside(pack, key, value, f"{name} is not valid ({mistake})")
-            if _may_have_restricted(store, key, value):
+            set_aside(pack, key, value, f"{name} is not valid ({mistake})")
+            if _may_have_restricted(latch_file, key, value):
                 lost.append(f"{name} is not valid")
         elif (pack, key) == ABSENT:
             absent = [Record(**record) for record in value]
@@ -115,10 +128,10 @@ def database_records(store: Store, state: State) -> tuple[list[Record], list[str
     return absent + list(present.values()), lost
 
 
-def _may_have_restricted(store: Store, key: str, value: Any) -> bool:
-    if store.latch_file.content is not None:
+def _may_have_restricted(latch_file: LatchFileReader, key: str, value: Any) -> bool:
+    if latch_file.content is not None:
         return False  # The other copy is whole.
-    if store.latch_file.was_clear:
+    if latch_file.was_clear:
         # That is believed, unless the value is too long to be a damaged "[]" or "null".
         text = value.get("unreadable", value) if isinstance(value, dict) else value
         return key in RESTRICTIONS and len(str(text)) > len("null")

@@ -55,16 +55,26 @@ def open_for_writing(path: Path) -> sqlite3.Connection:
     path.parent.mkdir(parents=True, exist_ok=True)
     database = sqlite3.connect(path, timeout=1, check_same_thread=False)
     try:
-        version = _version(database)
+        _version(database)  # A newer file must not be touched.
         database.execute("PRAGMA page_size = 1024")  # A commit rewrites whole pages, and an SD card wears.
         database.execute("PRAGMA journal_mode = WAL")
         database.execute("PRAGMA synchronous = FULL")  # A latch must outlast the power cut that may follow it.
-        for number, script in enumerate(MIGRATIONS[version:], version + 1):
-            database.executescript(f"BEGIN; {script}; PRAGMA user_version = {number}; COMMIT")
+        migrate(database)
     except Exception:
         database.close()
         raise
     return database
+
+
+def migrate(database: sqlite3.Connection) -> None:
+    version = _version(database)
+    for number, script in enumerate(MIGRATIONS[version:], version + 1):
+        database.executescript(f"BEGIN; {script}; PRAGMA user_version = {number}; COMMIT")
+
+
+def open_unchanging(path: Path) -> sqlite3.Connection:
+    """For a file that no program is writing. Unless it has a log, nothing is made beside it."""
+    return open_for_reading(path) if log_size(path) else _open_read_only(path, "immutable=1")
 
 
 def open_for_reading(path: Path) -> sqlite3.Connection:
@@ -139,9 +149,9 @@ def is_corruption(error: Exception) -> bool:
     return error_code(error) in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
-def set_aside(path: Path) -> Path:
+def set_aside(path: Path, why: str = "corrupt") -> Path:
     stamp = int(time.time())
-    while (kept := path.with_name(f"{path.name}.corrupt-{stamp}")).exists():
+    while (kept := path.with_name(f"{path.name}.{why}-{stamp}")).exists():
         stamp += 1
     for suffix in ("-wal", "-shm", ""):
         if Path(f"{path}{suffix}").exists():

@@ -15,6 +15,8 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+from bmsd.store.snapshot import sync
+
 LATCHED_NAME = "bmsd.latched"
 CLEAR_NAME = "bmsd.clear"
 UNSAVED_NAME = "bmsd.unsaved"
@@ -24,8 +26,8 @@ RETRY_S = 1.0
 WAIT_S = 2.0
 
 
-class LatchFile:
-    """Reads the file as it is created. It writes on its own thread, so that a latch never waits for the database."""
+class LatchFileReader:
+    """Reads the file as it is created, and changes nothing."""
 
     def __init__(self, state_dir: Path) -> None:
         self.path = state_dir / LATCHED_NAME
@@ -34,13 +36,50 @@ class LatchFile:
         self.content: Any = None  # What the last run left, if the file was there and whole.
         self.was_clear = False  # The last run left word that nothing kept a pack off.
         self.damage: str | None = None  # Why `content` may not be all that kept a pack off.
+        self._read()
+
+    @property
+    def exists(self) -> bool:
+        """Under any of its names. Releases up to 0.2.0 kept latches only in the database."""
+        return self.was_clear or self.content is not None or self.damage is not None
+
+    def reject(self, why: str) -> None:
+        self.content = None
+        self.damage = f"{self.path} {why}"
+
+    def _read(self) -> None:
+        if os.path.lexists(self._unsaved_path):
+            self.damage = f"the last run could not write {self.path}"
+        try:
+            lines = self.path.read_bytes().split(b"\n")
+        except (FileNotFoundError, NotADirectoryError):
+            self.was_clear = os.path.lexists(self._clear_path)
+            return
+        except OSError as error:
+            self.reject(f"cannot be read ({error.strerror})")
+            return
+        document = next(filter(None, map(_decode, lines)), None)
+        if document is None:
+            self.reject("is damaged, or could not be written")
+        elif document.get("version") != FORMAT_VERSION:
+            self.reject("was written by a newer bmsd")
+        elif document.get("packs") is None:
+            self.reject("names no pack")
+        else:
+            self.content = document["packs"]
+
+
+class LatchFile(LatchFileReader):
+    """Also writes the file, on its own thread, so that a latch never waits for the database."""
+
+    def __init__(self, state_dir: Path) -> None:
+        super().__init__(state_dir)
         self.write_problem: str | None = None
         self._wanted: Any = None
         self._is_pending = False
         self._is_writing = False
         self._is_closing = False
         self._changed = threading.Condition()
-        self._read()
         self._thread = threading.Thread(target=self._work, daemon=True)
         self._thread.start()
 
@@ -73,36 +112,14 @@ class LatchFile:
                 self._unsaved_path.touch()
             except OSError:
                 self._clear_path.rename(self.path)
-            self._sync_folder()
+            sync(self.path.parent)
 
     def reject(self, why: str) -> None:
         """Keeps a copy of a file that cannot be used. The file itself stays, since it is the sign."""
-        self.content = None
-        self.damage = f"{self.path} {why}"
+        super().reject(why)
         with contextlib.suppress(OSError):
             if damaged := self.path.read_bytes():
                 Path(f"{self.path}.corrupt-{int(time.time())}").write_bytes(damaged)
-
-    def _read(self) -> None:
-        if os.path.lexists(self._unsaved_path):
-            self.damage = f"the last run could not write {self.path}"
-        try:
-            lines = self.path.read_bytes().split(b"\n")
-        except (FileNotFoundError, NotADirectoryError):
-            self.was_clear = os.path.lexists(self._clear_path)
-            return
-        except OSError as error:
-            self.reject(f"cannot be read ({error.strerror})")
-            return
-        document = next(filter(None, map(_decode, lines)), None)
-        if document is None:
-            self.reject("is damaged, or could not be written")
-        elif document.get("version") != FORMAT_VERSION:
-            self.reject("was written by a newer bmsd")
-        elif document.get("packs") is None:
-            self.reject("names no pack")
-        else:
-            self.content = document["packs"]
 
     def _work(self) -> None:
         is_closing = False
@@ -143,14 +160,7 @@ class LatchFile:
             _overwrite(self._clear_path, _encode(content))
             self._clear_path.rename(self.path)
         self._unsaved_path.unlink(missing_ok=True)
-        self._sync_folder()
-
-    def _sync_folder(self) -> None:
-        descriptor = os.open(self.path.parent, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+        sync(self.path.parent)
 
 
 def _encode(content: Any) -> bytes:

@@ -14,7 +14,7 @@ from typing import Any
 import structlog
 
 from bmsd.store import database as db
-from bmsd.store.latch_file import LatchFile
+from bmsd.store.latch_file import LatchFile, LatchFileReader
 
 MAX_WAITING_JOBS = 1000
 RETRY_S = 5.0
@@ -40,6 +40,7 @@ class Store:
         self.latch_doubt: str | None = None  # Why a latch may have been lost, if there is no latch file to tell.
         self._database: sqlite3.Connection | None = None
         self._jobs: deque[Job] = deque(maxlen=MAX_WAITING_JOBS)
+        self._flushes: deque[threading.Event] = deque(maxlen=MAX_WAITING_JOBS)
         self._state: State = {}
         self._saved: State = {}
         self._is_read = False
@@ -85,6 +86,13 @@ class Store:
         self._jobs.append(job)
         self._wake.set()
 
+    def request_flush(self) -> threading.Event:
+        """The event is set once all that was handed over until now is written, or `write_problem` says why not."""
+        flushed = threading.Event()
+        self._flushes.append(flushed)
+        self._wake.set()
+        return flushed
+
     def accept_late_state(self) -> None:
         """No state is written while `found_late` waits to be taken up, or it would be overwritten unseen."""
         self.found_late = None
@@ -113,9 +121,7 @@ class Store:
     def _load(self) -> None:
         """Changes nothing until any sign of a lost latch is on the disk, since a repair would erase that sign."""
         latch_file = self.latch_file
-        has_latch_file = latch_file.was_clear or latch_file.content is not None or latch_file.damage is not None
-        # Releases up to 0.2.0 kept latches only in the database, and a bad byte in its log drops commits silently.
-        logged = b"" if has_latch_file else _bytes_of(db.log_path(self.path))
+        logged = unfiled_log(self.path, latch_file)
         trouble = None
         try:
             self.found = self._read_state()
@@ -123,33 +129,16 @@ class Store:
             trouble = f"{self.path} cannot be read ({error})"
         if self._is_corrupt:
             trouble = f"{self.path} is damaged"
-        if not os.path.lexists(self.path) and has_latch_file:
+        if not os.path.lexists(self.path) and latch_file.exists:
             self.report_loss("the database was missing, so its events, history and estimates are lost")
-        for kind in ("latches", "holds"):
-            is_found = any(value for (_, key), value in self.found.items() if key == kind)
-            if f"{kind}[{{".encode() in logged and not is_found:
-                trouble = trouble or f"the log of {self.path} shows {kind} that the database does not"
-        if trouble and not has_latch_file:
+        trouble = trouble or dropped_from_log(self.path, logged, self.found)
+        if trouble and not latch_file.exists:
             self.latch_doubt = trouble
             latch_file.leave_sign()
         self._attempt()
 
     def _read_state(self) -> State:
-        """Raises an error if a later try may succeed. From a corrupt file, it returns whatever can still be read."""
-        state: State = {}
-        try:
-            if os.path.lexists(self.path):
-                with contextlib.closing(db.open_for_reading(self.path)) as database:
-                    query = "SELECT CAST(pack AS TEXT), CAST(key AS TEXT), CAST(json AS TEXT) FROM state NOT INDEXED"
-                    for pack, key, text in database.execute(query):
-                        state[pack or "", key or ""] = _parsed(text or "")
-                    # This compares the rows with their index, and so finds a row that was lost or renamed.
-                    self._is_corrupt = database.execute("PRAGMA integrity_check(state)").fetchone() != ("ok",)
-        except Exception as error:
-            # A plain SQL error here means that the table is gone, as in a file that was cut to nothing.
-            if not db.is_corruption(error) and db.error_code(error) != sqlite3.SQLITE_ERROR:
-                raise
-            self._is_corrupt = True
+        state, self._is_corrupt = read_state(self.path)
         self._saved = state
         self._is_read = True
         for key_of_pack, value in state.items():
@@ -166,8 +155,11 @@ class Store:
             self._wake.clear()
             closing = self._closing.is_set()
             self._busy_since_s = time.monotonic()
+            flushes = [self._flushes.popleft() for _ in range(len(self._flushes))]
             self._attempt()
             self._busy_since_s = None
+            for flushed in flushes:
+                flushed.set()
         self._disconnect()
 
     def _write(self, database: sqlite3.Connection) -> None:
@@ -189,7 +181,7 @@ class Store:
         with database:
             for key, value in state.items():
                 if self._saved.get(key) != value:
-                    database.execute("REPLACE INTO state VALUES (?, ?, ?)", (*key, json.dumps(value)))
+                    write_value(database, *key, value)
         self._saved = state
 
     def _attempt(self) -> None:
@@ -231,19 +223,52 @@ class Store:
             self._database = None
 
 
+def read_state(path: Path) -> tuple[State, bool]:
+    """Whatever can be read, and whether the file is corrupt. It raises an error if a later try may succeed."""
+    state: State = {}
+    if not os.path.lexists(path):
+        return state, False
+    try:
+        with contextlib.closing(db.open_for_reading(path)) as database:
+            query = "SELECT CAST(pack AS TEXT), CAST(key AS TEXT), CAST(json AS TEXT) FROM state NOT INDEXED"
+            for pack, key, text in database.execute(query):
+                state[pack or "", key or ""] = _parsed(text or "")
+            # This compares the rows with their index, and so finds a row that was lost or renamed.
+            return state, database.execute("PRAGMA integrity_check(state)").fetchone() != ("ok",)
+    except Exception as error:
+        # A plain SQL error here means that the table is gone, as in a file that was cut to nothing.
+        if not db.is_corruption(error) and db.error_code(error) != sqlite3.SQLITE_ERROR:
+            raise
+        return state, True
+
+
+def write_value(database: sqlite3.Connection, pack: str, key: str, value: Any) -> None:
+    database.execute("REPLACE INTO state VALUES (?, ?, ?)", (pack, key, json.dumps(value)))
+
+
+def unfiled_log(path: Path, latch_file: LatchFileReader) -> bytes:
+    """The database's log, if there is no latch file to go by. Read it before the database is opened."""
+    try:
+        return b"" if latch_file.exists else db.log_path(path).read_bytes()
+    except OSError:
+        return b""
+
+
+def dropped_from_log(path: Path, logged: bytes, found: State) -> str | None:
+    """A bad byte in the log drops commits silently."""
+    for kind in ("latches", "holds"):
+        is_found = any(value for (_, key), value in found.items() if key == kind)
+        if f"{kind}[{{".encode() in logged and not is_found:
+            return f"the log of {path} shows {kind} that the database does not"
+    return None
+
+
 def _parsed(text: str) -> Any:
     """What is not JSON becomes a value that passes no validation, and so is set aside like any other."""
     try:
         return json.loads(text)
     except (ValueError, RecursionError):
         return {"unreadable": text}
-
-
-def _bytes_of(path: Path) -> bytes:
-    try:
-        return path.read_bytes()
-    except OSError:
-        return b""
 
 
 def _run(job: Job, database: sqlite3.Connection) -> None:

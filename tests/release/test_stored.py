@@ -11,8 +11,14 @@ from pathlib import Path
 import pytest
 
 from bmsd.config.load import load_config
-from tests.release.surface import RELEASE, lost, released, rows_of
+from tests.release.surface import RELEASE, lost, rows_of
 from tests.support import running
+
+NMC_NOMINAL_V = 3.6
+EXPORTED = {
+    "0.1.1": ["--to", "2023-11-14T22:16:00+00:00"],
+    "0.2.0": ["--from", "2023-11-14T22:24:00+00:00", "--to", "2023-11-14T22:26:00+00:00"],
+}
 
 
 @pytest.fixture
@@ -41,10 +47,18 @@ async def test_format_1_keeps_its_latch_hold_counters_events_and_history(state_d
     assert (len(history), history[5]["current_a"], history[-1]["cell2_v"]) == (19, "-1.0", "1.5")
 
 
-async def test_a_state_folder_opens_whole_and_stays_so(short_dir, bmsd):
-    folder = shutil.copytree(RELEASE / "state", short_dir / "state")
-    before = released("status.json")["packs"]["main"]
-    stopped_s = released("status.json")["unix_s"]
+@pytest.mark.parametrize("is_restored", [False, True], ids=["as it is", "from a backup"])
+@pytest.mark.parametrize("version", EXPORTED)
+async def test_a_state_folder_opens_whole_and_stays_so(version, is_restored, short_dir, bmsd):
+    release = RELEASE.with_name(version)
+    folder = shutil.copytree(release / "state", short_dir / "state")
+    if is_restored:
+        backup, old, folder = short_dir / "backup", folder, short_dir / "restored"
+        assert bmsd("export", "--backup", backup, "--state-dir", old, "--socket", short_dir / "sock")[0] == 0
+        assert bmsd("export", "--restore", backup, "--state-dir", folder)[0] == 0
+    last_status = json.loads((release / "status.json").read_text())
+    before, stopped_s = last_status["packs"]["main"], last_status["unix_s"]
+    stored_before = stored_state(folder)
     loop = asyncio.get_running_loop()
 
     def read(*command):
@@ -53,16 +67,16 @@ async def test_a_state_folder_opens_whole_and_stays_so(short_dir, bmsd):
         return out
 
     def assert_nothing_is_lost():
-        events = released("events.json")["events"]
+        events = json.loads((release / "events.json").read_text())["events"]
         assert_same_rows(events, json.loads(read("events", "--json"))["events"][: len(events)])
         latch = next(event for event in events if event["kind"] == "latch")
         lead_up = rows_of(read("events", "--lead-up", latch["id"]))
-        assert_same_rows(rows_of((RELEASE / "lead-up.csv").read_text()), lead_up)
-        history = rows_of(read("export", "--to", "2023-11-14T22:16:00+00:00"))
-        assert_same_rows(rows_of((RELEASE / "export.csv").read_text()), history)
+        assert_same_rows(rows_of((release / "lead-up.csv").read_text()), lead_up)
+        history = rows_of(read("export", *EXPORTED[version]))
+        assert_same_rows(rows_of((release / "export.csv").read_text()), history)
 
     assert_nothing_is_lost()
-    config = load_config(RELEASE / "site.toml")
+    config = load_config(release / "site.toml")
     async with running(short_dir, folder, lambda: stopped_s + 60 + loop.time(), config) as service:
         await asyncio.sleep(1)
         status = service.status()
@@ -79,6 +93,20 @@ async def test_a_state_folder_opens_whole_and_stays_so(short_dir, bmsd):
     # The two simulated cells are alike, so only the stored estimate can tell them apart.
     then_pct, now_pct = ([cell["soc_pct"] for cell in each["cells"]] for each in (before, pack))
     assert now_pct == pytest.approx(then_pct, abs=0.5)
+
+    stored = stored_state(folder)
+    assert stored["estimate"]["version"] == 3
+    for way in ("charged", "discharged"):
+        nominal_wh = stored_before["estimate"][f"{way}_ah"] * len(pack["cells"]) * NMC_NOMINAL_V
+        assert nominal_wh > 0
+        assert stored["estimate"][f"{way}_wh"] == pytest.approx(nominal_wh, abs=0.001)
+    if version != "0.1.1":  # That release kept no evidence of cell health.
+        assert stored["cell_health"]["points"] == stored_before["cell_health"]["points"] != []
+
+
+def stored_state(folder):
+    with contextlib.closing(sqlite3.connect(folder / "bmsd.sqlite3")) as database:
+        return {key: json.loads(text) for key, text in database.execute("SELECT key, json FROM state")}
 
 
 def assert_same_rows(then, now):
