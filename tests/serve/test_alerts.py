@@ -89,7 +89,7 @@ def test_a_trip_and_its_release_arrive_once_through_an_outage_and_a_restart(site
         phone.is_down = True
         site.set(cell_reads_v={2: 4.3})
         wait_for(lambda: phone.refusals)
-        assert site.get("/api/status").json["health"] == "fault"
+        wait_for(lambda: site.get("/api/status").json.get("health") == "fault")
         site.server.kill()
         assert SECRET not in site.server.stderr.read()
         site.set(cell_reads_v={})

@@ -54,9 +54,9 @@ def test_nothing_from_the_network_resets_a_latch_or_ends_a_lock_out(site, broker
     def pack():
         return ask(site.folder / "sock", "status")["packs"]["main"]
 
-    site.set(isolation_ohm=100)
+    site.set(isolation_kohm=0.1)
     wait_for(lambda: pack()["faults"])
-    site.set(isolation_ohm=1e7)
+    site.set(isolation_kohm=10_000)
     wait_for(lambda: pack()["isolation_ohm"] > 1e6)
     ask(site.folder / "sock", "manual", order="lock-out")
     witness = broker.witness()

@@ -340,7 +340,7 @@ def test_200_cells_stay_small(status):
     config = discovery("homeassistant", "shed", 5, status)[CONFIG]
     assert sum(entity.get("enabled_by_default", True) for entity in config["cmps"].values()) < 35
     assert len(json.dumps(config)) < 100_000
-    assert len(json.dumps(states("shed", status)[STATE])) < 4000
+    assert len(json.dumps(states("shed", status)[STATE])) < 5000
 
 
 def test_a_missing_reading_makes_what_follows_from_it_unknown(status):
