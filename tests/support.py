@@ -41,7 +41,7 @@ class Bench:
         self.pack, self.period_s = config.packs["main"], config.poll.period_s
         self.controller = Controller(self.pack, config.poll, open_loop)
         self.values = {
-            "cell_v": [self.pack.profile.nominal_v] * self.pack.cells,
+            "cell_v": [self.pack.profile.nominal_v] * self.pack.all_cells,
             "temperature_c": [25.0],
             "current_a": 0.0,
             "isolation_ohm": 1e7,
@@ -53,7 +53,7 @@ class Bench:
     def readings(self):
         outputs = self.decision.outputs if self.decision else ()
         followers = {
-            "pack_v": sum(filter(None, self.values["cell_v"])),
+            "pack_v": sum(filter(None, self.values["cell_v"])) / self.pack.strings,
             "contacts_closed": {relay: relay in outputs for relay in self.pack.relays.fitted},
         }
         return Readings(**followers | self.values)

@@ -18,7 +18,7 @@ GROUPS = {
     },
     "set up a pack": {
         "scan": "find what is on a bus or in a capture, and print a config",
-        "init": "write a commented config",
+        "init": "ask about the installation, and write its config",
         "check": "validate a config; print its effective limits and bus load",
         "calibrate": "work out a cell's calibration from a multimeter reading",
         "test-node": "check a node's firmware on the bench",
@@ -26,14 +26,14 @@ GROUPS = {
     "run it": {
         "install": "install and start the systemd service",
         "run": "run the daemon",
-        "serve": "serve the dashboard, Prometheus metrics and MQTT",
+        "serve": "serve the dashboard, metrics and MQTT, and send alerts",
         "gpio-off": "turn the GPIO outputs off after a crash",
     },
     "watch it": {
         "status": "ask the running daemon how the packs are",
         "events": "list trips and other events, with their causes",
         "report": "say which cells are going bad, from the history or a log",
-        "export": "write history as a measurement log",
+        "export": "write history as a log; back up or restore",
     },
     "step in": {
         "reload": "take up an edited config without a restart",

@@ -16,7 +16,7 @@ EXAMPLE = "sudo /opt/bmsd/bin/bmsd install"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config(parser, DEFAULT_CONFIG)
-    parser.add_argument("--serve", action="store_true", help="also install the dashboard, metrics and MQTT")
+    parser.add_argument("--serve", action="store_true", help="also install the dashboard, metrics, MQTT and alerts")
 
 
 def run(args: argparse.Namespace) -> None:

@@ -12,6 +12,7 @@ from bmsd.daemon.recorder import Recorder
 from bmsd.errors import UserError
 from bmsd.store.writer import Store
 
+REMOTE_EVENT_EVERY_S = 600.0
 NO_ISOLATOR = "This does not replace pulling the service disconnect."
 
 
@@ -20,6 +21,7 @@ class Commands:
 
     def __init__(self, control_loop: ControlLoop, recorder: Recorder, store: Store) -> None:
         self._control_loop, self._recorder, self._store = control_loop, recorder, store
+        self._next_event_s: dict[tuple[str, str], float] = {}  # By pack and remote order.
 
     def reset(self, request: Json) -> Json:
         result: Json = {"reset": [], "kept": []}
@@ -75,8 +77,10 @@ class Commands:
             event = orders.give(order, None if value is True else value)
         else:
             event = orders.give(order, value, settings.lasts_s)
-        # An automation may renew an order every few seconds, which must not push the trips out of the stored events.
-        if event and was_active != (order in orders):
+        # An automation may give an order every few seconds, which must not push the trips out of the stored events.
+        now_s = asyncio.get_running_loop().time()
+        if event and now_s >= self._next_event_s.get((name, order), now_s):
+            self._next_event_s[name, order] = now_s + REMOTE_EVENT_EVERY_S
             self._recorder.record(name, event)
         return {"text": f"{name}: {event.text}" if event else "no such order stands"}
 

@@ -17,6 +17,7 @@ from bmsd.daemon.stored_state import (
     database_records,
     joined_evidence,
     latch_file_records,
+    lost_latch,
     merged,
 )
 from bmsd.store.writer import State, Store
@@ -146,9 +147,8 @@ class Memory:
     def _keep_off(self, signs: Iterable[str | None]) -> None:
         """Which pack was latched is not known, so each is."""
         if why := "; ".join(filter(None, signs)):
-            text = f"a latch or a hold may have been lost: {why}. Inspect the pack, then run bmsd reset"
             for controller in self._controllers.values():
-                controller.protection.restore([Cause("stored_state_lost", "stored state", None, None, text)])
+                controller.protection.restore([lost_latch(why)])
 
     def _hand_out(self, records: list[Record], is_late: bool) -> None:
         seen_nodes = {node for record in records for node in record.nodes}

@@ -35,7 +35,7 @@ class Cells:
             current_a = max(-limits.discharge_a, min(wanted_a, limits.charge_a)) if wanted_a else 0.0
             self.soc_pct += 100 * current_a * STEP_S / 3600 / CAPACITY_AH
             past_full_v = 0.1 * max(0.0, self.soc_pct - 100)
-            cell_v = interpolate(model.ocv_soc_pct, model.ocv_v, self.soc_pct) + past_full_v + 0.0007 * current_a
+            cell_v = interpolate(model.ocv_soc_pct, model.ocv_v, self.soc_pct) + past_full_v + 0.0017 * current_a
             decision = self.bench.step(cell_v=[cell_v] * 4, current_a=current_a)
             self.limits_a.append(decision.limits.charge_a)
         return self.bench.decision
@@ -46,8 +46,11 @@ def test_the_charge_stops_at_the_ceiling_and_the_discharge_at_the_floor_with_no_
     decision = cells.run(3 * 3600, 20)
     assert (decision.estimate.soc_pct, cells.soc_pct) == (pytest.approx(80, abs=0.3), pytest.approx(80, abs=3))
     assert (decision.limits.charge_a, decision.limits.discharge_a > 0) == (0, True)
-    decision = cells.run(5 * 3600, -20)
-    assert cells.soc_pct == pytest.approx(15, abs=3)
+    while decision.limits.discharge_a:
+        decision = cells.run(STEP_S, -20)
+    assert decision.estimate.soc_pct == pytest.approx(15, abs=0.3)
+    assert cells.soc_pct == pytest.approx(15, abs=decision.estimate.soc_uncertainty_pct)
+    decision = cells.run(3600, -20)
     assert (decision.limits.charge_a > 0, decision.limits.discharge_a) == (True, 0)
     assert [event for event in cells.bench.events if event.kind in ("trip", "warning", "open")] == []
 

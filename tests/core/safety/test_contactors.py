@@ -228,6 +228,7 @@ BEYOND = {
     "cold_charge_pct": lambda _: {"temperature_c": [5.0, 25.0]},
     "late_s": lambda value: {"late_s": value},
     "sum_error_v": lambda value: {"pack_v": 14.4 + value},
+    "string_error_v": lambda value: {"cell_v": [3.6 + value / 4] * 4 + [3.6] * 4, "pack_v": 14.4 + value / 2},
     "isolation_ohm_per_v": lambda value: {"isolation_ohm": 14.4 * value},
 }
 
@@ -238,7 +239,8 @@ BEYOND = {
 @pytest.mark.many_cycles
 def test_every_fault_is_honoured_in_every_contactor_state(rule, state, wiring, monkeypatch):
     monkeypatch.setattr("bmsd.core.safety.contactors.OVERLAP_S", 50 if state is State.CLOSING else 0.2)
-    bench = bench_with(wiring, precharge_s=60, **EVERY_RULE_APPLIES)
+    strings = 2 if rule.name == "string_mismatch" else 1
+    bench = bench_with(wiring, precharge_s=60, strings=strings, **EVERY_RULE_APPLIES)
     setup = {State.OPEN: {"interlock_closed": False}, State.PRECHARGING: {}}.get(state, {"load_v": 14.4})
     bench.run(1, **setup)
     assert bench.controller.contactors.state is state
@@ -256,7 +258,7 @@ def test_every_fault_is_honoured_in_every_contactor_state(rule, state, wiring, m
     )
     for _ in range(20):
         assert not bench.decision.outputs & forbidden
-        assert "alarm" in bench.decision.outputs
+        assert ("alarm" in bench.decision.outputs) is (rule.name != "locked_out")
         bench.step()
 
 

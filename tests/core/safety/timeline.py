@@ -34,7 +34,7 @@ class Timeline:
         self.safety = PackSafety(self._live, drives_relays)
         self.protection = self.safety.protection
         self.healthy = {
-            "cell_v": [healthy_v] * config.packs["main"].cells,
+            "cell_v": [healthy_v] * config.packs["main"].all_cells,
             "temperature_c": [25.0],
             "current_a": 0.0,
             "pack_v": healthy_v * config.packs["main"].cells,
