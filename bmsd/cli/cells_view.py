@@ -28,6 +28,11 @@ def extremes(pack: Json) -> list[str]:
     return lines
 
 
+def unreported(pack: Json) -> str:
+    ends = "" if pack["lowest_cell_v"] is None else "{lowest_cell_v:.3f} to {highest_cell_v:.3f} V; ".format(**pack)
+    return f"  cells            {ends}the battery reports no single cells"
+
+
 def overview(pack: Json) -> list[str]:
     if len(pack["cells"]) > MAX_IN_A_GRID:
         return _strip(pack)

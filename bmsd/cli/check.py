@@ -28,6 +28,7 @@ TOUCH_SAFE_V = 60
 LOW_VOLTAGE_INVERTER_MAX_V = 63
 HIGH_VOLTAGE = "  warning: this pack's voltage can kill, and its relays, fuse and isolation must be rated for it"
 NO_NEGATIVE_FEEDBACK = "  note: with no relay_feedback, one welded contactor of the two can go unseen"
+NO_SINGLE_CELLS = "  note: it reports no single cells, so these limits watch the mean cell, and any extremes it sends"
 # By the end of a signal's name. The first that matches counts.
 UNITS = {"_ohm_per_v": "ohm/V", "_v": "V", "_c": "°C", "_a": "A", "_pct": "%", "_s": "s"}
 
@@ -135,6 +136,9 @@ def _pack_text(name: str, pack: Pack, config: Config) -> str:
         f"  note: a charge to {pack.target_v:g} V ends on the flat part of the curve, where cells are neither "
         f"balanced nor seen to be full; set cell_full_v above {pack.profile.full_v} V"
     )
+    counted_by = f"{pack.soc_method}, with {'a fitted' if pack.model else 'the built-in'} model"
+    if pack.counts_own_charge:
+        counted_by = "its own BMS"
     filter_s = ADDED_PERIODS * poll.period_s * sensors.trimmed_mean
     filter_note = f"  the trimmed mean adds {filter_s:.3g} s to voltage and temperature trips, included above"
     return "\n".join(
@@ -142,8 +146,8 @@ def _pack_text(name: str, pack: Pack, config: Config) -> str:
             f"{name}: {_shape_text(pack)} on {' and '.join(sources)}",
             f"  {'fault':26}{'stops':11}{'warning':>12}{'trip':>12}{'release':>12}{'within':>9}",
             *(_rule_text(rule, trips_within_s(rule, pack, poll)) for rule in rules),
-            f"  charge to {pack.target_v:g} V a cell; state of charge by {pack.soc_method}, "
-            f"with {'a fitted' if pack.model else 'the built-in'} model",
+            f"  charge to {pack.target_v:g} V a cell; state of charge by {counted_by}",
+            *([NO_SINGLE_CELLS] if pack.hides_cells else []),
             *([low_target] if pack.profile.plateau and pack.target_v < (pack.profile.full_v or 0) else []),
             *_advice(pack),
             *_allowances(pack),

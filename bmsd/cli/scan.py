@@ -17,7 +17,7 @@ from bmsd.commission.probe import Probe
 from bmsd.commission.recognise import devices_in, remarks_on, third_party_devices_in
 from bmsd.commission.scan import config_text, find_nodes, listing, unasked
 from bmsd.commission.survey import survey_json, survey_lines
-from bmsd.commission.wake import wake_bmw_boards
+from bmsd.commission.wake import wake_bmw_boards, wake_dalys
 from bmsd.config.root import Can
 from bmsd.devices.nodes.protocol import Codec
 from bmsd.errors import UserError
@@ -36,6 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="with --capture: print JSON")
     text = "poll BMW cell boards, which send no cells unasked; nothing is bled"
     parser.add_argument("--poll-bmw", action="store_true", help=text)
+    parser.add_argument("--poll-daly", action="store_true", help="poll Daly BMSes, which send nothing unasked")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -43,11 +44,13 @@ def run(args: argparse.Namespace) -> int:
         raise UserError("--capture opens no bus; leave out --interface")
     if args.capture and args.poll_bmw:
         raise UserError("--capture opens no bus; leave out --poll-bmw")
+    if args.capture and args.poll_daly:
+        raise UserError("--capture opens no bus; leave out --poll-daly")
     if args.json and not args.capture:
         raise UserError("--json goes with --capture; the scan of a live bus prints a config")
     if args.capture:
         return _scan_capture(args)
-    return with_probe(args, lambda probe: scan_bus(probe, bus_of(args), args.poll_bmw))
+    return with_probe(args, lambda probe: scan_bus(probe, bus_of(args), args.poll_bmw, args.poll_daly))
 
 
 def _scan_capture(args: argparse.Namespace) -> int:
@@ -80,12 +83,14 @@ def _captured(path: Path, channel: str | None) -> Traffic:
     return traffic
 
 
-async def scan_bus(probe: Probe, can: Can, polls_bmw: bool) -> int:
+async def scan_bus(probe: Probe, can: Can, polls_bmw: bool, polls_daly: bool = False) -> int:
     if has_leaf(heard := third_party_devices_in(probe.traffic)):
         print(*_commented([ONLY_LISTENED, *remarks_on(probe.traffic)]), "", sep="\n")
         print(config_text([], can, heard), end="")
         return 0
     remarks = await wake_bmw_boards(probe) if polls_bmw else []
+    if polls_daly:
+        await wake_dalys(probe)
     probe.note_ids_in_use()
     third_party = third_party_devices_in(probe.traffic)
     found = await find_nodes(probe)
@@ -93,6 +98,7 @@ async def scan_bus(probe: Probe, can: Can, polls_bmw: bool) -> int:
     print(*listing(found), *_commented(remarks), "", sep="\n")
     if not third_party and not any(node.kind == "Cell" for node in found):
         hint = "" if polls_bmw else ". BMW boards may need --poll-bmw"
+        hint += "" if polls_daly else ". A Daly needs --poll-daly"
         raise UserError(f"no cell node answered; check power, wiring, termination and the bit rate{hint}")
     if problems := [f"{node.kind.lower()} node {node.id}: {node.problem}" for node in found if node.problem]:
         raise NodeProblemError("\n".join(problems))

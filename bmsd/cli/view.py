@@ -110,6 +110,8 @@ def _pack_lines(name: str, pack: Json, max_cells: float, max_each: float) -> Lin
     if learned := _learned(pack):
         lines.append((Rank.ASIDES, f"  learned          {', '.join(learned)}"))
     lines.append((Rank.SPACE, ""))
+    if not pack.get("reports_cells", True):  # An older daemon has no such key.
+        return [*lines, (Rank.CELLS, cells_view.unreported(pack))]
     if len(pack["cells"]) <= max_cells:
         return lines + _ranked(Rank.CELLS, cells_view.table(pack))
     return lines + _ranked(Rank.CELLS, cells_view.extremes(pack)) + _ranked(Rank.ASIDES, cells_view.overview(pack))
@@ -171,7 +173,7 @@ def _readings(pack: Json) -> list[str]:
         figure(pack["current_a"], "{:+.2f} A"),
         f"{min(known_c):.1f} to {max(known_c):.1f} °C" if known_c else "? °C",
         *([] if pack["ambient_c"] is None else [f"air {pack['ambient_c']:.1f} °C"]),
-        figure(pack["spread_mv"], "spread {:.0f} mV"),
+        *([figure(pack["spread_mv"], "spread {:.0f} mV")] if pack.get("reports_cells", True) else []),
         *(f"{output} on" for output in ("fan", "alarm") if pack[output]),
     ]
 
@@ -179,8 +181,9 @@ def _readings(pack: Json) -> list[str]:
 def _estimates(pack: Json) -> list[str]:
     if pack["soc_pct"] is None:
         return ["charge not known yet"]
+    doubt_pct = pack["soc_uncertainty_pct"]
     return [
-        f"charge {pack['soc_pct']:.0f} ± {max(1, pack['soc_uncertainty_pct']):.0f} %",
+        f"charge {pack['soc_pct']:.0f} " + ("% (its own)" if doubt_pct is None else f"± {max(1, doubt_pct):.0f} %"),
         f"{pack['remaining_wh']:.{0 if pack['remaining_wh'] >= 10 else 3}f} Wh",
         figure(pack["charge_limit_a"], "limits {:.2f} A in") + figure(pack["discharge_limit_a"], ", {:.2f} A out"),
         *([] if pack["soh_pct"] is None else [f"health {pack['soh_pct']:.0f} %"]),

@@ -44,8 +44,12 @@ def table_of(device: Sighting, devices: Sequence[Sighting]) -> dict[str, Any]:
 
 
 def own_packs(devices: Sequence[Sighting]) -> list[Sighting]:
-    """A JK or a Leaf's BMS measures a whole string, so each after the first is another pack."""
-    return [device for device in devices if device.driver in ("jk", "leaf")][1:]
+    """A whole BMS measures a whole string, so each after the first is another pack."""
+    return [device for device in devices if protects_itself(device) or device.driver == "leaf"][1:]
+
+
+def protects_itself(device: Sighting) -> bool:
+    return DEVICES[device.driver].PROTECTS_ITSELF
 
 
 def measures_current(device: Sighting) -> bool:

@@ -134,7 +134,7 @@ def config_text(found: list[Found], can: Can | None, devices: Sequence[Sighting]
     lines += ["# There are several pack nodes: split this into as many packs."] * (len(pack_nodes) > 1)
     lines += ["", "[packs.main.sensors]", *_sensor_lines(cell_nodes, pack_nodes, devices)]
 
-    needs_relays = devices and not pack_nodes and not any(device.driver == "jk" for device in devices)
+    needs_relays = devices and not pack_nodes and not any(map(draft.protects_itself, devices))
     lines += ["", draft.LEAF_RELAYS if draft.has_leaf(devices) else draft.RELAYS] if needs_relays else []
     lines += [*draft.device_lines(devices), *draft.bus_lines(devices, can)]
     text = f"[packs.main]\n{draft.BLANKS}" + "\n".join(lines) + "\n"

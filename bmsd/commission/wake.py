@@ -1,4 +1,4 @@
-"""Polls BMW boards until they give their cells. The polls are the driver's own, with balancing off."""
+"""Polls the devices that give no cells unasked. The polls are the drivers' own, with balancing off."""
 
 import asyncio
 
@@ -7,6 +7,7 @@ from bmsd.config.load import parse
 from bmsd.config.root import Config
 from bmsd.devices.driver import gather_readings
 from bmsd.devices.third_party.bmw import BMW_POLL_IDS, MODELS, bmw_variants
+from bmsd.devices.third_party.daly import DALY_ADDRESSES, requests_to
 from bmsd.devices.third_party.registry import third_party_drivers
 
 ROUNDS, ROUND_S = 12, 0.1
@@ -23,6 +24,15 @@ async def wake_bmw_boards(probe: Probe) -> list[str]:
         if addresses := [address for address in MODELS[driver].ADDRESSES if not variants.get(address)]:
             await _poll(probe, driver, addresses)
     return []
+
+
+async def wake_dalys(probe: Probe) -> None:
+    """What they send goes into the probe's traffic. They miss a request now and then, so each is asked twice."""
+    for address in [*DALY_ADDRESSES] * 2:
+        for frame in requests_to(address):
+            probe.send_frame(*frame)
+            await asyncio.sleep(PACE_S)
+    await asyncio.sleep(ROUND_S)
 
 
 async def _poll(probe: Probe, driver: str, addresses: list[int]) -> None:

@@ -4,7 +4,7 @@ from itertools import accumulate
 
 from bmsd.config.base import require
 from bmsd.config.custom_device import Dbc
-from bmsd.config.devices import Boards, Elcon, Jk
+from bmsd.config.devices import Boards, BoughtBattery, Elcon
 from bmsd.config.hardware import MAX_NODE_ID, RELAYS
 from bmsd.config.outputs import output_key
 from bmsd.config.pack import Pack
@@ -30,9 +30,17 @@ def _check_devices(pack: Pack) -> None:
     remedy = "this would spread one sample of a slow device over several, and trip on it; leave it out"
     is_on_nodes = not pack.devices_for("cells") and not pack.devices_for("temperatures")
     require(is_on_nodes or not sensors.trimmed_mean, "sensors.trimmed_mean", remedy)
+    for device in pack.devices:
+        if isinstance(device, BoughtBattery):
+            remedy = f"a {device.driver} is a whole pack; give each battery a [packs.NAME] table of its own"
+            require(len(pack.devices_for("cells")) == 1 and not pack.nodes, "devices", remedy)
+            remedy = "batteries that report as one count as one string; leave this out, and add up their capacity_ah"
+            require(pack.strings == 1, "strings", remedy)
+    remedy = "this battery reports no single cells to calibrate; remove it"
+    require(not (pack.hides_cells and pack.calibration), "calibration", remedy)
     if relays.wiring == "none":
-        remedy = "only a pack whose JK BMS has its own switches may do without relays"
-        require(any(isinstance(device, Jk) for device in pack.devices), "relays.wiring", remedy)
+        remedy = "only a pack whose own BMS has switches (jk, daly or pylontech) may do without relays"
+        require(pack.protects_itself, "relays.wiring", remedy)
         has_lines = not pack.gpio.lines.keys().isdisjoint(RELAYS)
         has_relay_keys = relays.precharge_s or relays.negative or sensors.relay_feedback or has_lines
         require(not has_relay_keys, "relays.wiring", "this pack has precharge, feedback or GPIO relays; remove them")

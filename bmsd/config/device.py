@@ -10,7 +10,7 @@ from bmsd.config.base import Table, require
 Kind = Literal["cells", "temperatures", "current", "pack_voltage", "load_voltage", "isolation", "interlock"]
 Age = Annotated[float, Field(ge=0.05, le=30)]
 
-MISSED_FRAMES, MIN_AGE_S = 3, 0.5  # The usual age limit.
+MIN_AGE_S = 0.5
 MAX_DEVICES = 32
 
 
@@ -24,6 +24,10 @@ class Device(Table):
     BITRATE: ClassVar[int | None] = 500_000  # The bit rate that the maker sets.
     EVERY_S: ClassVar[dict[Kind, float]] = {}
     IS_POLLED: ClassVar[bool] = False
+    PROTECTS_ITSELF: ClassVar[bool] = False  # It is a whole BMS, with its own switches and balancer.
+    COUNTS_CHARGE: ClassVar[bool] = False  # Its state of charge takes the place of bmsd's estimate.
+    HIDES_CELLS: ClassVar[bool] = False  # It watches its cells, but reports none of them singly.
+    MISSED_FRAMES: ClassVar[int] = 3  # The usual age limit, in periods.
     ANSWER_S: ClassVar[float] = 0.0  # A reading that is slower than the cycle may arrive this long after it is due.
     CURRENT_STEP_A: ClassVar[float] = 0.0  # The resolution of its current, if that is coarse enough to matter.
 
@@ -55,7 +59,7 @@ class Device(Table):
 
     def age_limit_s(self, kind: Kind) -> float:
         """A reading older than this is no reading."""
-        return self._given_age_s(kind) or max(MIN_AGE_S, MISSED_FRAMES * self.periods_s.get(kind, 0))
+        return self._given_age_s(kind) or max(MIN_AGE_S, self.MISSED_FRAMES * self.periods_s.get(kind, 0))
 
     def every_s(self, kind: Kind) -> float:
         """The time between samples. Of a device that needs its own age limit, only that limit is known."""

@@ -98,6 +98,7 @@ class Jk(Device):
     temperatures: list[int] = Field(default=[1, 2, 3, 4, 5])
 
     BITRATE = 250_000
+    PROTECTS_ITSELF = True
     EVERY_S: ClassVar[dict[Kind, float]] = {"cells": 1.5, "temperatures": 1.0, "current": 0.1, "pack_voltage": 0.1}
 
     @property
@@ -121,6 +122,63 @@ class Jk(Device):
         remedy = "number the sensors from 1 to 5, each at most once"
         require(_are_distinct(self.temperatures, range(1, 6)), "temperatures", remedy)
         return self
+
+
+class BoughtBattery(Device):
+    """The keys of a finished battery, which protects itself and counts its own charge."""
+
+    cells: Annotated[int, Field(ge=3, le=48)]
+
+    PROTECTS_ITSELF = COUNTS_CHARGE = True
+    EVERY_S: ClassVar[dict[Kind, float]] = {"cells": 1.0, "temperatures": 1.0, "current": 1.0, "pack_voltage": 1.0}
+
+    @property
+    def cell_count(self) -> int:
+        return self.cells
+
+    @classmethod
+    def defaults_for(cls, pack_cells: int) -> dict[str, Any]:
+        return {"cells": pack_cells}
+
+
+class PylontechSim(Table):
+    """What the simulator makes of a battery that speaks Pylontech. The driver takes whatever is sent."""
+
+    frames: Literal["v1.2", "v1.3", "with-extremes"] = "v1.2"
+
+
+class Pylontech(BoughtBattery):
+    """A 48 V battery, or a linked stack of them, that speaks Pylontech's protocol."""
+
+    sim: PylontechSim = PylontechSim()
+
+    HIDES_CELLS = True
+
+    @property
+    def temperature_count(self) -> int:
+        return 1
+
+    @property
+    def addresses(self) -> Sequence[int | str]:
+        return ["battery"]  # A bus can have only one.
+
+
+class Daly(BoughtBattery):
+    """A Daly BMS."""
+
+    address: Annotated[int, Field(ge=1, le=31)] = 1
+
+    BITRATE = 250_000
+    MISSED_FRAMES = 5  # It has been seen to leave one request in ten unanswered.
+    ANSWER_S = 0.1
+
+    @property
+    def temperature_count(self) -> int:
+        return 2  # The highest and the lowest.
+
+    @property
+    def addresses(self) -> Sequence[int | str]:
+        return [self.address]
 
 
 class LeafSim(Table):
@@ -219,6 +277,8 @@ DEVICES: dict[str, type[Device]] = {
     "bmw-i3": BmwI3,
     "outlander": Outlander,
     "jk": Jk,
+    "pylontech": Pylontech,
+    "daly": Daly,
     "leaf": Leaf,
     "ivt-s": IvtS,
     "lem-cab": LemCab,

@@ -22,7 +22,7 @@ class Traits(NamedTuple):
     overrides_soc: bool = False  # By default.
 
 
-_LOW_VOLTAGE = {"charging_is_positive", "least_current_a"}
+_LOW_VOLTAGE = {"charging_is_positive", "least_current_a", "pad_frames"}
 TRAITS = {
     "pylontech": Traits("48 V", _LOW_VOLTAGE),
     "sma": Traits("48 V", _LOW_VOLTAGE, "SMA forbids other frames"),
@@ -69,6 +69,7 @@ class Inverter(Table):
     interface: str = "socketcan"
     charging_is_positive: bool = True
     least_current_a: Annotated[float, Field(ge=0, le=1)] = 0
+    pad_frames: bool = False
     max_current_a: Annotated[float, Field(ge=1)] | None = None
     float_cell_v: float | None = None
     soc_override: bool | None = None

@@ -14,7 +14,7 @@ from bmsd.config.charging import Charging
 from bmsd.config.chemistry import CHEMISTRIES, Chemistry, Margins, chemistry_named
 from bmsd.config.custom_device import Dbc
 from bmsd.config.device import MAX_DEVICES, Device, Kind
-from bmsd.config.devices import Elcon, Jk, device_of
+from bmsd.config.devices import Elcon, device_of
 from bmsd.config.document import load
 from bmsd.config.estimation import Estimation
 from bmsd.config.hardware import MAX_NODE_ID, MAX_PACK_NODE_ID, RELAYS, Calibration, Gpio, Node, Relays, Sensors
@@ -182,6 +182,18 @@ class Pack(Table):
         return max(self.floor_v, plateau.top_v if plateau else self.profile.nominal_v)
 
     @cached_property
+    def protects_itself(self) -> bool:
+        return any(device.PROTECTS_ITSELF for device in self.devices)
+
+    @cached_property
+    def counts_own_charge(self) -> bool:
+        return any(device.COUNTS_CHARGE for device in self.devices)
+
+    @cached_property
+    def hides_cells(self) -> bool:
+        return any(device.HIDES_CELLS for device in self.devices)
+
+    @cached_property
     def has_elcon(self) -> bool:
         return any(isinstance(device, Elcon) for device in self.devices)
 
@@ -294,10 +306,10 @@ class Pack(Table):
     @field_validator("relays", mode="before")
     @classmethod
     def _follow_the_hardware(cls, given: Any, info: ValidationInfo) -> Any:
-        """A JK has its own switches, and a line for a negative contactor shows that there is one."""
-        has_jk = any(isinstance(device, Jk) for device in info.data.get("devices", ()))
+        """A whole BMS has its own switches, and a line for a negative contactor shows that there is one."""
+        has_switches = any(device.PROTECTS_ITSELF for device in info.data.get("devices", ()))
         lines = info.data.get("gpio", Gpio()).lines
-        if has_jk and given == {} and lines.keys().isdisjoint(RELAYS):
+        if has_switches and given == {} and lines.keys().isdisjoint(RELAYS):
             return {"wiring": "none"}
         return {"negative": True} | given if "negative" in lines and isinstance(given, dict) else given
 

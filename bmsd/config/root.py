@@ -9,6 +9,7 @@ from pydantic import AfterValidator, ConfigDict, Field, ValidationInfo, field_va
 from bmsd.config.base import Table, require
 from bmsd.config.charging import Sharing
 from bmsd.config.consistency import consistent
+from bmsd.config.devices import Pylontech
 from bmsd.config.hardware import FIRST_GPIO_CHIP, MAX_PACK_NODE_ID
 from bmsd.config.inverter import SMA_HIGHEST_CHARGE_V, SMA_LOWEST_V, Inverter
 from bmsd.config.outputs import line_key
@@ -145,6 +146,19 @@ class Config(Table):
         return self
 
     @model_validator(mode="after")
+    def _pylontechs_are_apart(self) -> Self:
+        owners: dict[str | None, str] = {None: "the inverter"} if self.inverter and not self.inverter_can else {}
+        for name, pack in self.packs.items():
+            for bus in (device.bus for device in pack.devices if isinstance(device, Pylontech)):
+                remedy = (
+                    "a pylontech battery needs a bus of its own, because its frames carry no address, but "
+                    f'{owners.get(bus)} is on {self.bus(bus).channel} too; add bus = "NAME" and a [buses.NAME] table'
+                )
+                require(bus not in owners, f"packs.{name}.devices", remedy)
+                owners[bus] = f"pack {name}"
+        return self
+
+    @model_validator(mode="after")
     def _packs_share_the_bus(self) -> Self:
         cells = sum(pack.all_cells for pack in self.packs.values())
         require(cells <= MAX_CELLS, "packs", f"{cells} cells in all; one daemon manages at most {MAX_CELLS}")
@@ -179,7 +193,12 @@ class Config(Table):
             has_order = self.sharing.charge_order or self.sharing.discharge_order
             require(not has_order, "sharing", "packs in parallel have no order; remove it")
             shapes = {(pack.chemistry, pack.cells) for pack in self.packs.values()}
-            require(len(shapes) == 1, "sharing.mode", "packs in parallel need the same chemistry and number of cells")
+            listed = ", ".join(f"{name} has {pack.cells} {pack.chemistry}" for name, pack in self.packs.items())
+            remedy = (
+                f"packs in parallel need the same chemistry and number of cells, but {listed}. "
+                "They share one voltage, which would overcharge one or leave another nearly empty"
+            )
+            require(len(shapes) == 1, "sharing.mode", remedy)
         if not self.sharing or self.sharing.mode == "parallel":
             remedy = "give each pack's charging table its own node, or share the charger one at a time"
             require(len(set(chargers)) == len(chargers), "packs", remedy)

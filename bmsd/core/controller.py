@@ -13,6 +13,7 @@ from bmsd.core.estimation.estimator import Estimator
 from bmsd.core.estimation.fallback import EstimatorFallback
 from bmsd.core.safety.measurements import Measurements
 from bmsd.core.safety.pack_safety import PackSafety
+from bmsd.core.stand_ins import with_stand_ins
 from bmsd.core.types import BOTH, Decision, Event, Permit, Readings
 from bmsd.signals import BY_NAME
 
@@ -45,8 +46,8 @@ class PackState:
 
     @property
     def spread_mv(self) -> float | None:
-        low_v, high_v = extremes(self.decision.cell_v)
-        return None if self.decision.string_v is None else 1000 * ((high_v or 0.0) - (low_v or 0.0))
+        low_v, high_v = self.cell_extremes_v
+        return None if low_v is None or high_v is None else 1000 * (high_v - low_v)
 
     @property
     def power_w(self) -> float | None:
@@ -56,7 +57,13 @@ class PackState:
     @property
     def cell_extremes_v(self) -> tuple[float, float] | tuple[None, None]:
         """Unknown if any cell is, since the missing one may be the extreme."""
-        return (None, None) if None in self.decision.cell_v else extremes(self.decision.cell_v)
+        if None in self.decision.cell_v:
+            return self.readings.cell_extremes_v or (None, None)
+        return extremes(self.decision.cell_v)
+
+    @property
+    def soh_pct(self) -> float | None:
+        return self.readings.device_soh_pct if self.pack.hides_cells else self.estimator.soh_pct
 
     @property
     def temperature_extremes_c(self) -> tuple[float, float] | tuple[None, None]:
@@ -133,7 +140,8 @@ class Controller:
 
         if control.vehicle:
             readings = control.vehicle.without_absent_charger(readings)
-        measured, events = safety.protect(readings, control.equipment(), elapsed_s, now_s)
+        judged = with_stand_ins(readings) if self.pack.hides_cells else readings
+        measured, events = safety.protect(judged, control.equipment(), elapsed_s, now_s)
         events += control.prepare(readings, measured, permits, elapsed_s, now_s)
         holds = control.permits.holds
         before = safety.outputs
@@ -154,6 +162,7 @@ class Controller:
         before, holds = switching.outputs_before, switching.holds
 
         estimation.estimator.zero_a = self.safety.validator.current_offset.offset_a
+        estimation.hear_device(readings)
         balancer_a = control.balancer_currents_a(readings, measured)
         events = estimation.step(measured, balancer_a, elapsed_s, now_s)
         events += control.step(readings, measured, before, elapsed_s, now_s)
@@ -161,6 +170,8 @@ class Controller:
         # Like the bleed that it cools, a change of the fan is sent in the next cycle.
         outputs = self.safety.outputs | FAN if control.wants_fan else self.safety.outputs - FAN
         cell_v, temperature_c = readings.with_uncalibrated(measured.cells.values), measured.temperatures.values
+        if self.pack.hides_cells:
+            cell_v = [None] * len(cell_v)
         warnings = protection.warnings + estimation.warnings
         events = switching.events + events + relay_events
         if holds:

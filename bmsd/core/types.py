@@ -35,6 +35,10 @@ INTERLOCK = Subject("interlock")
 ISOLATION = Subject("isolation")
 LOAD_VOLTAGE = Subject("load voltage")
 PACK_VOLTAGE = Subject("pack voltage")
+# These stand for the cells of a battery that reports none singly.
+LOWEST_CELL = Subject("the lowest cell")
+MEAN_CELL = Subject("the mean cell")
+HIGHEST_CELL = Subject("the highest cell")
 
 
 @cache
@@ -102,6 +106,10 @@ class Permit:
     max_discharge_a: float = math.inf
     opens_relays: bool = True  # With False, only the current limit stops the other directions.
     is_enforced: bool = False  # A device's own switch is known to be open, so no such current can flow.
+    max_charge_v: float = math.inf  # This and the next are the whole pack's.
+    min_discharge_v: float = 0.0
+    asks_for_charge: bool = False  # This and the next are passed on to an inverter. They lift no limit.
+    asks_for_full_charge: bool = False
 
 
 @dataclass(slots=True)
@@ -128,7 +136,12 @@ class Readings:
     permits: tuple[Permit, ...] = ()
     key_on: bool | None = None  # This and the next are a vehicle's.
     plugged_in: bool | None = None
-    device_soc_pct: float | None = None  # What the pack's own BMS claims. It is shown, and never acted on.
+    device_soc_pct: float | None = None  # What the pack's own BMS claims. Only a bought battery's is acted on.
+    device_soh_pct: float | None = None
+    # A battery that reports no single cells leaves `cell_v` unknown, and gives these.
+    cell_sum_v: float | None = None
+    cell_extremes_v: tuple[float, float] | None = None
+    cell_subjects: Sequence[Subject] = ()  # What each of `cell_v` is, where they are not the numbered cells.
 
     def with_uncalibrated(self, cell_v: Sequence[float | None]) -> Sequence[float | None]:
         if not self.uncalibrated_v:
@@ -174,7 +187,7 @@ class Estimate:
     """The state of charge (SOC) and the energy that is left."""
 
     soc_pct: float | None = None
-    soc_uncertainty_pct: float | None = None  # It is two standard deviations.
+    soc_uncertainty_pct: float | None = None  # It is two standard deviations. A battery's own count has none.
     remaining_wh: float | None = None
     full_charge_due: bool = False  # Only a full charge can make the estimate certain again.
     # While the estimate is very uncertain: the least that the fullest cell holds, and the most that the emptiest does.

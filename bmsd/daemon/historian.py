@@ -79,7 +79,7 @@ def _values(readings: Readings, decision: Decision) -> list[float | None]:
         readings.current_a,
         decision.string_v,
         decision.estimate.soc_pct,
-        *extremes(decision.cell_v),
+        *(readings.cell_extremes_v or extremes(decision.cell_v)),
         *extremes(decision.temperature_c),
         decision.limits.charge_a,
         decision.limits.discharge_a,

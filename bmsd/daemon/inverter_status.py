@@ -3,7 +3,7 @@
 import math
 
 from bmsd.client import Json
-from bmsd.core.types import BOTH, Directions
+from bmsd.core.types import BOTH, CHARGE, Directions
 from bmsd.daemon.control_loop import ControlLoop, Cycle
 
 LIMITS = ("charge_limit_v", "charge_limit_a", "discharge_limit_a", "discharge_limit_v")
@@ -30,9 +30,10 @@ def _blocking(control_loop: ControlLoop, cycle: Cycle, name: str, directions: Di
     if control.cannot_disconnect:
         how = "has a welded relay" if control.pack.relays.fitted else "has no relay"
     reasons = [why for relay, why in cycle.decisions[name].why_open.items() if relay == "main" or relay in directions]
-    reasons += [permit.reason for permit in cycle.readings[name].permits if directions - permit.allowed]
+    if not (directions == CHARGE and control.charger and control.charger.is_full):
+        reasons += [permit.reason for permit in cycle.readings[name].permits if directions - permit.allowed]
     if not reasons:
-        return None  # It is at its ceiling or its floor, which is nothing wrong.
+        return None  # It is full, or at its ceiling or its floor, which is nothing wrong.
     limits = "both limits are" if directions == BOTH else f"the {min(directions)} limit is"
     text = (
         f"{limits} zero for all packs, because pack {name} must stop ({reasons[0]}) and {how}. "

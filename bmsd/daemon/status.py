@@ -129,6 +129,8 @@ def _pack_status(readings: Readings, decision: Decision, controller: Controller)
     balancing = set(decision.balancing)
     applied_pct = readings.bleed_pct or [0] * pack.all_cells
     healths = _cell_healths(estimator)
+    if pack.hides_cells:
+        healths = [dict.fromkeys(health) for health in healths]
     diagnosis = controller.estimation.outliers.diagnosis
     without_relays = "; it has no relay, and is still live" if is_locked_out(decision.faults) else "; bmsd only advises"
     return {
@@ -146,6 +148,7 @@ def _pack_status(readings: Readings, decision: Decision, controller: Controller)
             | calibration.get(number, {"gain": 1, "offset_mv": 0})
             for number, (value, level_pct) in enumerate(zip(decision.cell_v, applied_pct, strict=True), 1)
         ],
+        "reports_cells": not pack.hides_cells,
         "cell_health": summary_of_cells(diagnosis),
         "temperatures_c": [c for number, c in enumerate(readings.temperature_c, 1) if number != pack.sensors.ambient],
         "temperature_roles": _temperature_roles(pack),

@@ -149,13 +149,18 @@ def test_every_two_bit_flag_raises_with_1_and_clears_with_2(dialect, field, faul
     [
         ({"charge_limit_a": 0.09}, "40"),
         ({"discharge_limit_a": 0}, "80"),
-        ({"needs_charge": True}, "E0"),
+        ({"needs_charge": True}, "F0"),
         ({"needs_charge": True, "alarms": {"cell_under_voltage"}}, "F0"),
         ({"wants_full_charge": True}, "C8"),
     ],
 )
 def test_every_pylontech_request(changes, bits):
     assert frames("pylontech", **changes)[0x35C] == bits + "00"
+
+
+def test_frames_can_be_padded_to_eight_bytes():
+    short, padded = frames("pylontech"), frames("pylontech", {"pad_frames": True})
+    assert padded == {frame_id: data.ljust(16, "0") for frame_id, data in short.items()} != short
 
 
 def test_current_limits_round_down():

@@ -84,7 +84,9 @@ class Battery:
 
     @property
     def _empty_v(self) -> float:
-        return self._cells * max(control.pack.floor_v for control in self._controls.values())
+        return max(
+            max(self._cells * each.pack.floor_v, each.permits.min_discharge_v) for each in self._controls.values()
+        )
 
     def step(self, decisions: Decisions, elapsed_s: float) -> BatteryState:
         # With nothing known, the limits are zero and the voltage is one that no inverter takes amiss.
@@ -111,14 +113,17 @@ class Battery:
         has_finished = self._have_finished_charging(charging or measured)
         if state.packs_online:
             state.charge_limit_v = self._charge_limit_v(connected, has_finished)
+        permits = [control.permits for control in self._controls.values()]
+        state.charge_limit_v = min(state.charge_limit_v, *(each.max_charge_v for each in permits))
         is_full = (state.soc_pct or 0.0) >= FULL_PCT
         self._since_full_s = 0.0 if is_full else self._since_full_s + elapsed_s
         is_nearly_empty = state.soc_pct is not None and state.soc_pct < NEARLY_EMPTY_PCT
         is_empty = is_nearly_empty or "cell_under_voltage" in state.alarms
-        state.needs_charge = is_empty and state.charge_limit_a > 0
+        state.needs_charge = (is_empty and state.charge_limit_a > 0) or self._passes_on_a_request(state, decisions)
         is_vague = any(decision.estimate.full_charge_due for decision in decisions.values())
         limiters = [control.soc_limiter for control in self._controls.values()]
         is_due = is_vague or self._since_full_s >= FULL_EVERY_S or any(each.is_lifted for each in limiters)
+        is_due = is_due or any(each.asks_for_full_charge for each in permits)
         state.wants_full_charge = is_due and all(each.ceiling_pct is None for each in limiters)
         if state.soc_pct is not None and not has_finished:
             state.soc_pct = min(state.soc_pct, MAX_UNTIL_FULL_PCT)
@@ -145,6 +150,12 @@ class Battery:
         """The packs through which current can flow although it must not, and in which directions."""
         unwanted = {name: self._paths(name, each) - self._usable(name, each) for name, each in decisions.items()}
         return {name: directions for name, directions in unwanted.items() if directions}
+
+    def _passes_on_a_request(self, state: BatteryState, decisions: Decisions) -> bool:
+        """A battery may ask for a charge with its own enable bit clear. Nothing else may stand against the charge."""
+        asking = {name for name, each in self._controls.items() if each.permits.asks_for_charge}
+        blocking = {name for name, directions in state.blocked_by.items() if "charge" in directions}
+        return bool(asking) and blocking <= asking and all("charge" in decisions[name].allowed for name in asking)
 
     def _raise_alarms(self, state: BatteryState, decisions: Decisions, usable: dict[str, Directions]) -> None:
         stopping: set[str] = set()
@@ -213,7 +224,10 @@ class Battery:
             state.capacity_ah += control.pack.capacity_ah
             if decision.estimate.soc_pct is not None:
                 charges.append((decision.estimate.soc_pct, control.pack.capacity_ah))
-            healths += [resistances.soh_pct(ohm) for ohm in resistances.ohm]
+            if control.pack.hides_cells:
+                healths.append(control.estimation.device_soh_pct)
+            else:
+                healths += [resistances.soh_pct(ohm) for ohm in resistances.ohm]
 
         currents_a = [decision.current_a for decision in packs.values()]
         # The packs share one bus, so any that is heard gives its voltage.

@@ -45,8 +45,9 @@ class Charger:
         is_on: bool,
         is_balancing: bool,
         elapsed_s: float,
+        says_full: bool = False,
     ) -> None:
-        """`is_on` says that the charge relay is closed."""
+        """`is_on` says that the charge relay is closed, and `says_full` that the pack's own BMS has finished."""
         low_v = measured.cells.low
         if measured.unknown or low_v is None or soc_pct is None:
             return
@@ -66,9 +67,9 @@ class Charger:
         has_drained = soc_pct <= self._full_pct - settings.restart_pct
         is_over, following = {
             "precharge": (not is_deep, "constant current"),
-            "constant current": (limiter.is_topping_off, "constant voltage"),
+            "constant current": (limiter.is_topping_off or says_full, "constant voltage"),
             "constant voltage": (
-                at_tail or self._charged_s >= settings.absorption_s,
+                at_tail or says_full or self._charged_s >= settings.absorption_s,
                 "float" if pack.profile.float_v else "done",
             ),
             "float": (has_drained, "start"),

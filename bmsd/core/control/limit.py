@@ -43,7 +43,7 @@ class Limiter:
         self.charge_limit_a = live.pack.limits.charge_max_a
         self.target_v = live.pack.target_v  # What a cell is charged to, with the temperature compensation.
         self.compensation_v = 0.0
-        self.is_topping_off = False  # The highest cell's voltage is what holds the charge back.
+        self.is_topping_off = False  # A voltage is what holds the charge back: the highest cell's, or a permit's.
 
     @property
     def room_a(self) -> dict[str, float]:
@@ -54,6 +54,7 @@ class Limiter:
         pack = self._live.pack
         if not measured.unknown and measured.string_v is not None:
             self._follow(measured, measured.string_v, elapsed_s)
+            self.is_topping_off |= self._is_at_top_of(permits, measured.string_v)
         if self._voltage.value is None:
             return PowerLimits()
         if "charge" not in allowed:
@@ -64,8 +65,14 @@ class Limiter:
         discharge_a = min(permits.max_discharge_a, self._discharge.value or 0.0)
         # Each power is the weakest cell's at its voltage limit, times the number of cells.
         full_v, empty_v = pack.cells * self.target_v, pack.cells * pack.floor_v
-        charge_v = self._voltage.value if pack.profile.charge_ends_by_voltage else None
-        return PowerLimits(charge_a, discharge_a, full_v * charge_a, empty_v * discharge_a, charge_v, empty_v)
+        charge_v = min(self._voltage.value, permits.max_charge_v) if pack.profile.charge_ends_by_voltage else None
+        discharge_v = max(empty_v, permits.min_discharge_v)
+        return PowerLimits(charge_a, discharge_a, full_v * charge_a, empty_v * discharge_a, charge_v, discharge_v)
+
+    def _is_at_top_of(self, permits: Permits, string_v: float) -> bool:
+        """A voltage limit that is too low to fill the cells holds a charge back, but does not finish it."""
+        pack, limit_v = self._live.pack, permits.max_charge_v
+        return limit_v > pack.cells * pack.rest_v and string_v >= limit_v - pack.cells * pack.margins.high_warning_v
 
     def _follow(self, measured: Measurements, string_v: float, elapsed_s: float) -> None:
         pack, limits, margins = self._live.pack, self._live.pack.limits, self._live.pack.margins

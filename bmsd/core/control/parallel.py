@@ -9,7 +9,7 @@ from bmsd.config.charging import Sharing
 from bmsd.core.control.power_control import PowerControl
 from bmsd.core.safety.actuators import LIMIT_IGNORED_DEADBANDS
 from bmsd.core.safety.debounce import DebounceTimer
-from bmsd.core.types import NEITHER, Permit, Readings
+from bmsd.core.types import BOTH, NEITHER, Permit, Readings
 
 MATCH_FRACTION = 0.01  # A fraction of the nominal voltage: 0.5 V for 16 LFP cells.
 SETTLE_S = 1.0
@@ -48,6 +48,12 @@ class Parallel:
                 permits[name] = [Permit(control.connected, why)]
             if must_yield and name in joined:
                 permits[name] = [Permit(NEITHER, f"it is spent, and gives way to {self._first}")]
+
+        # The bus never rises above the lowest voltage limit, so that is where every pack's charge must end.
+        limit_v = min((permit.max_charge_v for name in joined for permit in readings[name].permits), default=math.inf)
+        if limit_v < math.inf:
+            shared = Permit(BOTH, "the lowest charge voltage of the packs", max_charge_v=limit_v)
+            permits = {name: [shared, *permits.get(name, ())] for name in controls}
         return permits
 
     def _is_joined(self, name: str, readings: Readings) -> bool:

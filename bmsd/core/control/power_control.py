@@ -25,6 +25,9 @@ from bmsd.core.safety.measurements import Measurements
 from bmsd.core.safety.pack_safety import PackSafety
 from bmsd.core.types import BOTH, CHARGE, DISCHARGE, Event, Permit, PowerLimits, Readings, Setpoint, TransferState
 
+# A battery's own count is full at the first. From the second, it is full if it takes no more.
+OWN_FULL_PCT, OWN_NEARLY_FULL_PCT = 99.5, 97.0
+
 
 class PowerControl:
     """Decides what one pack does, within what its protection allows."""
@@ -176,7 +179,8 @@ class PowerControl:
         """`before` holds the outputs of the last cycle."""
         pack, protection, limiter, charger = self.pack, self.safety.protection, self.limiter, self.charger
         self._welds.step(pack, readings, protection.faults, now_s)
-        events = self._follow_soc_limits(measured, elapsed_s)
+        says_full = self._says_full(readings, measured)
+        events = self._follow_soc_limits(measured, says_full, elapsed_s)
         self.limits = self._limits(measured, elapsed_s)
 
         self.balancing, levels_pct = self._balancer.step(measured, limiter.is_topping_off, now_s)
@@ -187,7 +191,7 @@ class PowerControl:
 
         if charger:
             soc_pct = self.estimation.estimate.soc_pct
-            charger.step(measured, limiter, soc_pct, "charge" in before, bool(self.balancing), elapsed_s)
+            charger.step(measured, limiter, soc_pct, "charge" in before, bool(self.balancing), elapsed_s, says_full)
         if charger and pack.charging:
             setpoint = charger.setpoint(limiter, self.limits, self.overrides.value("charge-current"))
             maximum = Setpoint(pack.cells * pack.limits.cell_max_v, pack.limits.charge_max_a)
@@ -202,9 +206,17 @@ class PowerControl:
             event for each in self.rule_outputs for event in each.step(read, measured, self.safety.protection, now_s)
         ]
 
-    def _follow_soc_limits(self, measured: Measurements, elapsed_s: float) -> list[Event]:
+    def _says_full(self, readings: Readings, measured: Measurements) -> bool:
+        """Whether a battery that counts its own charge has finished one, which it may do under our own target."""
+        if not self.pack.counts_own_charge or readings.device_soc_pct is None or measured.current_a is None:
+            return False
+        takes_no_more = any("charge" not in permit.allowed for permit in readings.permits)
+        has_tapered = measured.current_a <= TAIL_C_RATE * self.pack.capacity_ah
+        return has_tapered and readings.device_soc_pct >= (OWN_NEARLY_FULL_PCT if takes_no_more else OWN_FULL_PCT)
+
+    def _follow_soc_limits(self, measured: Measurements, says_full: bool, elapsed_s: float) -> list[Event]:
         estimator, givers, events = self.estimation.estimator, (self.overrides, self.remote), []
-        if self._has_reached_full(measured, elapsed_s):
+        if self._has_reached_full(measured, says_full, elapsed_s):
             estimator.since_full_s = 0.0
             events = [orders.end("charge-to-full", "finished") for orders in givers if "charge-to-full" in orders]
         ordered_pct = min((orders.value("ceiling") for orders in givers if "ceiling" in orders), default=None)
@@ -215,12 +227,12 @@ class PowerControl:
             self.permits = Permits([*self._outside_permits, *self._own_permits()])
         return events
 
-    def _has_reached_full(self, measured: Measurements, elapsed_s: float) -> bool:
+    def _has_reached_full(self, measured: Measurements, says_full: bool, elapsed_s: float) -> bool:
         """A charge that bmsd leads is over once the cells are balanced too."""
         if self.charger:
             return self.charger.is_full
         has_tapered = (measured.current_a or 0.0) <= TAIL_C_RATE * self.pack.capacity_ah
-        is_topped_off = self._topped_off.step(self.limiter.is_topping_off and has_tapered, elapsed_s)
+        is_topped_off = self._topped_off.step(says_full or (self.limiter.is_topping_off and has_tapered), elapsed_s)
         return is_topped_off or self.estimation.estimator.tracker.is_full
 
     def _limits(self, measured: Measurements, elapsed_s: float) -> PowerLimits:

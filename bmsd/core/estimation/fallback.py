@@ -15,7 +15,7 @@ from bmsd.core.safety.debounce import DebounceCounter
 from bmsd.core.safety.faults import OTHER_WARNINGS
 from bmsd.core.safety.measurements import Measurements
 from bmsd.core.safety.protection import warning_events
-from bmsd.core.types import Cause, Currents, Estimate, Event
+from bmsd.core.types import Cause, Currents, Estimate, Event, Readings
 
 FAILED = OTHER_WARNINGS["estimate_failed"]
 RETRY_AFTER_S = 60.0
@@ -41,6 +41,14 @@ class EstimatorFallback:
         self.pulse_ohm = self._cautious_ohm  # The worst cell's resistance to a pulse.
         # How far each cell's resistance exceeds the median, once that is measured.
         self.extra_ohm: Sequence[float] = ()
+        # What a battery that counts its own charge last said. A silence keeps them, so that no figure jumps.
+        self.device_soc_pct: float | None = None
+        self.device_soh_pct: float | None = None
+
+    def hear_device(self, readings: Readings) -> None:
+        if self._live.pack.counts_own_charge and readings.device_soc_pct is not None:
+            self.device_soc_pct = readings.device_soc_pct
+            self.device_soh_pct = readings.device_soh_pct
 
     def step(self, measured: Measurements, balancer_a: Currents, elapsed_s: float, now_s: float) -> list[Event]:
         if not self.estimator.has_model(self._live.pack.cell_model):  # A capacitor's curve changes with its limits.
@@ -53,7 +61,13 @@ class EstimatorFallback:
                 self._fail(error)
         if self.failure:
             self._stand_in(measured)
+        pack = self._live.pack
+        if self.device_soc_pct is not None:
+            full_wh = pack.cells * pack.profile.nominal_v * pack.capacity_ah
+            self.estimate = Estimate(self.device_soc_pct, remaining_wh=full_wh * self.device_soc_pct / 100)
         events, self._events = self._events, []
+        if pack.hides_cells:
+            return events
         if events and any(event.name == "pack_changed" for event in events):
             self.outliers.forget()
         return events + self.outliers.step(measured, balancer_a, elapsed_s)

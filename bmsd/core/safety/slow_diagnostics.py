@@ -82,6 +82,8 @@ def _slow_checks(pack: Pack) -> list[SlowCheck]:
     if pack.profile.is_capacitor:
         return []  # A capacitor has no curve to hold its readings to.
     checks: list[SlowCheck] = [CurrentPlausibility()]
+    if pack.hides_cells:
+        return checks  # The other checks follow single cells.
     # Cells that are held full by overcharging take charge with no rise, and lose it again each at its own pace.
     if not pack.profile.takes_overcharge:
         checks += [FrozenCells(), FlatRise(), InternalShort(pack)]

@@ -56,7 +56,7 @@ class Validator:
 
     def step(self, readings: Readings, elapsed_s: float) -> tuple[Measurements, list[Finding]]:
         pack, sensors = self._live.pack, self._live.pack.sensors
-        cells = numbered("cell", len(readings.cell_v))
+        cells = readings.cell_subjects or numbered("cell", len(readings.cell_v))
         reading_a = None if sensors.current == "none" else readings.current_a
         current_a = None if reading_a is None else reading_a - self.current_offset.offset_a
 

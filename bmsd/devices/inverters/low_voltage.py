@@ -1,8 +1,10 @@
 """The dialects of 48 V inverters: pylontech, victron and sma. Each sends all of its frames in every round."""
 
 import math
+from collections.abc import Iterable
 
 from bmsd.bus.codec import Values
+from bmsd.bus.link import Frame
 from bmsd.config.inverter import HIGH_VOLTAGE_ADVICE
 from bmsd.core.control.battery import BatteryState
 from bmsd.core.safety.protection import ABSENCES
@@ -43,6 +45,10 @@ class LowVoltage(Dialect):
     silent_after_s = 10.0
     voltage_remedy = f"this dialect is for 48 V batteries. {HIGH_VOLTAGE_ADVICE}"
 
+    def frames(self, state: BatteryState, names: Iterable[str] | None = None) -> list[Frame]:
+        length = 8 if self.settings.pad_frames else 0
+        return [(frame_id, data.ljust(length, b"\0")) for frame_id, data in super().frames(state, names)]
+
     def _values(self, state: BatteryState) -> Values:
         values = super()._values(state)
         for direction in ("Charge", "Discharge"):
@@ -65,7 +71,7 @@ class Pylontech(LowVoltage):
             **super()._values(state),
             **raised("Alarm", _ONE_BIT, state.alarms - softened, "System"),
             **raised("Warning", _ONE_BIT_WARNINGS, warnings_to_send(state) | softened),
-            "ChargeNowUrgently": state.needs_charge and "cell_under_voltage" in state.alarms,
+            "ChargeNowUrgently": state.needs_charge,  # Despite its name, this is the bit that inverters heed first.
             "Maker": b"PYLON   ",
             "Signature": b"PN",
         }

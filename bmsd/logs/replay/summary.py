@@ -36,6 +36,8 @@ class Summary:
         self._first_s = self._last_s = 0.0
         self._last: Decision | None = None
         self._cell_v, self._temperature_c, self._current_a = Extremes(), Extremes(), Extremes()
+        self._hides_cells = False
+        self._cell_sum_v = Extremes()
         self._trips: Counter[str] = Counter()
         self._first_trips: dict[str, tuple[float, str]] = {}
 
@@ -47,6 +49,9 @@ class Summary:
         self._last_s = time_s
         self._last = decision
         self._cell_v.add(time_s, readings.cell_v)
+        if readings.cell_sum_v is not None:
+            self._hides_cells = True
+            self._cell_sum_v.add(time_s, (readings.cell_sum_v,))
         self._temperature_c.add(time_s, readings.temperature_c)
         self._current_a.add(time_s, (readings.current_a,))
         for event in decision.events:
@@ -64,6 +69,8 @@ class Summary:
             "final SoC": "unknown" if soc_pct is None else f"{soc_pct:.1f} %",
             "trips": str(self._trips.total() or "none"),
         }
+        if self._hides_cells:
+            measured["voltage"] = self._cell_sum_v.describe("{value:.2f} V (at {at})") + "; no single cells"
         if not self._has_probes:
             measured["temperature"] = "not in the log, and not judged"
         lines = [f"{label:<12} {fact}" for label, fact in measured.items()]

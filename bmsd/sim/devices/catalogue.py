@@ -6,17 +6,21 @@ from bmsd.config.device import Device
 from bmsd.config.devices import Boards
 from bmsd.sim.devices.boards import BmwI3Board, BmwPhevBoard, OutlanderBoard
 from bmsd.sim.devices.custom import CustomDevice
+from bmsd.sim.devices.daly import DalyBms
 from bmsd.sim.devices.device import Seat, SimDevice
 from bmsd.sim.devices.elcon import ElconCharger
 from bmsd.sim.devices.jk import JkBms
 from bmsd.sim.devices.leaf import LeafPack
 from bmsd.sim.devices.meters import IvtShunt, LemSensor
+from bmsd.sim.devices.pylontech import PylontechBattery
 
 HARDWARE: dict[str, Callable[..., SimDevice]] = {
     "bmw-phev": BmwPhevBoard,
     "bmw-i3": BmwI3Board,
     "outlander": OutlanderBoard,
     "jk": JkBms,
+    "pylontech": PylontechBattery,
+    "daly": DalyBms,
     "leaf": LeafPack,
     "ivt-s": IvtShunt,
     "lem-cab": LemSensor,

@@ -1,50 +1,30 @@
-"""A JK BMS with V2 firmware. Its own switches open a little outside the pack's limits, or when they are turned off."""
+"""A JK BMS with V2 firmware."""
 
 import struct
 from collections.abc import Iterator
 from functools import partial
-from statistics import fmean
 
 from bmsd.bus.link import EXTENDED_ID, Frame
 from bmsd.config.devices import Jk
-from bmsd.sim.devices.device import Seat, SimDevice, within
+from bmsd.sim.devices.device import Seat, within
+from bmsd.sim.devices.own_bms import OwnBms
 
-OUTSIDE_V, RELEASE_V = 0.03, 0.15
 SWITCH_COMMAND_ID = EXTENDED_ID | 0x18F0_F428
 # The lowest bit of each alarm's level, of which 1 is the worst.
 ALARM_BITS = {"charge": 0, "discharge": 2}  # A high cell, and a low one.
 INTERNAL_ALARM_BIT = 28
 
 
-class JkBms(SimDevice):
+class JkBms(OwnBms):
     def __init__(self, settings: Jk, seat: Seat) -> None:
         super().__init__(settings, seat)
         self._address, self._fitted = settings.address, settings.temperatures
         self.broadcasts = [(0.1, self._summary), (0.5, self._switches), (1.0, self._temperatures), (1.5, self._cells)]
         self.handlers = {SWITCH_COMMAND_ID: partial(self.forbid, SWITCH_COMMAND_ID)}
-        self._tripped: set[str] = set()  # The directions that its own protection has stopped.
-
-    def advance(self, elapsed_s: float) -> None:
-        plant, limits = self.plant, self.plant.pack.limits
-        cells_v = self._true_cells_v()
-        beyond_v = {"charge": max(cells_v) - limits.cell_max_v, "discharge": limits.cell_min_v - min(cells_v)}
-        self._tripped = {
-            way for way, by_v in beyond_v.items() if by_v > (-RELEASE_V if way in self._tripped else OUTSIDE_V)
-        }
-        # In a pack with no relays, it is the JK's switches that can be welded.
-        shorted = [] if plant.pack.relays.fitted else plant.conditions.welded
-        plant.blocked = self._open.difference(shorted)
-
-    @property
-    def _open(self) -> frozenset[str]:
-        return frozenset([*self._tripped, *self.plant.conditions.switches_off])
-
-    def _true_cells_v(self) -> list[float]:
-        return [self.plant.cells[index].voltage_v for index in self.seat.cells]
 
     def _summary(self) -> Iterator[Frame]:
         pack_v, current_a = self.sensors.pack_v(), self.current_a()
-        soc_pct = within(100 * fmean(cell.soc for cell in self.plant.cells), 0, 100)
+        soc_pct = within(self._soc_pct, 0, 100)
         if pack_v is not None and current_a is not None:
             words = within(10 * pack_v, 0, 0xFFFF), within(10 * (current_a + 400), 0, 0xFFFF)
             yield self._frame(0x2F4, struct.pack("<HHB", *words, soc_pct))

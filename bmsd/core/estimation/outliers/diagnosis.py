@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from statistics import fmean, median
 from typing import NamedTuple
 
-from bmsd.config.devices import Jk
 from bmsd.config.pack import Pack
 from bmsd.core.estimation.outliers.difference import Comparison, Fit
 from bmsd.core.estimation.outliers.evidence import Point
@@ -122,6 +121,8 @@ def undiagnosed(pack: Pack, days: float = 0.0) -> Diagnosis:
 
 
 def _obstacle(pack: Pack, name: str, days: float) -> str | None:
+    if pack.hides_cells:
+        return "the battery reports no single cells"
     if pack.all_cells < MIN_CELLS:
         return f"it takes {MIN_CELLS} cells to tell which is the odd one"
     if pack.sensors.current == "none":
@@ -135,7 +136,7 @@ def _obstacle(pack: Pack, name: str, days: float) -> str | None:
 
 def sees_balancers(pack: Pack) -> bool:
     """A JK balances as it sees fit."""
-    return not any(isinstance(device, Jk) for device in pack.devices)
+    return not pack.protects_itself
 
 
 def diagnose(pack: Pack, points: Sequence[Point], knows_balancers: bool = True, active: Active = ()) -> Job[Diagnosis]:
