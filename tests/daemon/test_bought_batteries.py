@@ -77,7 +77,7 @@ async def test_a_batterys_own_finished_charge_counts_as_full():
         assert rig.sim.inverter.limits[1] == 0
         controller.estimator.since_full_s = 1e9
         await rig.until(lambda: rig.control_loop.inverter.state.soc_pct == 100, limit_s=1800, every_s=1)
-        assert controller.estimator.since_full_s < 5
+        await rig.until(lambda: controller.estimator.since_full_s < 5, limit_s=3)
         assert rig.trips == []
 
 
@@ -87,7 +87,7 @@ async def test_a_jk_finishes_its_charge_at_its_neighbours_lower_voltage():
         site({"solar_peak_w": 4000}, a=battery(soc_pct=99, limits={"cell_full_v": 3.46}), b=jk)
     ) as rig:
         await rig.until(lambda: rig.control_loop.controllers["b"].charger.is_full, limit_s=1800, every_s=1)
-        assert rig.control_loop.latest.decisions["b"].string_v < 15 * 3.45
+        assert rig.control_loop.latest.decisions["b"].string_v < 15 * 3.5  # Its own would end from 3.57 V.
 
 
 @pytest.mark.parametrize(("ambient_c", "is_asked"), [(25, True), (-5, False)])

@@ -72,4 +72,13 @@ def _measured(source: Source, recorded: Recorded | None, options: LogOptions, wi
     pack = recorded.config.packs[recorded.pack]
     needs_current = pack.sensors.current != "none"
     options = replace(options, needs_current=needs_current, chemistry=pack.profile, capacity_ah=pack.capacity_ah)
-    return read_measurements(source, pack.all_cells, options, with_soc_ref)
+    rows = read_measurements(source, pack.all_cells, replace(options, hides_cells=pack.hides_cells), with_soc_ref)
+    return map(_without_cells, rows) if pack.hides_cells else rows
+
+
+def _without_cells(row: Row) -> Row:
+    """The reader has shared the pack's voltage out among the cells, which this battery never reported."""
+    time_s, readings, soc_ref = row
+    share_v, count = readings.cell_v[0], len(readings.cell_v)
+    pack_v = None if share_v is None else round(count * share_v, 6)
+    return time_s, replace(readings, cell_v=[None] * count, pack_v=pack_v, cell_sum_v=pack_v), soc_ref

@@ -17,6 +17,7 @@ class LogOptions:
     # What is known of the pack tells a unit by its size.
     chemistry: Chemistry | None = None
     capacity_ah: float | None = None
+    hides_cells: bool = False  # Only the pack's voltage is read.
 
 
 DEFAULT_OPTIONS = LogOptions()

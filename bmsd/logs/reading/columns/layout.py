@@ -43,7 +43,7 @@ class Layout:
 
 def choose_layout(header: Header, sample: Sample, cells: int | None, options: LogOptions, with_soc_ref: bool) -> Layout:
     remarks: list[str] = []
-    voltages = _voltages(header, sample, cells, remarks)
+    voltages = [_pack_voltage(header)] if options.hides_cells else _voltages(header, sample, cells, remarks)
     current = _one(header, header.having("current"), "current_a")
     if current is None and options.needs_current:
         raise header.lacks("current_a", '; with no sensor, set sensors.current = "none"' if cells else "")
@@ -134,6 +134,12 @@ def _numbered(header: Header, columns: list[Column], pattern: str) -> list[Colum
             raise header.lacks(pattern.format(number))
         chosen.append(best)
     return chosen
+
+
+def _pack_voltage(header: Header) -> Column:
+    if column := _one(header, header.having("voltage"), "voltage_v"):
+        return column
+    raise header.lacks("voltage_v", "; this battery reports no single cells, so its whole voltage is needed")
 
 
 def _voltages(header: Header, sample: Sample, cells: int | None, remarks: list[str]) -> list[Column]:
