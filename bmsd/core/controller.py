@@ -13,7 +13,6 @@ from bmsd.core.estimation.estimator import Estimator
 from bmsd.core.estimation.fallback import EstimatorFallback
 from bmsd.core.safety.measurements import Measurements
 from bmsd.core.safety.pack_safety import PackSafety
-from bmsd.core.stand_ins import with_stand_ins
 from bmsd.core.types import BOTH, Decision, Event, Permit, Readings
 from bmsd.signals import BY_NAME
 
@@ -140,7 +139,7 @@ class Controller:
 
         if control.vehicle:
             readings = control.vehicle.without_absent_charger(readings)
-        judged = with_stand_ins(readings) if self.pack.hides_cells else readings
+        judged = readings.with_stand_ins() if self.pack.hides_cells else readings
         measured, events = safety.protect(judged, control.equipment(), elapsed_s, now_s)
         events += control.prepare(readings, measured, permits, elapsed_s, now_s)
         holds = control.permits.holds

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Literal, NamedTuple
 
@@ -147,6 +147,20 @@ class Readings:
         if not self.uncalibrated_v:
             return cell_v
         return [self.uncalibrated_v.get(number, value_v) for number, value_v in enumerate(cell_v, 1)]
+
+    def with_stand_ins(self) -> "Readings":
+        """Cells for protection to watch, where a battery reports none singly. They never leave the core.
+
+        They add up to its voltage, and are named for what they are, so that no fault gives a cell's number.
+        The extremes go at the two ends, because neighbours that move apart would look like an open sense wire.
+        """
+        count, sum_v = len(self.cell_v), self.cell_sum_v
+        if sum_v is None or self.cell_extremes_v is None:
+            mean_v = None if sum_v is None else sum_v / count
+            return replace(self, cell_v=[mean_v] * count, cell_subjects=[MEAN_CELL] * count)
+        (low_v, high_v), others = self.cell_extremes_v, count - 2
+        cell_v = [low_v, *[(sum_v - low_v - high_v) / others] * others, high_v]
+        return replace(self, cell_v=cell_v, cell_subjects=[LOWEST_CELL, *[MEAN_CELL] * others, HIGHEST_CELL])
 
 
 @dataclass(frozen=True, slots=True)

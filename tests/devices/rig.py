@@ -150,10 +150,10 @@ def fake_gpio(monkeypatch):
     """Returns the set of relays whose lines are on."""
     closed = set()
 
-    def lines_for(gpio):
+    def lines_for(pack):
         def write(outputs):
             closed.clear()
-            closed.update(outputs & gpio.lines.keys())
+            closed.update(outputs & pack.gpio_lines.keys())
 
         return SimpleNamespace(write=write, read_into=lambda _: None)
 

@@ -46,7 +46,7 @@ REFUSED = {
     "0x3c3": pack(OUTLANDER + ", balance = true") + pack(OUTLANDER + ", boards = [2]", name="b", more="pack_node = 2"),
     "0x2f4": pack(JK) + pack(JK, name="b"),
     "the inverter and the lem-cab": pack(CAB + ", id = 0x351") + '[inverter]\ndialect = "pylontech"\nchannel = "can0"',
-    "use one of bmw-phev": pack('driver = "daly"'),
+    "use one of bmw-phev": pack('driver = "nonesuch"'),
     "did you mean byte_order": pack(IVT + ', byteorder = "big"'),
     "write this as a table": PACK_TOML + 'devices = ["jk"]',
     "addresses from 1 to 15": pack(OUTLANDER + ", boards = [0]"),
