@@ -22,6 +22,8 @@ CHECK_DEVICE = "Check the device, its power supply and its wiring."
 CHECK_CONFIG = "Compare the config with what `bmsd scan` finds on the bus."
 CHECK_RELAY = "Isolate the pack, and check the relays, their wiring and the current sensor."
 CHECK_STRING = "Check its fuse, its cables and its readings. Match its voltage to the others' before you reconnect it."
+CHECK_SHORTED_MOSFET = "Disconnect that cell's node now, before it empties the cell, and replace the MOSFET."
+CHECK_BLEED_PATH = "Check that balancer's resistor, MOSFET and gate drive. The cell is not balanced until then."
 CHECK_ISOLATION = "Do not touch the pack or its chassis. Have the insulation tested."
 CHECK_INTERLOCK = "Make sure that nobody is working on the pack, and close the loop."
 CHECK_COMPUTER = "Check the computer's load, its disk and its CAN adapter."
@@ -185,6 +187,11 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
         # The delay is longer than the command timeout, so that a bleed left on by a lost poll has ended by then.
         Rule("balancer_stuck", CHARGE, 2 * poll.lease_s, CHECK_DEVICE,
              "{subject} bleeds at {value:.0f} % when told not to"),
+        # These two come from a node that measures its bleed current.
+        Rule("balancer_shorted", CHARGE, 2 * poll.lease_s, CHECK_SHORTED_MOSFET,
+             "{subject} loses {value:.2f} A through a balancer that is off: its MOSFET has failed short"),
+        Rule("balancer_open", NEITHER, 1.0, CHECK_BLEED_PATH,
+             "no current flows in the balancer of {subject}: its bleed path is open", release_delay_s=60),
         Rule("transfer_failed", NEITHER, FIRST_SAMPLE, CHECK_DEVICE,  # Transfer is active balancing.
              "{subject} does not respond to the active balancer, and is left out"),
 

@@ -67,6 +67,8 @@ FAULTS = [
     Row("current_reversed", BOTH, 1,
         "a cell went on to 7.000 V against the measured current: is the sensor backwards?", 1),
     Row("balancer_stuck", CHARGE, 2, "part 3 bleeds at 7 % when told not to"),
+    Row("balancer_shorted", CHARGE, 2,
+        "part 3 loses 7.00 A through a balancer that is off: its MOSFET has failed short"),
     Row("precharge_failed", DISCHARGE, 0, "precharge was not over in time: ", 3, 30),
     Row("part_over_temperature", BOTH, 1, "temperature 2 is at +1.0 °C from the limit of its part"),
     Row("cold_charge_over_current", CHARGE, 30, "the charge is 150 % of what cells this cold can take",
@@ -97,6 +99,7 @@ FAULTS = [
 WARNINGS = [  # name, delay, release delay, text
     ("accessory_lost", 0.5, 2, "part 3 is not working, so it stays off"),
     ("transfer_failed", 0, 2, "part 3 does not respond to the active balancer, and is left out"),
+    ("balancer_open", 1, 60, "no current flows in the balancer of part 3: its bleed path is open"),
     ("node_restarted", 0, 60, "part 3 restarted"),
     ("load_side_live", 120, 2, "the load side stays at 7.0 V with the relays open: a charger, or a welded contact"),
     ("probe_failed", 0.5, 2, "part 3 has failed, and the pack runs on without it"),

@@ -122,6 +122,7 @@ FROM_DRIVERS = (
     "needs_calibration",
     "second_master",
     "gpio_failed",
+    "balancer_shorted",
 )
 DISTURBANCES |= {name: lambda *_, name=name: {"findings": {name: {"node 1": 1.0}}} for name in FROM_DRIVERS}
 

@@ -6,7 +6,8 @@ from bmsd.core.curves import interpolate
 from bmsd.core.safety.charge_rise import SteepRise
 from bmsd.core.safety.current_plausibility import CurrentPlausibility
 from bmsd.core.safety.measurements import Snapshot
-from bmsd.core.types import TransferState, numbered
+from bmsd.core.safety.slow_diagnostics import _slow_checks
+from bmsd.core.types import Subject, TransferState, numbered
 from tests.core.safety.timeline import ORIGIN_S, Timeline, pack_of
 
 GOOD = [3.5] * 4
@@ -119,3 +120,14 @@ def test_a_steep_rise_is_not_held_against_a_chemistry_with_a_plateau(monkeypatch
     monkeypatch.setattr(SteepRise, "check", lambda _self, _pack, snapshot: seen.append(snapshot) or [])
     Timeline(healthy_v=3.3, chemistry=chemistry).after(5)
     assert bool(seen) is is_checked
+
+
+def test_a_battery_with_no_single_cells_has_only_its_current_checked():
+    pack = pack_of(chemistry="lfp", cells=16, capacity_ah=100, devices=[{"driver": "pylontech"}])
+    assert [type(check) for check in _slow_checks(pack)] == [CurrentPlausibility]
+
+
+def test_stand_ins_for_cells_are_named_as_their_driver_asks():
+    subjects = [Subject("the mean cell")] * 3 + [Subject("the highest cell")]
+    line = Timeline().hold(1, cell_v=[4.2, 4.2, 4.2, 4.3], cell_subjects=subjects)
+    assert line.faults["cell_over_voltage"].cause.subject == "the highest cell"
