@@ -105,9 +105,17 @@ class Commands:
         pack, cycle = controller.pack, self._control_loop.latest
         if not pack.relays.fitted:
             return "locked out, but STILL LIVE: it has no relay, so bmsd can only send zero limits"
-        if not cycle or not pack.sensors.relay_feedback:
+        if not cycle:
+            return "locked out, but bmsd has only just started and has no readings"
+        contacts, current_a = cycle.readings[name].contacts_closed, cycle.readings[name].current_a
+        if current_a and abs(current_a) > pack.max_offset_a:
+            return f"locked out, but STILL LIVE: {current_a:+.2f} A flows"
+        if controller.control.cannot_disconnect:
+            return "locked out, but STILL LIVE: it has a welded relay"
+        if not pack.sensors.relay_feedback:
             return "locked out. Its relays are told to open, and have no feedback to confirm it"
-        contacts = cycle.readings[name].contacts_closed
+        if contacts.get("precharge"):
+            return "locked out, but STILL LIVE: the precharge relay is closed"
         if doubtful := [relay for relay in pack.relays.contactors if contacts.get(relay) is not False]:
             return (
                 f"locked out, but it may be STILL LIVE: the {' and the '.join(doubtful)} relay is not seen to be open"

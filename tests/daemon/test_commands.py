@@ -58,11 +58,19 @@ async def test_a_lock_out_stops_everything_and_outlasts_a_reset_a_restart_and_a_
         assert not pack_of(daemon)["locked_out"]
 
 
-async def test_a_lock_out_says_when_the_pack_may_still_be_live(short_dir):
-    async with running(short_dir, sensors={"relay_feedback": True}) as daemon:
+@pytest.mark.parametrize(
+    ("has_feedback", "trouble"),
+    [
+        (True, {"welded": ["charge"]}),
+        (True, {"welded": ["precharge"]}),
+        (False, {"welded": ["discharge"], "load_a": 2}),
+    ],
+)
+async def test_a_lock_out_says_when_the_pack_may_still_be_live(short_dir, has_feedback, trouble):
+    async with running(short_dir, sensors={"relay_feedback": has_feedback}, relays={"precharge_s": 0.2}) as daemon:
         await asyncio.sleep(1)
-        daemon.set(welded=["charge"])
-        assert "STILL LIVE: the charge relay" in (await daemon.manual({"order": "lock-out"}))["text"]
+        daemon.set(**trouble)
+        assert "STILL LIVE" in (await daemon.manual({"order": "lock-out"}))["text"]
 
 
 async def test_a_pack_with_no_relay_is_sent_zero_limits_and_is_said_to_be_live(short_dir):

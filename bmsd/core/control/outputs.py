@@ -21,6 +21,7 @@ from bmsd.core.types import NEITHER, Event, Subject
 
 FAN_HYSTERESIS_K = 2.0
 DEBOUNCE_S = 1.0
+MAX_RESTART_DELAY_S = 900.0
 
 ReadSignal = Callable[[str], float | None]
 
@@ -51,7 +52,10 @@ class RuleOutput:
         self._demand = Demand(live, partial(_output_rule, name))
         self._known: dict[str, tuple[float, float]] = {}  # Each signal's last value, and its time.
         self._started_s = -math.inf
-        self._inhibited_s = -math.inf  # The last time at which something other than its signal kept it off.
+        self._ran_before_s = 0.0  # Its running time for this demand, up to the last interruption.
+        self._interrupted_s = -math.inf  # The last time at which something other than its signal stopped it.
+        self._restart_delay_s = 0.0
+        self._restarts_at_s = -math.inf
         self._rests_until_s = -math.inf
         self.is_on = False
         self.why = "it has not been judged yet"
@@ -70,9 +74,9 @@ class RuleOutput:
         self._demand.step(replace(measured, quantities=quantities, unknown=unknown, repeated=frozenset()), now_s)
 
         if inhibit := self._inhibit(protection, list(values), now_s):
-            # The delay before it may start again is for an output that has run, and must not chatter.
-            if self._started_s > -math.inf:
-                self._inhibited_s = now_s
+            if was_on:
+                self._note_interruption(now_s)
+            self._restarts_at_s = now_s + self._restart_delay_s
             self.is_on, self.why = False, inhibit
         else:
             self.is_on, self.why = self._decide(now_s)
@@ -81,6 +85,14 @@ class RuleOutput:
         if self.is_on:
             self._started_s = now_s
         return [Event("output", self.name, f"{self.name} turned {'on' if self.is_on else 'off'}: {self.why}")]
+
+    def _note_interruption(self, now_s: float) -> None:
+        """A condition has no hysteresis, so the delay before a restart doubles for as long as interruptions repeat."""
+        is_repeat = now_s - self._interrupted_s < 2 * MAX_RESTART_DELAY_S
+        first_s = self._live.pack.delays.release_s
+        self._restart_delay_s = min(2 * self._restart_delay_s, MAX_RESTART_DELAY_S) if is_repeat else first_s
+        self._ran_before_s += now_s - self._started_s
+        self._interrupted_s = now_s
 
     def _inhibit(self, protection: Protection, needed: Sequence[str], now_s: float) -> str | None:
         """What keeps it off, whatever its signal and its minimum time ask."""
@@ -102,8 +114,10 @@ class RuleOutput:
 
     def _decide(self, now_s: float) -> tuple[bool, str]:
         settings, ran_s = self.settings, now_s - self._started_s
-        if self.is_on and settings.max_run_s and ran_s >= settings.max_run_s - TOLERANCE_S:
+        if self.is_on and settings.max_run_s and self._ran_before_s + ran_s >= settings.max_run_s - TOLERANCE_S:
             self._rests_until_s = now_s + (settings.rest_s or settings.max_run_s)
+        if now_s < self._rests_until_s or not self._demand.is_on:
+            self._ran_before_s = 0.0
         if now_s < self._rests_until_s:
             return False, f"it ran for its longest time, and rests for {self._rests_until_s - now_s:.0f} s more"
 
@@ -114,8 +128,8 @@ class RuleOutput:
             if self.is_on and ran_s < (settings.min_run_s or 0) - TOLERANCE_S:
                 return True, f"it runs for its shortest time, {settings.min_run_s:g} s"
             return False, f"{reading}, and it turns on {towards_on} {on:g}"
-        if now_s < self._inhibited_s + self._live.pack.delays.release_s - TOLERANCE_S:
-            return False, "it was stopped a moment ago, and waits before it starts again"
+        if now_s < self._restarts_at_s - TOLERANCE_S:
+            return False, f"it was interrupted, and starts again in {self._restarts_at_s - now_s:.0f} s"
         return True, f"{reading}, and it runs until that {towards_off} to {off:g}"
 
 

@@ -12,13 +12,17 @@ class Stop:
 
     def __init__(self) -> None:
         self.is_reached = False
+        self._level_pct = 0.0
         self._reached_at_pct = 0.0  # The estimate, when the level was last seen to be reached.
 
     def step(self, level_pct: float | None, soc_pct: float, by_voltage_pct: float | None) -> None:
         """`by_voltage_pct` takes the place of an estimate that is too uncertain."""
-        if level_pct is None:
+        if level_pct is None or level_pct > self._level_pct:
             self.is_reached = False
-        elif (soc_pct if by_voltage_pct is None else by_voltage_pct) >= level_pct:
+        if level_pct is None:
+            return
+        self._level_pct = level_pct
+        if (soc_pct if by_voltage_pct is None else by_voltage_pct) >= level_pct:
             self.is_reached = True
             self._reached_at_pct = soc_pct
         else:
@@ -35,6 +39,8 @@ class SocLimiter:
         self._ceiling, self._floor = Stop(), Stop()
         self.permits: list[Permit] = []
         self.ceiling_pct: float | None = None  # The ceiling in force.
+        self.wants_full_charge = False
+        self.is_full_charge_shared = False  # A pack in parallel wants one, which this ceiling would stop.
         self.is_lifted = False
         self.goes_by_voltage = False
 
@@ -42,7 +48,8 @@ class SocLimiter:
         """`ordered_pct` is the lowest ceiling that an order sets. Nothing lifts that one."""
         settings = self._live.pack.soc_limits
         is_due = 0 < settings.full_every_days * DAY_S <= since_full_s
-        self.is_lifted = settings.max_pct < 100 and (is_due or is_full_ordered)
+        self.wants_full_charge = (settings.max_pct < 100 and is_due) or is_full_ordered
+        self.is_lifted = settings.max_pct < 100 and (self.wants_full_charge or self.is_full_charge_shared)
         ceiling_pct = min(100 if self.is_lifted else settings.max_pct, ordered_pct or 100)
         self.ceiling_pct = ceiling_pct if ceiling_pct < 100 else None
         self.permits = []

@@ -44,6 +44,7 @@ class Vehicle:
         self._sampled: Mode = "off"
         self._steady_timer = DebounceTimer()
         self._stopped_timer = DebounceTimer()
+        self._parked_timer = DebounceTimer()
         self._drive_away_timer = DebounceTimer()
 
     def step(self, readings: Readings, current_a: float | None, outputs: Set[str], now_s: float) -> Event | None:
@@ -57,6 +58,11 @@ class Vehicle:
         stopped_for_s = self._stopped_timer.step(not self._is_flowing, now_s)
         self._watch_for_driving_away(is_discharging and current_a is not None, now_s)
         self._debounce_inputs(now_s)
+        # No single broken wire shows both, so the vehicle is parked, and any current is a heater's.
+        parked_for_s = self._parked_timer.step(self._key_on is False and bool(self._plugged_in), now_s)
+        if parked_for_s >= self._settings.stopped_for_s:
+            stopped_for_s = parked_for_s
+            is_discharging = False
 
         mode = self._next_mode(stopped_for_s, is_discharging, now_s - self._entered_s)
         if mode == self.mode:
@@ -90,11 +96,15 @@ class Vehicle:
         if self.mode == "stopping":
             has_stopped = not self._is_flowing and lasted_s >= MIN_STOPPING_S
             # A charger or a heater that ignores its limit is cut off. A motor that has started again is not.
-            is_driving_on = self._last_mode == "drive" and is_discharging
+            is_driving_on = self.may_be_moving and is_discharging
             is_overdue = lasted_s >= self._live.pack.delays.current_stop_s and not is_driving_on
             return "off" if has_stopped or is_overdue else "stopping"
         may_end = self.mode == "charge" or stopped_for_s >= self._settings.stopped_for_s
         return "stopping" if self._asked != self.mode and may_end else self.mode
+
+    @property
+    def may_be_moving(self) -> bool:
+        return self.mode == "drive" or (self.mode == "stopping" and self._last_mode == "drive")
 
     @property
     def permit(self) -> Permit:

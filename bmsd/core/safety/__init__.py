@@ -6,6 +6,7 @@ Read it in this order:
 
     pack_safety     one cycle, from readings to relay commands
     rules, faults   the columns of the alarm table, and the table
+    debounce        the counter and the timer that make a condition last before it counts
     monitor         how one fault is debounced, trips, latches and releases
     protection      all the faults together: which directions are allowed
     contactors      which relays close for those directions, and precharge
@@ -24,8 +25,10 @@ Words used throughout:
     Subject     the part that something is about, such as cell 3
     Finding     one cycle's evidence of a fault, from a check or a driver
     Cause       the finding that tripped a fault, in words
-    permit      an enable from outside this folder, such as an operator's hold. It can withhold a direction that
+    prefailed   a limit is exceeded, but not yet for its debounce delay. That inhibits a start, and stops nothing
+    permit      a restriction from outside this folder, such as an operator's hold. It can withhold a direction that
                 protection has allowed. What is left is granted
+    transfer    active balancing, which moves charge into one cell
 
 Current is positive when charging. An output is on while it is in the set of outputs, and a relay that is on is closed.
 

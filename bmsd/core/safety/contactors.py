@@ -110,14 +110,14 @@ class NegativeContactor:
     """The contactor in the negative lead. The positive side waits until it has had time to close."""
 
     def __init__(self) -> None:
-        self.is_closed = False
+        self.is_commanded = False
         self.is_ready = False
         self._closed_timer = DebounceTimer()
 
     def step(self, is_wanted: bool, is_inhibited: bool, now_s: float) -> None:
         """Feedback that is still open inhibits the start. So does a current, which shows a welded positive relay."""
-        self.is_closed = is_wanted and (self.is_closed or not is_inhibited)
-        has_settled = self._closed_timer.step(self.is_closed, now_s) >= NEGATIVE_LEAD_S - TOLERANCE_S
+        self.is_commanded = is_wanted and (self.is_commanded or not is_inhibited)
+        has_settled = self._closed_timer.step(self.is_commanded, now_s) >= NEGATIVE_LEAD_S - TOLERANCE_S
         self.is_ready = has_settled and (self.is_ready or not is_inhibited)
 
 
@@ -140,7 +140,7 @@ class Contactors:
     @property
     def is_starting(self) -> bool:
         """The negative contactor or the precharge relay has closed, and the relay that feeds the load is to follow."""
-        return self.state is State.PRECHARGING or (self._negative.is_closed and not self._negative.is_ready)
+        return self.state is State.PRECHARGING or (self._negative.is_commanded and not self._negative.is_ready)
 
     def check(self, pack: Pack, readings: Readings, measured: Measurements, now_s: float) -> list[Finding]:
         return [
@@ -165,7 +165,7 @@ class Contactors:
         self._negative.step(is_wanted, bool(granted & self._protection.start_inhibited), now_s)
         is_ready = self._negative.is_ready
         closed = self._positive_side(pack, granted if is_ready else NEITHER, is_ready, now_s)
-        return closed | {"negative"} if self._negative.is_closed else closed
+        return closed | {"negative"} if self._negative.is_commanded else closed
 
     def _positive_side(self, pack: Pack, granted: Directions, is_main_wanted: bool, now_s: float) -> frozenset[str]:
         inhibited = self._protection.start_inhibited

@@ -200,7 +200,7 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
              "the key input is off or lost while current flows. The pack opens once the current has stopped"),
         Rule("plugged_in_while_driving", NEITHER, FIRST_SAMPLE, STOP_SAFELY),
         Rule("power_reduced", NEITHER, 2.0, STOP_SOON,
-             "the discharge limit is down to {value:.0f} A: the cells are nearly empty, hot or cold"),
+             "the discharge limit is down to {value:.0f} A. The cells may be nearly empty, hot or cold"),
     ]
     # fmt: on
 

@@ -1,4 +1,7 @@
-"""The last check on every output. It can only turn things off, and checks the faults again for itself."""
+"""The last check on every output. It can only turn things off, and checks the faults again for itself.
+
+The outputs by rule, such as a heater, pass `fault_that_stops`. All others pass one of the `gate_` functions.
+"""
 
 from collections.abc import Mapping, Sequence, Set
 

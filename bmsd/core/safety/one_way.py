@@ -62,7 +62,7 @@ class OneWay:
         """All of this relies on the current's sign, so that is checked for as long as one direction is blocked."""
         return self._sign_check.check(pack, measured, is_closed) if self._sign_check else []
 
-    def step(self, pack: Pack, measured: Measurements, is_closed: bool, is_precharging: bool, now_s: float) -> bool:
+    def step(self, pack: Pack, measured: Measurements, is_closed: bool, is_starting: bool, now_s: float) -> bool:
         """Whether the contactor should be closed, or on its way there."""
         allowed = self._protection.allowed
         is_charger_starting = allowed == CHARGE and self._is_charger_starting(pack, measured, now_s)
@@ -83,7 +83,7 @@ class OneWay:
             return True
         if is_closed:
             return self._may_stay_closed(pack, measured.current_a, is_charger_starting, now_s)
-        if is_precharging:
+        if is_starting:
             # Only a retry's precharge goes on. It draws on the pack, but the resistor limits that current.
             return self._phase is Phase.CLOSING
         return self._is_time_to_retry(now_s)

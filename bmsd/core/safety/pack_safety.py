@@ -70,7 +70,7 @@ class PackSafety:
     def switch(
         self, measured: Measurements, withheld: Iterable[str], zero_limit: Directions, extras: Set[str], now_s: float
     ) -> frozenset[str]:
-        """Returns the outputs to command. `extras` are the wanted outputs that carry no current, such as the fan.
+        """Returns the outputs to command. `extras` are the fan and the alarm, if control wants them.
 
         The permits can only take directions away: `withheld` by opening relays, and `zero_limit` by current limits.
         """

@@ -169,7 +169,7 @@ def warning_events(before: Sequence[Cause], now: Sequence[Cause]) -> list[Event]
 
 
 def _rules(live: LiveConfig) -> list[Rule]:
-    """The faults, and then the warnings, each with at least the minimum release delay of its kind."""
+    """The faults, which release after `delays.release_s` at the soonest, and then the warnings, after 2 s."""
     table = fault_table(live.pack, live.poll)
     rules = [(rule, live.pack.delays.release_s) for rule in table if rule.blocks]
     rules += [(warning, WARNING_RELEASE_DELAY_S) for warning in map(warning_for, table) if warning]

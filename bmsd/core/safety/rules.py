@@ -8,7 +8,7 @@ from bmsd.core.types import NEITHER, Cause, Directions, Finding
 TOLERANCE_S = 1e-4  # It lets sums of floats, such as 0.1 + 0.1, reach 0.2.
 # The two shortest debounce delays. The first sample trips only where noise cannot be the cause: the check itself took
 # time to find the fault, or a node has reported its own state.
-FIRST_SAMPLE = -1.0
+FIRST_SAMPLE = -1.0  # This is a marker, not a time.
 SECOND_SAMPLE = 0.0
 
 
@@ -40,7 +40,7 @@ class Rule:
     remedy: str  # What the owner should do.
     text: str = "{remark}"  # What happened.
     threshold: Threshold | None = None  # Without one, the cause is a `Finding` with the rule's name.
-    latch_after: int = 0  # So many trips in close succession latch the fault. With 0, it never latches.
+    latch_after: int = 0  # The fault latches at this trip in a row: 1 is the first, and 0 is never.
     release_delay_s: float = 0.0  # The cause must be gone this long, and for at least the pack's `delays.release_s`.
     max_release_delay_s: float = 900.0  # Each repeated trip doubles the release delay, up to this.
     warns: bool = False  # A finding that has lasted two samples raises a warning until the fault trips.

@@ -96,6 +96,21 @@ def test_a_failed_condition_stops_it_at_once_and_it_cannot_chatter():
     assert bench.seconds_until(is_on, temperature_c=[1.0, 29.0]) == pytest.approx(5, abs=0.21)
 
 
+def test_a_condition_at_its_edge_backs_the_restarts_off():
+    bench = heated(**NOT_HOT)
+    for delay_s in (5, 10, 20):
+        bench.step(temperature_c=[1.0, 30.0])
+        assert bench.seconds_until(is_on, temperature_c=[1.0, 29.0]) == pytest.approx(delay_s, abs=0.21)
+
+
+def test_an_interruption_does_not_start_the_maximum_time_afresh():
+    bench = heated(1.2, max_run_s=20, **NOT_HOT)
+    bench.run(12)
+    bench.step(temperature_c=[1.0, 30.0])
+    bench.seconds_until(is_on, temperature_c=[1.0, 29.0])
+    assert bench.seconds_until(is_off) == pytest.approx(8, abs=0.5)
+
+
 def test_a_condition_on_an_unknown_signal_keeps_it_off():
     bench = heated(only_if=[{"signal": "ambient_c", "above": -40}])
     assert (is_on(bench.decision), why(bench)) == (False, "ambient_c is unknown")

@@ -111,6 +111,14 @@ def test_an_uncertain_estimate_gives_way_to_the_rested_voltage(soc_pct, limits, 
     assert ["rested voltage" in permit.reason for permit in cells.control.soc_limiter.permits] == [True] * stops
 
 
+def test_a_ceiling_that_is_raised_lets_the_charge_go_on():
+    cells = Cells("lfp", 55)
+    cells.control.overrides.give("ceiling", 30)
+    assert cells.run(60, 0).limits.charge_a == 0
+    cells.control.overrides.give("ceiling", 90)
+    assert cells.run(60, 0).limits.charge_a > 0
+
+
 def test_a_heavy_load_on_the_plateau_is_not_taken_for_the_floor():
     cells = Cells("lfp", 60, min_pct=15)
     assert cells.run(600, -100).limits.discharge_a > 0

@@ -125,6 +125,14 @@ def test_driving_off_while_plugged_in_opens_the_contactors_until_the_key_is_off(
     assert bench.run(5, key_on=False).outputs == CHARGING
 
 
+def test_key_off_and_the_plug_together_end_a_drive_whatever_a_heater_draws():
+    bench = car(5, key_on=True)
+    bench.run(1, current_a=-10.0)
+    assert "discharge" not in bench.run(6, key_on=False, plugged_in=True).outputs
+    bench.seconds_until(lambda decision: "main" not in decision.outputs, limit_s=6)
+    assert bench.run(5, current_a=0.0).outputs == CHARGING
+
+
 def test_a_heater_may_run_during_a_charge_with_the_key_off():
     assert car(5, plugged_in=True).run(10, current_a=-10.0).outputs == CHARGING
 

@@ -113,7 +113,7 @@ WARNINGS = [  # name, delay, release delay, text
     ("key_off_while_driving", 0, 2,
      "the key input is off or lost while current flows. The pack opens once the current has stopped"),
     ("plugged_in_while_driving", 0, 2, ""),
-    ("power_reduced", 2, 2, "the discharge limit is down to 7 A: the cells are nearly empty, hot or cold"),
+    ("power_reduced", 2, 2, "the discharge limit is down to 7 A. The cells may be nearly empty, hot or cold"),
 ]
 # fmt: on
 
