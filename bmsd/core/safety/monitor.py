@@ -9,9 +9,9 @@ Its timer counts up while it is beyond the limit, and down at 40 % of that rate 
 Tripped: the fault blocks its directions. It releases once the value has been back past the hysteresis for the release
 delay. A trip within two minutes of a release is a repeat, which doubles that delay.
 
-Latched: the fault never releases by itself. It latches at trip number `latch_after` of its rule, counting
-the repeats. `Protection.reset` ends it, but only while its cause is gone. A check that infers damage reports it only once,
-so such a latch can be reset at any time: it waits for a person's inspection.
+Latched: the fault never releases by itself. It latches at trip number `latch_after` of its rule, counting the repeats.
+`Protection.reset` ends it, but only while its cause is gone. A check that infers damage reports it only once, so such a
+latch can be reset at any time: it waits for a person's inspection.
 """
 
 import math

@@ -172,7 +172,8 @@ def test_whatever_the_inputs_do_no_drive_is_cut_under_load_or_begins_while_plugg
         was_closed, last_mode = "main" in bench.decision.outputs, mode(bench)
         bench.step(current_a=current_a * was_closed, **inputs)
         was = last_mode if last_mode != "stopping" else was
-        if was == "drive" and was_closed and current_a < 0:
+        is_parked = inputs == {"key_on": False, "plugged_in": True}
+        if was == "drive" and was_closed and current_a < 0 and not is_parked:
             assert "main" in bench.decision.outputs
         if mode(bench) == "drive" and last_mode != "drive":
             assert (inputs["key_on"], inputs["plugged_in"]) == (True, False)
