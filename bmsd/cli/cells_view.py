@@ -63,6 +63,8 @@ def _row(pack: Json, cell: Json) -> str:
     note = ""
     if cell["balancing"]:
         note = f"  bleeding at {cell['bleed_pct']:.0f} %" if cell["bleed_pct"] else "  bleeding (measuring)"
+        if cell["bleed_pct"] and cell.get("bleed_a") is not None:  # An older daemon may still be running.
+            note = f"  bleeding at {cell['bleed_a']:.2f} A"
     level = "no reading".ljust(BAR_WIDTH) if value_v is None else bar((value_v - low_v) / (high_v - low_v))
     voltage, charge = figure(value_v, "{:.3f} V"), figure(cell["soc_pct"], "{:.0f} %")
     return f"cell {cell['cell']:{_digits(pack)}}  {voltage:>8}  |{level}| {charge:>5}{note}"

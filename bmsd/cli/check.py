@@ -13,6 +13,7 @@ from bmsd.config.limits import advised_limits
 from bmsd.config.load import load_config
 from bmsd.config.pack import Pack
 from bmsd.config.root import Config
+from bmsd.core.control.reasons import listing
 from bmsd.core.safety.rules import Rule
 from bmsd.core.safety.trimmed_mean import ADDED_PERIODS
 from bmsd.daemon.gpio import pull_up_warning
@@ -29,6 +30,11 @@ LOW_VOLTAGE_INVERTER_MAX_V = 63
 HIGH_VOLTAGE = "  warning: this pack's voltage can kill, and its relays, fuse and isolation must be rated for it"
 NO_NEGATIVE_FEEDBACK = "  note: with no relay_feedback, one welded contactor of the two can go unseen"
 NO_SINGLE_CELLS = "  note: it reports no single cells, so these limits watch the mean cell, and any extremes it sends"
+BUILT_IN_TABLE = (
+    "  note: a node that does not regulate its bleed gets the built-in gate_table, at which most MOSFETs are fully on; "
+    'set balancer = "resistor", or make a table with bmsd calibrate'
+)
+MAX_LISTED = 16
 # By the end of a signal's name. The first that matches counts.
 UNITS = {"_ohm_per_v": "ohm/V", "_v": "V", "_c": "°C", "_a": "A", "_pct": "%", "_s": "s"}
 
@@ -157,6 +163,7 @@ def _pack_text(name: str, pack: Pack, config: Config) -> str:
             *([HIGH_VOLTAGE] if pack.devices and pack.cells * pack.limits.cell_max_v > TOUCH_SAFE_V else []),
             f"  fan above {pack.limits.fan_on_c:g} °C",
             f"  balancing {bleeding}",
+            *_node_notes(pack),
             *([filter_note] if filter_s else []),
             *(["  no current sensor, so no over-current protection"] if sensors.current == "none" else []),
         ]
@@ -176,6 +183,19 @@ def _advice(pack: Pack) -> list[str]:
         return []
     settings = " and ".join(f"{key} = {value:g}" for key, value in advised.items())
     return [f"  note: {pack.profile.advice.why}; set your datasheet's limits, or {settings}"]
+
+
+def _node_notes(pack: Pack) -> list[str]:
+    balancing, lines = pack.balancing, []
+    has_built_in_table = balancing.balancer == "mosfet" and "gate_table" not in balancing.model_fields_set
+    if pack.cell_nodes and has_built_in_table and balancing.strategy != "off":
+        lines.append(BUILT_IN_TABLE)
+    if unbound := sorted(each.cell for each in pack.calibration if each.cell <= pack.node_cells and not each.serial):
+        lines.append(
+            f"  note: the calibration of cell {listing(unbound, MAX_LISTED)} has no serial, "
+            "so a replacement board would inherit it; run bmsd calibrate again"
+        )
+    return lines
 
 
 def _allowances(pack: Pack) -> list[str]:

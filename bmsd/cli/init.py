@@ -89,7 +89,8 @@ def _interview(flags: Answers) -> str:
             if why_not_asked(each.name, answers):
                 continue
             usual = usual_answer(each.name, answers)
-            answers[each.name] = flags[each.name] if each.name in flags else _ask(each, chosen.get(each.name, usual))
+            offered = chosen.get(each.name, usual)
+            answers[each.name] = _ask(each, offered) if each.is_asked and each.name not in flags else offered
             # An answer that was only the usual one goes on following the answers before it.
             chosen.pop(each.name, None)
             if answers[each.name] != usual:

@@ -20,6 +20,7 @@ class Question(NamedTuple):
     read: Callable[[str], Any] = str.lower
     choices: Sequence[str] | None = None
     metavar: str | None = None
+    is_asked: bool = True  # With False it is only a flag, since its usual answer is safe for everyone.
 
     @property
     def flag(self) -> str:
@@ -65,6 +66,12 @@ QUESTIONS = [
     Question("capacity_ah", "the Ah of one cell, or one parallel group", positive, metavar="AH"),
     Question("strings", "strings in parallel, or whole packs alike", counting, metavar="N"),
     Question("cells_per_node", "cells on each node or board", counting, metavar="N"),
+    Question(
+        "balancer",
+        "how to drive a node that does not regulate its bleed (default: resistor, which is on or off)",
+        choices=["resistor", "mosfet"],
+        is_asked=False,
+    ),
     Question("current_sensor", "what measures the current", choices=["pack-node", *SHUNTS, "none"]),
     Question("vehicle", "the pack is in a vehicle, with a key and a charge plug", yes_or_no),
     Question("inverter", f"the inverter's make ({INVERTERS})", inverter_make, metavar="MAKE"),

@@ -2,15 +2,18 @@
 
 import asyncio
 import statistics
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 
 from bmsd.bus.codec import Values
 from bmsd.commission.probe import Probe
 from bmsd.config.hardware import MAX_NODE_CELLS, MAX_NODE_TEMPERATURES
 from bmsd.core.safety.probes import PLAUSIBLE_C
-from bmsd.devices.nodes.protocol import PROTOCOL_VERSION, cell_pages
+from bmsd.core.types import BLEED_NOISE_A
+from bmsd.devices.nodes import bleed
+from bmsd.devices.nodes.protocol import PROTOCOL_VERSION, BleedState, cell_pages
 
 LEVEL_PCT = 70
+BLEED_CURRENTS_A, BLEED_TOLERANCE = (0.05, 0.2, 0.6), 0.1
 SHORTEST_LEASE_S = 1.0
 SETTLE_S = 0.3  # This is three times the oldest that a voltage may be.
 POLLS = 70  # This goes through every sequence number, and past the wrap.
@@ -50,19 +53,21 @@ class NodeChecks:
         self._lease_s = min(5.0, max(SHORTEST_LEASE_S, 3 * probe.timeout_s))
 
     async def verdicts(self) -> AsyncIterator[tuple[str, bool, str]]:
-        checks = {
+        checks: dict[str, Callable[[], Awaitable[str | None]]] = {
             "identity": self.identity,
             "sequence echo": self.sequence_echo,
             "reply time": self.reply_time,
             "ranges": self.ranges,
             "mean current": self.mean_current,
             "applied level": self.applied_level,
+            "regulation": self.regulation,
             "lease expiry": self.lease_expiry,
             "silence": self.silence,
         }
         for name, check in checks.items():
             try:
-                yield name, True, await check()
+                if seen := await check():
+                    yield name, True, seen
             except CheckFailedError as failure:
                 yield name, False, str(failure)
                 if name == "identity":
@@ -136,6 +141,10 @@ class NodeChecks:
         _expect(not ours, "it spoke unasked, or answered a frame that was too short")
         return "it speaks only when asked"
 
+    async def regulation(self) -> str | None:
+        """None from a node that does not claim to regulate."""
+        return None
+
     async def ranges(self) -> str:
         raise NotImplementedError
 
@@ -184,6 +193,47 @@ class CellChecks(NodeChecks):
             _expect(not (await self._ask(Page=page))[f"Applied{slot}"], f"cell {cell + 1} stays on at level 0")
             levels.add(level_pct)
         return "a switched resistor, on and off" if levels == {100} else f"it follows {LEVEL_PCT} % and 0 %"
+
+    async def regulation(self) -> str | None:
+        if not self._identity.get("RegulatesBleed"):
+            return None
+        is_single = cell_pages(self._identity["CellCount"], self._identity["TemperatureCount"]) == 1
+        _expect(is_single and self._identity["CellCount"] == 1, "only a node of one cell and temperature may regulate")
+        if not (self._probe.codec.bleed_page() and self._probe.listen_for("CellBleed", self._node)):
+            return "not tried, as the DBC lacks CellBleed or another device has its ID"
+        try:
+            await self._expect_no_current("when asked for none: is its MOSFET shorted?")
+            seen = [await self._holds(wanted_a) for wanted_a in BLEED_CURRENTS_A]
+            await asyncio.sleep(self._lease_s)
+            await self._expect_no_current(f"after its lease of {self._lease_s:g} s")
+        finally:
+            self._probe.poll(self.kind, self._node, "CellBleed")
+        return ", ".join(seen)
+
+    async def _expect_no_current(self, when: str) -> None:
+        first = await self._ask("Bleed")
+        await asyncio.sleep(SETTLE_S)
+        await self._ask("Bleed")
+        await asyncio.sleep(CURRENT_PERIOD_S)
+        current_a = (await self._ask("Bleed"))["BleedCurrent"]
+        _expect(first["BleedState"] == BleedState.OFF, f"its regulator runs {when}")
+        _expect(current_a is not None, "it has no reading of its bleed current")
+        _expect(current_a < BLEED_NOISE_A, f"{current_a:.3f} A flows {when}")
+
+    async def _holds(self, wanted_a: float) -> str:
+        level_a, level_b = bleed.levels_for(wanted_a)
+        # The last reply has the mean since the one before, by when the current must have settled.
+        for wait_s in (0, bleed.SETTLE_S / 2, bleed.SETTLE_S / 2, SETTLE_S):
+            await asyncio.sleep(wait_s)
+            reply = await self._ask("Bleed", LevelA=level_a, LevelB=level_b, Lease=self._lease_s)
+        state, current_a = reply["BleedState"], reply["BleedCurrent"] or 0.0
+        text = f"{current_a:.3f} A for {wanted_a:g} A"
+        limit = {BleedState.POWER_LIMITED: " (its power limit)", BleedState.FULLY_ON: " (fully on)"}.get(state, "")
+        _expect(limit or state == BleedState.REGULATING, f"{text}: it does not bleed (it may refuse a low or hot cell)")
+        _expect(current_a >= BLEED_NOISE_A, f"{text}: is its bleed path open?")
+        error = current_a / wanted_a - 1
+        _expect(error <= BLEED_TOLERANCE and (limit or error >= -BLEED_TOLERANCE), f"{text}, which is over 10 % out")
+        return text + limit
 
     async def lease_expiry(self) -> str:
         await self._ask(LevelA=LEVEL_PCT, Lease=self._lease_s)

@@ -27,6 +27,10 @@ LEAF_RELAYS = """\
 # precharge = 23
 # main = 17
 # heartbeat = 22"""
+BALANCER = """\
+# A node that regulates its bleed ignores these two. Any other is only switched on and off by "resistor".
+balancer = "{}"
+# resistor_ohm = 5"""
 CHARGING = "[packs.main.charging]\ncurrent_a = 1              # raise this to what the cells and the charger can take"
 CHARGER_BITRATE = 250_000  # Most chargers use this.
 HEXADECIMAL_KEYS = {("lem-cab", "id"), ("elcon", "address")}

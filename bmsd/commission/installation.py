@@ -28,6 +28,7 @@ class Installation:
     capacity_ah: float
     strings: int
     cells_per_node: int | None
+    balancer: str | None
     current_sensor: str | None
     vehicle: bool
     inverter: str
@@ -60,6 +61,8 @@ def why_not_asked(name: str, earlier: dict[str, Any]) -> str | None:
     """Why a question does not apply after these answers, if it does not."""
     if name in ("cells_per_node", "current_sensor") and earlier["device"] in WHOLE_PACKS:
         return f"a {earlier['device']} measures its own cells and current"
+    if name == "balancer" and earlier["device"] != NODES:
+        return "it is for bmsd's own nodes"
     if name in ("contactors", "precharge_s") and earlier["relays"] == "none":
         return "this pack has no relays, unless you give --relays pack-node or --relays gpio"
     return None
@@ -78,6 +81,7 @@ def usual_answer(name: str, earlier: dict[str, Any]) -> Any:
         "cells": Leaf.CELLS if device == "leaf" else None,
         "strings": 1,
         "cells_per_node": BOARDS[device].CELLS if device in BOARDS else node_cells,
+        "balancer": "resistor",
         "current_sensor": "pack-node" if device == NODES else None,
         "vehicle": False,
         "inverter": "none",

@@ -104,6 +104,7 @@ def listing(found: list[Found]) -> list[str]:
         serials = " and ".join(f"{serial:08X}" for serial in node.identities)
         title = f"{node.kind.lower()} node {node.id}: protocol {node.identity['ProtocolVersion']}, serial {serials}"
         remark = "; needs calibrating" if node.identity.get("NeedsCalibration") else ""
+        remark += "; regulates its bleed" if node.identity.get("RegulatesBleed") else ""
         lines.append(f"# {title}: {node.problem or ', '.join(node.readings) + remark}")
     return lines
 
@@ -132,6 +133,8 @@ def config_text(found: list[Found], can: Can | None, devices: Sequence[Sighting]
     elif not devices:
         lines += ["# No pack node: add one, or a gpio table."]
     lines += ["# There are several pack nodes: split this into as many packs."] * (len(pack_nodes) > 1)
+    if not all(node.identity.get("RegulatesBleed") for node in cell_nodes):
+        lines += ["", "[packs.main.balancing]", draft.BALANCER.format("resistor")]
     lines += ["", "[packs.main.sensors]", *_sensor_lines(cell_nodes, pack_nodes, devices)]
 
     needs_relays = devices and not pack_nodes and not any(map(draft.protects_itself, devices))

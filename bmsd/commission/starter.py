@@ -4,6 +4,7 @@ import json
 from itertools import groupby
 from typing import Any
 
+from bmsd.commission.draft import BALANCER
 from bmsd.commission.installation import BOARDS, NODES, SHUNTS, WHOLE_PACKS, Installation
 from bmsd.config.chemistry import chemistry_named
 from bmsd.config.devices import DEVICES
@@ -43,7 +44,7 @@ surge_s = 3
 # strategy = "difference"
 # threshold_mv = 50
 # at_rest = false
-# balancer = "mosfet"         # or "resistor", with resistor_ohm
+{balancer}
 
 [{pack}.sensors]
 {current}
@@ -57,6 +58,8 @@ interlock_latches = true      # an interlock that has opened waits for `bmsd res
 temperatures_may_fail = {may_fail}     # so many failed probes are only a warning
 
 {switching}"""
+
+_OTHER_BALANCER = '# balancer = "mosfet"         # or "resistor", with resistor_ohm'
 
 _EXAMPLES = """\
 # An example of a ceiling and a floor, which act through the limits that an inverter or a charger is sent.
@@ -125,6 +128,7 @@ def _pack(site: Installation, pack: str, index: int, bus: int) -> str:
         hardware="\n".join(_hardware(site, index, bus)),
         limits="\n".join(f"{'' if key in advised else '# '}{key} = {value:g}" for key, value in limits.items()),
         surge_a=SURGE_FACTOR * limits["discharge_max_a"],
+        balancer=BALANCER.format(site.balancer) if site.balancer else _OTHER_BALANCER,
         current=_current(site),
         pack_voltage="pack_voltage = true" if site.device == "leaf" else "# pack_voltage = false",
         may_fail=int(boards >= MIN_PROBES_TO_SPARE_ONE),

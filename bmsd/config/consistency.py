@@ -90,6 +90,8 @@ def _check_hardware(pack: Pack) -> None:
     cells = [entry.cell for entry in pack.calibration]
     remedy = f"name cells 1 to {pack.all_cells}, each at most once"
     require(len(set(cells)) == len(cells) and max(cells, default=1) <= pack.all_cells, "calibration", remedy)
+    remedy = "only bmsd's own nodes have a serial; remove it from the entries of other cells"
+    require(all(entry.cell <= pack.node_cells for entry in pack.calibration if entry.serial), "calibration", remedy)
 
 
 def _how_to_agree(pack: Pack, measured: int) -> str:

@@ -1,5 +1,6 @@
 """What is wired to a pack: nodes, sensors, relays and GPIO lines."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Annotated, Literal, Self
 
@@ -59,11 +60,16 @@ class Sensors(Table):
 
 
 class Calibration(Table):
-    """For one cell: true voltage = gain * reading + offset."""
+    """For one cell: true voltage = gain * reading + offset. With a serial number, it is for that board alone."""
 
     cell: Annotated[int, Field(ge=1)]
     gain: Annotated[float, Field(ge=0.9, le=1.1)] = 1
     offset_mv: Annotated[float, Field(ge=-200, le=200)] = 0
+    serial: Annotated[str, Field(pattern="^[0-9A-F]{8}$")] | None = None
+
+    def is_for(self, serials: Mapping[int, str]) -> bool:
+        """`serials` has the board of each cell, by number."""
+        return self.serial is None or self.serial == serials.get(self.cell)
 
 
 class Relays(Table):

@@ -132,6 +132,11 @@ class Pack(Table):
         ]
 
     @cached_property
+    def node_cells(self) -> int:
+        """The number of cells on bmsd's own nodes. They are the first of the pack's."""
+        return sum(node.cells for node in self.cell_nodes)
+
+    @cached_property
     def temperatures(self) -> int:
         on_nodes = sum(node.temperatures for node in self.cell_nodes)
         return on_nodes + sum(device.temperature_count for device in self.devices)

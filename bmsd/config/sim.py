@@ -50,6 +50,9 @@ class Conditions(Table):
     twin_nodes: list[int] = Field(default=[])
     node_versions: dict[Number, Annotated[int, Field(ge=0, le=255)]] = Field(default={})
     node_references_v: dict[Number, Annotated[float, Field(ge=1, le=1.4)]] = Field(default={})
+    regulated_nodes: list[int] = Field(default=[])
+    shorted_mosfets: list[int] = Field(default=[])
+    open_bleed_paths: list[int] = Field(default=[])
     cell_reads_v: dict[Number, float | Literal["nothing"]] = Field(default={})
     sensor_reads_c: dict[Number, float | Literal["nothing"]] = Field(default={})
     sensor_errors: dict[Sensor, SensorError] = Field(default={})
@@ -86,6 +89,7 @@ class Sim(Conditions):
     capacity_scale: Annotated[list[Scale], Field(min_length=1)] = Field(default=[1])
     resistance_scale: Annotated[list[Scale], Field(min_length=1)] = Field(default=[1])
     gain_error_pct: Annotated[list[Annotated[float, Field(ge=-20, le=20)]], Field(min_length=1)] = Field(default=[0])
+    mosfet: Literal["paper", "data-sheet"] = "paper"
     lead_ohm: Amount = 0.02
     noise_mv: Amount = 0.5
     current_offset_a: float = 0

@@ -70,6 +70,7 @@ class Finding(NamedTuple):
     remark: str = ""  # It fills `{remark}` in the row's text.
 
 
+BLEED_NOISE_A = 0.01  # A node reads less than this with nothing flowing.
 Currents = Mapping[int, float]  # The balancers' current into each cell, by index.
 
 # What drivers found: for each fault's name, the subjects that show it, with a value if there is one.
@@ -142,6 +143,9 @@ class Readings:
     cell_sum_v: float | None = None
     cell_extremes_v: tuple[float, float] | None = None
     cell_subjects: Sequence[Subject] = ()  # What each of `cell_v` is, where they are not the numbered cells.
+    serials: Mapping[int, str] = field(default_factory=dict)  # The board of each cell on a node, by the cell's number.
+    # What each node that regulates its bleed measured, out of the cell, by index. No other cell has an entry.
+    bleed_a: Mapping[int, float | None] = field(default_factory=dict)
 
     def with_uncalibrated(self, cell_v: Sequence[float | None]) -> Sequence[float | None]:
         if not self.uncalibrated_v:
@@ -226,7 +230,7 @@ class Decision:
 
     allowed: Directions
     outputs: frozenset[str]  # The outputs that are on.
-    bleed_pct: list[int]
+    bleed_pct: list[int]  # The DAC's level. For a node that regulates, the share of `balancing.max_current_a`.
     balancing: Sequence[int]  # The numbers of the cells that are being balanced, also during a measurement pause.
     cell_v: Sequence[float | None]  # As protection saw them. Those that wait for calibration are as they read.
     temperature_c: Sequence[float | None]  # As protection saw them, so the air's is None.

@@ -138,8 +138,11 @@ class Reloader:
             return change.is_live
         name, cycle = change.key[1], self._control_loop.latest
         waiting = cycle.readings[name].uncalibrated_v if cycle else {}
-        before = {entry.cell: entry for entry in self._config.packs[name].calibration}
-        return before == {entry.cell: entry for entry in config.packs[name].calibration if entry.cell not in waiting}
+        before, after = (
+            {entry.cell: entry for entry in each.packs[name].calibration if entry.cell not in waiting}
+            for each in (self._config, config)
+        )
+        return before == after
 
 
 def _changes(old: Any, new: Any, key: tuple[str, ...] = ()) -> Iterator[Change]:

@@ -125,7 +125,8 @@ def _pack_status(readings: Readings, decision: Decision, controller: Controller)
     pack, estimator = controller.pack, controller.estimator
     state = controller.state(readings, decision)
     remedies = {rule.name: rule.remedy for rule in (*controller.protection.rules, *OTHER_WARNINGS.values())}
-    calibration = {entry.cell: {"gain": entry.gain, "offset_mv": entry.offset_mv} for entry in pack.calibration}
+    applied = [entry for entry in pack.calibration if entry.is_for(readings.serials)]
+    calibration = {entry.cell: {"gain": entry.gain, "offset_mv": entry.offset_mv} for entry in applied}
     balancing = set(decision.balancing)
     applied_pct = readings.bleed_pct or [0] * pack.all_cells
     healths = _cell_healths(estimator)
@@ -146,6 +147,7 @@ def _pack_status(readings: Readings, decision: Decision, controller: Controller)
             | healths[number - 1]
             | figures_of_cell(diagnosis, number - 1)
             | calibration.get(number, {"gain": 1, "offset_mv": 0})
+            | {"serial": readings.serials.get(number), "bleed_a": readings.bleed_a.get(number - 1)}
             for number, (value, level_pct) in enumerate(zip(decision.cell_v, applied_pct, strict=True), 1)
         ],
         "reports_cells": not pack.hides_cells,

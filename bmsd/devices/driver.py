@@ -110,7 +110,7 @@ def _correct(pack: Pack, readings: Readings) -> None:
     if pack.calibration:
         readings.cell_v = cell_v = list(readings.cell_v)
         for entry in pack.calibration:
-            if (raw_v := cell_v[entry.cell - 1]) is not None:
+            if (raw_v := cell_v[entry.cell - 1]) is not None and entry.is_for(readings.serials):
                 cell_v[entry.cell - 1] = round(entry.gain * raw_v + entry.offset_mv / 1000, 4)
 
 

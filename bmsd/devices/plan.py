@@ -30,7 +30,9 @@ class BusPlan:
         for device, driver in third_party_drivers(config):
             self.buses.setdefault(device.bus, []).append(driver)
         for name, drivers in self.buses.items():
-            _check_ids(config, name, drivers)
+            frame_ids = _checked_ids(config, name, drivers)
+            if ours and name is None:
+                ours.give_way(frame_ids)
         check_values_fit(config)
 
     @property
@@ -81,7 +83,7 @@ class BusPlan:
         )
 
 
-def _check_ids(config: Config, bus: str | None, drivers: list[Driver]) -> None:
+def _checked_ids(config: Config, bus: str | None, drivers: list[Driver]) -> set[int]:
     owners: dict[int, str] = {}
     if bus is None and config.inverter and not config.inverter_can:
         dialect = dialect_for(config.inverter)
@@ -95,3 +97,4 @@ def _check_ids(config: Config, bus: str | None, drivers: list[Driver]) -> None:
                     'move a device to a bus of its own, with bus = "NAME" and a [buses.NAME] table'
                 )
         owners |= driver.frame_ids
+    return set(owners)

@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 from bmsd.bus.codec import Message, Values
 from bmsd.config.hardware import RELAYS, Node
-from bmsd.devices.nodes.protocol import NODE_OUTPUTS, PROTOCOL_VERSION, Codec
+from bmsd.devices.nodes.protocol import NODE_OUTPUTS, PROTOCOL_VERSION, BleedState, Codec
+from bmsd.sim.mosfet import PAPERS_PART, within_power_a
 from bmsd.sim.plant import Plant
 from bmsd.sim.sensors import Sensors
 
@@ -43,10 +44,12 @@ class CellNode(SimNode):
 
     def __init__(self, settings: Node, first_cell: int, first_sensor: int, sensors: Sensors, codec: Codec) -> None:
         super().__init__(settings.id, sensors.plant)
+        self.serial = 1000 + self.id
         self._sensors = sensors
         self._settings, self._first_cell, self._first_sensor = settings, first_cell, first_sensor
         self._reply, self._identity = codec["CellReply"], codec["CellIdentity"]
         self._current = codec["CellCurrent"] if self.plant.pack.current_node else None
+        self._bleed, self._state = codec.bleed_page(), BleedState.OFF
         self._pages = codec["CellPoll"].fields["Page"].choices
         self._lease_ends_s: dict[int, float] = {}  # Each bleeding cell's command timeout.
         self.handlers = {codec["CellPoll"]: self._on_poll}
@@ -55,6 +58,11 @@ class CellNode(SimNode):
     def is_silent(self) -> bool:
         return self.id in self.plant.conditions.silent_nodes
 
+    @property
+    def _regulates(self) -> bool:
+        settings = self._settings
+        return self.id in self.plant.conditions.regulated_nodes and settings.cells == 1 and settings.temperatures <= 1
+
     def _on_poll(self, poll: Values, now_s: float) -> Reply | None:
         plant, settings, page = self.plant, self._settings, poll["Page"]
         reply: Values = {"Sequence": poll["Sequence"], "Page": page, "Restarted": self.restarted}
@@ -62,12 +70,17 @@ class CellNode(SimNode):
         if page == self._pages["CellIdentity"]:
             self.restarted = False
             reply["NeedsCalibration"] = reference_v is not None
+            reply["RegulatesBleed"] = self._regulates
             version = plant.conditions.node_versions.get(self.id, PROTOCOL_VERSION)
             shape = {"CellCount": settings.cells, "TemperatureCount": settings.temperatures}
-            return self._identity, reply | shape | {"ProtocolVersion": version, "Serial": 1000 + self.id}
+            return self._identity, reply | shape | {"ProtocolVersion": version, "Serial": self.serial}
         if page == self._pages["CellCurrent"]:
             return (self._current, reply | {"Current": self._sensors.current_a()}) if self._current else None
 
+        bleed_reply = self._bleed if self._regulates and page == self._pages.get("CellBleed") else None
+        if bleed_reply:
+            page = 0
+            reply |= {"BleedState": self._state, "BleedCurrent": self._sensors.bleed_a(self._first_cell)}
         if page >= CELL_PAGES:
             return None
         if page < settings.temperatures:
@@ -78,7 +91,13 @@ class CellNode(SimNode):
             cell = self._first_cell + offset
             reply[f"Voltage{slot}"], reply[f"Applied{slot}"] = self._sensors.cell_v(cell, gain), plant.bleed_pct[cell]
             level_pct = min(poll[f"Level{slot}"], 100) if poll["Lease"] else 0
-            if level_pct and plant.pack.balancing.balancer == "resistor":
+            if bleed_reply:
+                wanted_a = poll["LevelB"] + poll["LevelA"] / 100 if poll["Lease"] else 0.0
+                level_pct = 100 if wanted_a else 0
+                self._regulate(wanted_a)
+            elif self._regulates:
+                self._regulate(self._papers_current_a(level_pct))
+            elif level_pct and plant.pack.balancing.balancer == "resistor":
                 level_pct = 100
             # The circuit follows at the plant's next step, as a filtered PWM would.
             plant.bleed_pct[cell] = level_pct
@@ -86,12 +105,32 @@ class CellNode(SimNode):
                 self._lease_ends_s[cell] = now_s + min(poll["Lease"], MAX_LEASE_S)
             else:
                 self._lease_ends_s.pop(cell, None)
-        return self._reply, reply
+        return bleed_reply or self._reply, reply
+
+    def _papers_current_a(self, level_pct: float) -> float:
+        """What a level on page 0 asks of a regulator."""
+        cell_v, resistor_ohm = self.plant.cells[self._first_cell].emf_v, self.plant.pack.balancing.resistor_ohm
+        if level_pct == 100:
+            return cell_v / resistor_ohm
+        return level_pct and PAPERS_PART.current_a(cell_v, cell_v * level_pct / 100, resistor_ohm)
+
+    def _regulate(self, wanted_a: float) -> None:
+        plant, cell = self.plant, self._first_cell
+        if not wanted_a:
+            self._state = BleedState.OFF
+            plant.held_a.pop(cell, None)
+            return
+        plant.held_a[cell] = within_power_a(wanted_a, plant.cells[cell].emf_v, plant.pack.balancing.resistor_ohm)
+        if plant.unregulated_a(cell, 100) < plant.held_a[cell]:
+            self._state = BleedState.FULLY_ON
+        else:
+            self._state = BleedState.POWER_LIMITED if plant.held_a[cell] < wanted_a else BleedState.REGULATING
 
     def expire(self, now_s: float) -> bool:
         lapsed = [cell for cell, ends_s in self._lease_ends_s.items() if now_s >= ends_s]
         for cell in lapsed:
             self.plant.bleed_pct[cell] = 0
+            self._regulate(0.0)
             del self._lease_ends_s[cell]
         return bool(lapsed)
 

@@ -5,18 +5,9 @@ from collections import deque
 
 from bmsd.config.pack import Pack
 from bmsd.config.sim import Conditions
-from bmsd.sim.cell import KINDS, Cell, along
+from bmsd.sim.cell import KINDS, Cell
+from bmsd.sim.mosfet import PAPERS_PART, data_sheet_parts
 
-# The NDP6020P's channel by gate drive: 1 / R_ds, from Kivrak, Özer and Oğuz, 2020.
-CHANNEL_SIEMENS = (
-    (2.15, 0),
-    (2.2, 1 / 175),
-    (2.4, 1 / 55),
-    (2.7, 1 / 12.1),
-    (3.0, 1 / 5),
-    (3.5, 1 / 0.53),
-    (3.6, 1 / 0.08),
-)
 LOAD_LEAK_S = 300.0
 SHORT_CIRCUIT_C_RATE = 20
 
@@ -43,6 +34,9 @@ class Plant:
         self.outputs: frozenset[str] = frozenset()  # The coils that are driven.
         self.blocked: frozenset[str] = frozenset()  # "charge" and "discharge", by a BMS with its own switches
         self.bleed_pct = [0.0] * pack.all_cells
+        self.held_a: dict[int, float] = {}  # The current that a node's regulator aims for, by the cell's index.
+        is_papers = sim.mosfet == "paper"
+        self.mosfets = [PAPERS_PART] * pack.all_cells if is_papers else data_sheet_parts(pack.all_cells, sim.seed)
         self.bleed_a = [0.0] * pack.all_cells
         self.setpoint = (0.0, 0.0)  # The volts and amps of a charger that the daemon controls.
         self.transfer = (0, 0.0)  # The cell that the active balancer charges, and the amps.
@@ -139,7 +133,8 @@ class Plant:
         """Find the currents, after anything has changed."""
         conditions, cells = self.conditions, self.cells
         self.bleed_a = [
-            self._bleed_a(cell, pct) if pct else 0.0 for cell, pct in zip(cells, self.bleed_pct, strict=True)
+            self._bleed_a(index, pct) if pct or conditions.shorted_mosfets else 0.0
+            for index, pct in enumerate(self.bleed_pct)
         ]
         emf_v, resistance_ohm = self.source
 
@@ -173,12 +168,20 @@ class Plant:
         if feeding:
             self.load_v = emf_v + current_a * resistance_ohm
 
-    def _bleed_a(self, cell: Cell, level_pct: float) -> float:
-        balancing = self.pack.balancing
-        if balancing.balancer == "resistor":
-            return cell.emf_v / balancing.resistor_ohm
-        siemens = along(CHANNEL_SIEMENS, cell.emf_v * level_pct / 100)
-        return cell.emf_v * siemens / (1 + siemens * balancing.resistor_ohm)
+    def _bleed_a(self, index: int, level_pct: float) -> float:
+        if index in self.held_a and index + 1 not in self.conditions.shorted_mosfets:
+            return min(self.held_a[index], self.unregulated_a(index, 100))
+        return self.unregulated_a(index, level_pct)
+
+    def unregulated_a(self, index: int, level_pct: float) -> float:
+        """What that cell's balancer passes with its DAC at that level."""
+        balancing, cell_v = self.pack.balancing, self.cells[index].emf_v
+        is_shorted = index + 1 in self.conditions.shorted_mosfets
+        if index + 1 in self.conditions.open_bleed_paths or not (level_pct or is_shorted):
+            return 0.0
+        if is_shorted or balancing.balancer == "resistor":
+            return cell_v / balancing.resistor_ohm
+        return self.mosfets[index].current_a(cell_v, cell_v * level_pct / 100, balancing.resistor_ohm)
 
     def _charge_load_side(self, elapsed_s: float) -> None:
         sim = self.pack.sim

@@ -32,6 +32,9 @@ class Sensors:
             value *= 1 + (LOOSE_WIRE_SHIFT if loose == index + 1 else -LOOSE_WIRE_SHIFT)
         return self._spoiled(f"cell {index + 1}", value + self._random.gauss(0, sim.noise_mv / 1000))
 
+    def bleed_a(self, index: int) -> float:
+        return max(0.0, self.plant.bleed_a[index] + self._random.gauss(0, self._sim.noise_mv / 1000))
+
     def temperature_c(self, sensor: int, cell: int) -> float | None:
         plant = self.plant
         if (forced := plant.conditions.sensor_reads_c.get(sensor + 1)) is not None:

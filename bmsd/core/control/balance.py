@@ -1,25 +1,27 @@
 """When to bleed, and how hard. Cells are chosen on samples taken with every balancer off."""
 
 import math
+from collections.abc import Collection
 
 from bmsd.config.live import LiveConfig
-from bmsd.core.control.bleed import FULL_CURRENT_EXCESS_MV, BleedCircuit
+from bmsd.core.control.bleed import FULL_CURRENT_EXCESS_MV, FULL_PCT, BleedCircuit, current_fraction
 from bmsd.core.control.overrides import ManualOverrides
 from bmsd.core.control.strategies import STRATEGIES
 from bmsd.core.estimation.fallback import EstimatorFallback
 from bmsd.core.safety.gate import faults_allow_bleeding
 from bmsd.core.safety.measurements import Measurements
 from bmsd.core.safety.pack_safety import PackSafety
-from bmsd.core.types import Readings
+from bmsd.core.types import BLEED_NOISE_A, Readings
 
 BLEED_CYCLES = 30  # The bleed pauses after so many cycles, so that the cells can be measured without it.
+SHORTEST_REGULATED_S = 3.0  # A regulator may take a second to settle, or to find its path open.
 SHORTEST_TURN_S, LONGEST_PAUSE_S = 60.0, 1800.0  # A charge or a pause lasts a while, to spare the relay.
 OVER_VOLTAGE = "cell_over_voltage"
-BLED_THROUGH = frozenset({OVER_VOLTAGE, "balancer_stuck"})  # Any other prefailed fault pauses the bleed.
+BLED_THROUGH = frozenset({OVER_VOLTAGE, "balancer_stuck", "balancer_open"})  # Any other prefailed fault pauses it.
 
 
 class Balancer:
-    """Passive balancing: chooses the cells to bleed, and the DAC level for each."""
+    """Passive balancing: chooses the cells to bleed, and the current or the DAC level for each."""
 
     def __init__(
         self, live: LiveConfig, safety: PackSafety, overrides: ManualOverrides, estimation: EstimatorFallback
@@ -38,12 +40,17 @@ class Balancer:
         circuit = self._live.derived(_circuit)
         currents_a = {}
         for index, level_pct in enumerate(readings.bleed_pct):
-            if level_pct:
+            if level_pct and index not in readings.bleed_a:
                 currents_a[index] = -circuit.current_a(measured.cells.values[index] or 0.0, level_pct)
+        for index, bleed_a in readings.bleed_a.items():
+            if bleed_a and bleed_a >= BLEED_NOISE_A:
+                currents_a[index] = -bleed_a
         return currents_a
 
-    def step(self, measured: Measurements, is_topping_off: bool, now_s: float) -> tuple[list[int], dict[int, int]]:
-        """The chosen cells' numbers, and the levels to apply now, by index."""
+    def step(
+        self, measured: Measurements, regulated: Collection[int], is_topping_off: bool, now_s: float
+    ) -> tuple[list[int], dict[int, int]]:
+        """The chosen cells' numbers, and the levels to apply now, by index. `regulated` holds indexes too."""
         flow_a, deadband_a = measured.current_a or 0.0, self._live.pack.deadband_a
         faults, prefailed = self._protection.faults, self._protection.prefailed
         # A charge that a full cell has tapered to nothing, or that we have paused, is still a charge.
@@ -61,7 +68,7 @@ class Balancer:
             self.levels_pct = {}
             return [], {}
         # A prefailed over-voltage is settled on readings that need no correction.
-        self._set_levels(OVER_VOLTAGE in prefailed, now_s)
+        self._set_levels(regulated, OVER_VOLTAGE in prefailed, now_s)
         levels_pct = {index: level for index, level in self.levels_pct.items() if index in self._excess_mv}
         return sorted(index + 1 for index in self._excess_mv), levels_pct
 
@@ -104,14 +111,18 @@ class Balancer:
             self.pauses_charge = wanted
             self._turned_s = now_s
 
-    def _set_levels(self, must_measure: bool, now_s: float) -> None:
+    def _set_levels(self, regulated: Collection[int], must_measure: bool, now_s: float) -> None:
         is_due = bool(self.levels_pct) and now_s >= self._measure_at_s
         if must_measure or is_due or not self._correction.trusted:
             self.levels_pct = {}
         elif not self.levels_pct and (quiet_v := self._correction.quiet_v()):
             circuit = self._live.derived(_circuit)
-            self.levels_pct = {i: circuit.level_pct(quiet_v[i], mv) for i, mv in self._excess_mv.items()}
-            self._measure_at_s = now_s + BLEED_CYCLES * self._live.poll.period_s
+            self.levels_pct = {
+                i: round(FULL_PCT * current_fraction(mv)) if i in regulated else circuit.level_pct(quiet_v[i], mv)
+                for i, mv in self._excess_mv.items()
+            }
+            shortest_s = SHORTEST_REGULATED_S if regulated else 0.0
+            self._measure_at_s = now_s + max(BLEED_CYCLES * self._live.poll.period_s, shortest_s)
 
 
 def _circuit(live: LiveConfig) -> BleedCircuit:

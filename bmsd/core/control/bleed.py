@@ -1,4 +1,4 @@
-"""From how far a cell is ahead to the DAC level of its balancer."""
+"""From how far a cell is ahead to its bleed current, and to the DAC level for a node that does not regulate."""
 
 import math
 from functools import lru_cache
@@ -9,6 +9,11 @@ from bmsd.core.curves import interpolate
 FULL_PCT = 100
 FLOOR_FRACTION = 0.25  # A fraction of the maximum current. With less, the last millivolts would take for ever.
 FULL_CURRENT_EXCESS_MV = 100.0
+
+
+def current_fraction(excess_mv: float) -> float:
+    """The fraction of `max_current_a` for a cell that is this far from stopping."""
+    return min(1.0, FLOOR_FRACTION + (1 - FLOOR_FRACTION) * excess_mv / FULL_CURRENT_EXCESS_MV)
 
 
 class BleedCircuit:
@@ -24,8 +29,7 @@ class BleedCircuit:
     def level_pct(self, cell_v: float, excess_mv: float) -> int:
         if self._settings.balancer == "resistor":
             return FULL_PCT
-        fraction = min(1.0, FLOOR_FRACTION + (1 - FLOOR_FRACTION) * excess_mv / FULL_CURRENT_EXCESS_MV)
-        return self.level_for_current_pct(cell_v, fraction * self._settings.max_current_a)
+        return self.level_for_current_pct(cell_v, current_fraction(excess_mv) * self._settings.max_current_a)
 
     def level_for_current_pct(self, cell_v: float, wanted_a: float) -> int:
         """The strongest safe level that draws no more than `wanted_a`."""

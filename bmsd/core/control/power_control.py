@@ -183,7 +183,7 @@ class PowerControl:
         events = self._follow_soc_limits(measured, says_full, elapsed_s)
         self.limits = self._limits(measured, elapsed_s)
 
-        self.balancing, levels_pct = self._balancer.step(measured, limiter.is_topping_off, now_s)
+        self.balancing, levels_pct = self._balancer.step(measured, readings.bleed_a, limiter.is_topping_off, now_s)
         self.bleed_pct = gate_bleed(levels_pct, measured.cells.values, pack.limits.cell_min_v, protection.faults)
         if self.transfer:
             wanted = self.transfer.step(measured, readings.transfer, protection, bool(self.balancing), elapsed_s)

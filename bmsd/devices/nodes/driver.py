@@ -1,7 +1,7 @@
 """The driver for all of bmsd's own nodes on a bus. It refuses a DBC that cannot carry the config."""
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from operator import attrgetter
 
 from bmsd.bus.codec import Message
@@ -18,6 +18,10 @@ from bmsd.devices.nodes.protocol import Codec
 from bmsd.errors import UserError
 
 INVERTER_IDS = range(0x300, 0x400)
+
+
+def _exists(frame_id: int) -> bool:
+    return frame_id & ~EXTENDED_ID <= (0x1FFF_FFFF if frame_id & EXTENDED_ID else 0x7FF)
 
 
 class NodeDriver(Driver):
@@ -41,6 +45,9 @@ class NodeDriver(Driver):
                 self._commands[self._claim(pack.relay_command[1], pack.nodes[-1])] = pack, pack.nodes[-1]
         for accessory in self._accessories:
             self._route(self.packs[accessory.packs[0]], accessory.node)
+        self._bleed_ids: dict[int, Request] = {}
+        if any(pack.cell_nodes for pack in config.packs.values()) and (bleed := codec.bleed_page()):
+            self._route_bleed(bleed)
         messages = {m for node in self.nodes for r in node.all_requests for m in (r.poll, r.reply)}
         self.sequences = min(message.fields["Sequence"].high for message in messages) + 1
         self.sequence = 0
@@ -61,10 +68,26 @@ class NodeDriver(Driver):
             _, pages = self._replies.setdefault(self._claim(request.reply, node), (request.reply, {}))
             pages[request.page if "Page" in request.reply.fields else None] = request
 
+    def _route_bleed(self, message: Message) -> None:
+        """These IDs are not claimed, since a config that is older than the message may have given one to another."""
+        for pack in self.packs.values():
+            for request in pack.may_regulate:
+                frame_id = message.base_id + request.node.id
+                if _exists(frame_id) and frame_id not in self._owners and frame_id not in INVERTER_IDS:
+                    self._replies[frame_id] = message, {None: request}
+                    self._bleed_ids[frame_id] = request
+                    request.bleed_reply = message
+
+    def give_way(self, frame_ids: Collection[int]) -> None:
+        """A node whose CellBleed would have one of these IDs keeps to page 0."""
+        for frame_id in self._bleed_ids.keys() & frame_ids:
+            self._bleed_ids.pop(frame_id).bleed_reply = None
+            del self._replies[frame_id]
+
     def _claim(self, message: Message, node: Node) -> int:
         frame_id, user = message.base_id + node.id, f"{message.name} of {node.name}"
         where = f"{self.codec.path}: {user} would have ID {frame_id & ~EXTENDED_ID:#x}"
-        if frame_id & ~EXTENDED_ID > (0x1FFF_FFFF if frame_id & EXTENDED_ID else 0x7FF):
+        if not _exists(frame_id):
             raise UserError(f"{where}, which CAN does not have; lower the message's ID")
         if self._owners.setdefault(frame_id, user) != user:
             raise UserError(f"{where}, like {self._owners[frame_id]}; move the two messages further apart")

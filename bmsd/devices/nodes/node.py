@@ -15,15 +15,23 @@ LATENCY_QUANTILE = 0.8  # The slowest few are left out, since a stall of this co
 class Request(Poll):
     """The poll for one page, and its answer in this cycle."""
 
-    __slots__ = ("node", "owed", "page", "payloads", "poll", "reply", "values")
+    __slots__ = ("bleed_reply", "node", "owed", "page", "payloads", "poll", "reply", "values")
 
     def __init__(self, node: "Node", poll: Message, page: int, reply: Message) -> None:
         super().__init__(poll.base_id + node.id, device=node)
         self.node, self.poll, self.page, self.reply = node, poll, page, reply
+        self.bleed_reply: Message | None = None  # It may answer in place of `reply`, if the node regulates its bleed.
         self.payloads: tuple[bytes, ...] = ()
         self.values: Values | None = None
         # For each earlier sequence number: the replies still owed, and since when.
         self.owed: dict[int, tuple[int, float | None]] = {}
+
+    @property
+    def replies(self) -> tuple[Message, ...]:
+        return (self.reply, self.bleed_reply) if self.bleed_reply else (self.reply,)
+
+    def is_asked_by(self, page: int) -> bool:
+        return page == self.page or bool(self.bleed_reply and page == self.poll.fields["Page"].choices["CellBleed"])
 
     def close(self, sequence: int) -> None:
         """End the cycle with this number. What has not been answered yet may still be."""
@@ -51,7 +59,9 @@ class Node:
         self.subjects: set[Subject] = set()  # What cannot be known without this node.
         self.is_identified = False  # Only then are its frames believed.
         self.needs_identity = True
-        self.needs_calibration = False  # This is what it last said, and it holds while the node is away.
+        # These three are what it last said, and they hold while the node is away.
+        self.needs_calibration = self.regulates_bleed = False
+        self.serial: int | None = None
         self.mismatch: tuple[str, float] | None = None
         self.silent_cycles = 0
         self.notices: set[str] = set()
@@ -111,8 +121,9 @@ class Node:
             self.mismatch = "wrong_protocol", values["ProtocolVersion"]
         elif self.cells not in (None, values.get("CellCount")):
             self.mismatch = "wrong_cell_count", values["CellCount"]
-        needs_calibration = bool(values.get("NeedsCalibration"))
-        has_changed = self.mismatch or needs_calibration != self.needs_calibration
+        needs_calibration, regulates_bleed = bool(values.get("NeedsCalibration")), bool(values.get("RegulatesBleed"))
+        said = needs_calibration, regulates_bleed, values["Serial"]
+        has_changed = self.mismatch or said != (self.needs_calibration, self.regulates_bleed, self.serial)
         if has_changed and not self.needs_identity:
             # It has not restarted, so the frame is more likely garbled than the node changed. Ask again.
             self.mismatch, self.needs_identity = None, True
@@ -120,6 +131,7 @@ class Node:
         self.is_identified = self.mismatch is None
         self.needs_identity = not self.is_identified
         self.needs_calibration = self.is_identified and needs_calibration
+        self.regulates_bleed, self.serial = regulates_bleed, values["Serial"]
 
     def conclude(self, findings: Findings) -> bool:
         """End the cycle's poll. False if nothing believable came from this node."""

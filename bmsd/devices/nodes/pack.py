@@ -12,6 +12,7 @@ from bmsd.config.live import LiveConfig
 from bmsd.config.pack import Pack
 from bmsd.core.control.reasons import listing
 from bmsd.core.types import Readings, Subject
+from bmsd.devices.nodes.bleed import RegulatedBleed
 from bmsd.devices.nodes.node import Node, Request
 from bmsd.devices.nodes.protocol import LATER_LINES, NODE_OUTPUTS, Codec, cell_pages
 
@@ -30,6 +31,10 @@ class PackNodes:
         self._live, pack = live, live.pack
         # Each has its first cell, its number of cells, and whether it has a temperature.
         self._cell_pages: list[tuple[Request, int, int, bool]] = []
+        self.may_regulate: dict[Request, int] = {}  # The only page of each node with one cell, and that cell's index.
+        self._regulated: dict[Request, RegulatedBleed] = {}  # Those of them that say that they regulate.
+        self._identities: list[tuple[int | None, bool]] = []
+        self._serials: dict[int, str] = {}
         self._other_pages: dict[str, Request] = {}
         self._cells = self._temperatures = 0
         self._has_sent_lines = False  # The pack node has answered PackLines since it was last identified.
@@ -52,6 +57,8 @@ class PackNodes:
             node.requests.append(request := Request(node, poll, page, reply))
             cells = max(0, min(2, settings.cells - 2 * page))
             self._cell_pages.append((request, self._cells + 2 * page, cells, page < settings.temperatures))
+        if settings.cells == len(node.requests) == 1:
+            self.may_regulate[node.requests[0]] = self._cells
         node.subjects.update(Subject("cell", self._cells + n + 1) for n in range(settings.cells))
         node.subjects.update(Subject("temperature", self._temperatures + n + 1) for n in range(settings.temperatures))
         self._cells += settings.cells
@@ -78,6 +85,7 @@ class PackNodes:
 
     def begin(self, sequence: int, bleed_pct: Sequence[int]) -> None:
         """Forget the last cycle's answers, and write this cycle's polls."""
+        self._follow_identities()
         lease_s = self._live.poll.lease_s
         for (poll, page), requests in self._alike.items():
             data = _poll_data(poll, lease_s, sequence, page)
@@ -87,6 +95,28 @@ class PackNodes:
             if cells and (bleed_pct[first] or bleed_pct[first + cells - 1]):
                 levels_pct = bleed_pct[first : first + cells]
                 request.data = _poll_data(request.poll, lease_s, sequence, request.page, *levels_pct)
+        for request, bleed in self._regulated.items():
+            level_pct = bleed_pct[self.may_regulate[request]] if bleed_pct else 0
+            levels = bleed.ask(self._live.pack.balancing.max_current_a * level_pct / 100)
+            page = request.poll.fields["Page"].choices["CellBleed"]
+            request.data = _poll_data(request.poll, lease_s, sequence, page, *levels)
+
+    def _follow_identities(self) -> None:
+        identities = list(map(attrgetter("serial", "regulates_bleed"), self.nodes))
+        if identities == self._identities:
+            return
+        self._identities = identities
+        self._serials = {
+            number: f"{int(request.node.serial):08X}"
+            for request, first, cells, _ in self._cell_pages
+            if request.node.serial is not None
+            for number in range(first + 1, first + cells + 1)
+        }
+        self._regulated = {
+            request: self._regulated.get(request) or RegulatedBleed(index)
+            for request, index in self.may_regulate.items()
+            if request.node.regulates_bleed and request.bleed_reply
+        }
 
     def relay_frame(self, outputs: frozenset[str]) -> Frame | None:
         if self.relay_command is None:
@@ -103,8 +133,12 @@ class PackNodes:
         self.other_master = False
         silent = [node for node in self.nodes if not node.conclude(readings.findings)]
         readings.unreachable = readings.unreachable.union(*(node.subjects for node in silent))
+        self._follow_identities()
+        readings.serials = self._serials
         self._report_cells(readings)
-        if any(map(attrgetter("needs_calibration"), self.nodes)):
+        if self._regulated:
+            self._report_bleeds(readings)
+        if self._live.pack.calibration or any(map(attrgetter("needs_calibration"), self.nodes)):
             self._set_aside_uncalibrated(readings)
         if "PackReply" in self._other_pages:
             self._report_pack_node(readings, is_silent=self.nodes[-1] in silent)
@@ -131,16 +165,33 @@ class PackNodes:
         readings.bleed_pct = [*bleed_pct, *readings.bleed_pct[self._cells :]]
         readings.temperature_c = [*temperature_c, *readings.temperature_c[self._temperatures :]]
 
+    def _report_bleeds(self, readings: Readings) -> None:
+        bleed_a, bleed_pct = {}, list(readings.bleed_pct)
+        for request, bleed in self._regulated.items():
+            index, reply = self.may_regulate[request], request.values or {}
+            bleed_a[index] = reply.get("BleedCurrent")
+            if "BleedState" in reply:
+                bleed.hear(reply, self._live.poll.period_s)
+                bleed_pct[index] = bleed.applied_pct
+            bleed.report(readings.findings)
+            if not request.node.is_identified:  # It may come back repaired, or as another board.
+                self._regulated[request] = RegulatedBleed(index)
+        readings.bleed_a, readings.bleed_pct = bleed_a, bleed_pct
+
     def _set_aside_uncalibrated(self, readings: Readings) -> None:
         """Such a cell is shown, but counts as not known. So its error can latch nothing, and teach no estimate."""
         asking: list[int] = []
         for request, first, cells, _ in self._cell_pages:
             if request.node.needs_calibration:
                 asking += range(first + 1, first + cells + 1)
-        numbers = sorted(set(asking) - {entry.cell for entry in self._live.pack.calibration})
+        entries, serials = self._live.pack.calibration, self._serials
+        replaced = {entry.cell for entry in entries if entry.cell in serials and not entry.is_for(serials)}
+        numbers = sorted(set(asking) - {entry.cell for entry in entries} | replaced)
         if not numbers:
             return
         named = f"{'cell' if len(numbers) == 1 else 'cells'} {listing(numbers, MAX_CELLS_NAMED)}"
+        if replaced:
+            named += f" (the calibration of cell {listing(sorted(replaced), MAX_CELLS_NAMED)} is another board's)"
         readings.findings["needs_calibration"] = {Subject(named): None}
         readings.uncalibrated_v = dict.fromkeys(numbers)
 

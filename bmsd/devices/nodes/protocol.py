@@ -1,6 +1,7 @@
 """What both ends of docs/protocol.md agree on. The simulator shares this file, and no other here."""
 
 from collections.abc import Set
+from enum import IntEnum
 from pathlib import Path
 
 from bmsd.bus.codec import Message, read_dbc
@@ -11,9 +12,19 @@ from bmsd.paths import DEFAULT_DBC
 PROTOCOL_VERSION = 1
 NODE_OUTPUTS = (*OUTPUTS, "spare")  # Each has a bit in RelayCommand.
 # These signals and pages took unused bits and numbers, so a user's DBC may be older than they are.
-LATER_NAMES = {"NeedsCalibration", "Negative", "Spare", "PackLines"}
+LATER_NAMES = {"NeedsCalibration", "Negative", "Spare", "PackLines", "RegulatesBleed", "CellBleed"}
 # The names in `Pack.node_lines` that only a pack node with the PackLines page can serve.
 LATER_LINES = frozenset({"negative", "negative_feedback", "key", "plug", "spare"})
+
+
+class BleedState(IntEnum):
+    """What a node's regulator is doing."""
+
+    OFF = 0
+    REGULATING = 1
+    POWER_LIMITED = 2
+    FULLY_ON = 3
+    REFUSED = 4
 
 
 def cell_pages(cells: int, temperatures: int) -> int:
@@ -48,6 +59,17 @@ class Codec:
             if missing := ours.choices.keys() - message.fields[signal].choices.keys() - LATER_NAMES:
                 raise UserError(f"{self.path}: {name}.{signal} needs a VAL_ entry named {min(missing)}")
         return message
+
+    def bleed_page(self) -> Message | None:
+        """CellBleed, or None if this DBC has none that can take the place of CellReply.
+
+        The bus load and the limits are checked against CellReply, so it must be no longer and reach as far.
+        """
+        if "CellBleed" not in self or "CellBleed" not in self["CellPoll"].fields["Page"].choices:
+            return None
+        bleed, usual = self["CellBleed"], self["CellReply"]
+        is_alike = all(bleed.fields[n].span == usual.fields[n].span for n in ("Sequence", "VoltageA", "Temperature"))
+        return bleed if is_alike and bleed.worst_case_bits <= usual.worst_case_bits else None
 
     def lines_page(self, node_lines: Set[str]) -> Message | None:
         """PackLines, or None if these lines need no such page. A DBC that is too old for them is refused."""

@@ -50,7 +50,7 @@ class Cycles:
         self._timeout_s = config.poll.reply_timeout_s
         self.requests = sum(len(node.requests) for node in driver.nodes)
         self._polls = {node.identity.frame_id: node for node in driver.nodes}
-        self._replies = {r.reply.base_id + n.id: (n, r.reply) for n in driver.nodes for r in n.all_requests}
+        self._replies = {m.base_id + n.id: (n, m) for n in driver.nodes for r in n.all_requests for m in r.replies}
         self.frame_ids = self._polls.keys() | self._replies.keys()
         self.open: Cycle | None = None
         self._has_polls = False
@@ -90,16 +90,17 @@ class Cycles:
         self._driver.write_polls(sequence, {})
 
     def _ask(self, node: Node, page: int, time_s: float) -> None:
-        request = next((request for request in node.all_requests if request.page == page), None)
+        request = next((request for request in node.all_requests if request.is_asked_by(page)), None)
         if request is None:
             return
         if request is node.identity and self.open:
             self._conclude(self.open, time_s)  # The master decides first, and calls for identities after.
         request.asks += 1
         # A driver may log a frame that it sent only after the reply to it.
-        early = self._unasked.pop(request.reply.base_id + node.id, None)
-        if early and time_s - early.time_s < self._timeout_s:
-            self._driver.hear(early.id, early.data, early.time_s)
+        for reply in request.replies:
+            early = self._unasked.pop(reply.base_id + node.id, None)
+            if early and time_s - early.time_s < self._timeout_s:
+                self._driver.hear(early.id, early.data, early.time_s)
 
     def _infer_polls(self, frame: Frame) -> Iterator[Cycle]:
         """Some adapters do not record what they send. Then a later sequence number starts a cycle."""
@@ -112,7 +113,7 @@ class Cycles:
             return
         yield from self._enter(reply["Sequence"], frame.time_s)
         for request in node.all_requests:
-            if request.reply is message:
+            if message in request.replies:
                 request.asks = len(request.payloads) + 1
 
     def _conclude(self, cycle: Cycle, now_s: float) -> Cycle:

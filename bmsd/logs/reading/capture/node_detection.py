@@ -19,7 +19,7 @@ class Presence:
         self.owners: dict[int, Node] = {}  # They are keyed by frame ID.
         self._messages: dict[int, Message] = {}
         for node in nodes:
-            for message in (node.identity.poll, *(request.reply for request in node.all_requests)):
+            for message in (node.identity.poll, *(reply for request in node.all_requests for reply in request.replies)):
                 self.owners[message.base_id + node.id] = node
                 self._messages[message.base_id + node.id] = message
         self.channels: set[str] = set()

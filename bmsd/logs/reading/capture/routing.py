@@ -61,7 +61,6 @@ class Router:
 
     def __init__(self, source: Source, config: Config, pack: str, as_sent: bool) -> None:
         self._source, self._config, self._pack = source, config, pack
-        self._presence = Presence(NodeDriver(config).nodes if config.has_nodes else [])
         self._members: list[_Member] = []
         self._users: dict[int, list[_Member]] = {}  # The owner of each frame ID.
         for device, driver in third_party_drivers(config, as_sent):
@@ -69,6 +68,10 @@ class Router:
             self._members.append(member := _Member(device, driver, is_wanted, str(config.bus(device.bus).channel)))
             for frame_id in driver.frame_ids:
                 self._users.setdefault(frame_id, []).append(member)
+        ours = NodeDriver(config) if config.has_nodes else None
+        if ours:
+            ours.give_way([i for member in self._members if member.device.bus is None for i in member.driver.frame_ids])
+        self._presence = Presence(ours.nodes if ours else [])
         self._wanted = [member for member in self._members if member.is_wanted]
         self.drivers = [member.driver for member in self._wanted]
         self._chosen: dict[_Member | None, str] = {}  # The chosen channels. The key None is for the nodes.
