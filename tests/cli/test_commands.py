@@ -123,6 +123,7 @@ def test_orders_and_calibration_through_a_running_daemon(bmsd, write, short_dir)
         wait_for(lambda: bmsd("status", *socket)[0] == 0)
         out = bmsd("calibrate", "--config", config, "--cell", 2, "--meter-v", 3.69, *socket)[1]
         assert tomllib.loads(out)["calibration"][0]["gain"] == pytest.approx(1 / 1.02, abs=1e-4)
+        assert tomllib.loads(out)["calibration"][0]["serial"] == "000003EA"
         assert "the cell must be from 1 to 4" in bmsd("manual", "bleed", 5, *socket)[2]
         assert (
             bmsd("manual", "bleed", 3, "--for", 9000, *socket)[1] == "main: operator: bleed cell 3, for up to 9000 s\n"

@@ -32,7 +32,7 @@ async def bench(dbc=DEFAULT_DBC, **pack):
 
 async def failures(checks):
     verdicts = [verdict async for verdict in checks.verdicts()]
-    assert len(verdicts) in (1, 8)
+    assert len(verdicts) in (1, 8, 9)
     return {name: text for name, passed, text in verdicts if not passed}
 
 

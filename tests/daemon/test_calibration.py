@@ -9,7 +9,7 @@ from bmsd.config.hardware import RELAYS
 from bmsd.paths import DEFAULT_DBC
 from tests.daemon.test_inverter import home
 from tests.daemon.test_reload import daemon, faults, pack_of, reloaded
-from tests.support import closed_loop
+from tests.support import PACK_TOML, closed_loop
 
 # Neighbours that are as wrong as the chip allows, in opposite directions
 OPPOSED = "sim.node_references_v = { 2 = 1.16, 3 = 1.24 }\nsim.noise_mv = 0"
@@ -163,3 +163,29 @@ async def test_a_dbc_without_the_signal_works_and_in_our_layout_hides_nothing(wr
     async with closed_loop(can={"dbc": str(path)}, sim={"node_references_v": references_v}) as rig:
         await asyncio.sleep(2)
         assert (rig.faults, "charge" in rig.plant.outputs) == (expected, not expected)
+
+
+async def test_a_replacement_board_does_not_inherit_a_calibration(short_dir, bmsd):
+    node = "sim.node_references_v = { 2 = 1.16 }\nsim.noise_mv = 0"
+    async with daemon(short_dir, node) as service:
+        await reloaded(service, node, 'calibration = [{ cell = 2, gain = 0.96667, serial = "000003EA" }]', then_s=6)
+        assert (faults(service), shown_v(service)) == ([], pytest.approx(true_v(service.plant), abs=0.001))
+
+        service.simulator.nodes["node 2"].serial = 0xBEEF
+        service.simulator.nodes["node 2"].restart()
+        await asyncio.sleep(2)
+        cell, cell_v = pack_of(service)["cells"][1], true_v(service.plant)[1]
+        assert pack_of(service)["summary"] == f"cell 2 (the calibration of cell 2 is another board's) {REMEDY}"
+        assert (cell["serial"], cell["gain"], service.plant.outputs) == ("0000BEEF", 1, {"alarm"})
+
+        command = ["calibrate", "--config", short_dir / "bmsd.toml", "--cell", 2, "--meter-v", cell_v]
+        command += ["--shown-v", cell["voltage_v"]]
+        assert "is for board 000003EA" in bmsd(*command)[2]
+        await reloaded(service, node, bmsd(*command, "--serial", "0000beef")[1], then_s=12)
+        assert (faults(service), shown_v(service)) == ([], pytest.approx(true_v(service.plant), abs=0.001))
+
+
+@pytest.mark.parametrize(("serial", "is_remarked"), [("", True), (', serial = "000003EA"', False)])
+def test_check_remarks_on_an_entry_with_no_serial(bmsd, write, serial, is_remarked):
+    config = write("a.toml", f"{PACK_TOML}calibration = [{{ cell = 2{serial} }}]")
+    assert ("cell 2 has no serial" in bmsd("check", "--config", config)[1]) == is_remarked

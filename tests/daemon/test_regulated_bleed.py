@@ -1,6 +1,7 @@
 """The daemon with nodes that regulate and measure their bleed."""
 
 import asyncio
+import csv
 import re
 
 import pytest
@@ -8,7 +9,7 @@ import pytest
 from bmsd.devices.plan import BusPlan
 from bmsd.paths import DEFAULT_DBC
 from tests.daemon.test_reload import pack_of
-from tests.support import closed_loop, config_of, running
+from tests.support import PACK_TOML, closed_loop, config_of, running
 
 AT_REST = {"at_rest": True, "max_current_a": 0.2}
 
@@ -134,3 +135,13 @@ async def test_the_drop_in_the_leads_is_corrected_although_the_current_rises_slo
         await asyncio.sleep(10)
         assert max(map(abs, errors_v)) < 0.005  # The leads alone drop 40 mV.
         assert alarms(rig) == []
+
+
+async def test_a_capture_of_such_nodes_converts(bmsd, write):
+    async with closed_loop(balancing=AT_REST, sim=sim(cell_reads_v={3: 4.0})) as rig:
+        rig.listen()
+        await asyncio.sleep(2.05)
+    lines = [f"({time_s:.6f}) can0 {frame_id:03X}#{data.hex()}\n" for time_s, frame_id, data in rig.frames]
+    out = bmsd("convert", write("bus.log", "".join(lines)), "--config", write("a.toml", PACK_TOML))[1]
+    last = list(csv.DictReader(out.splitlines()))[-1]
+    assert (float(last["cell3_v"]), float(last["bleed3_pct"])) == (4.0, 100)

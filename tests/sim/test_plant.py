@@ -81,3 +81,10 @@ def test_a_charger_node_may_ignore_its_set_points(obeys, current_a):
     plant.outputs, plant.setpoint = frozenset({"charge"}), (16.8, 0.5)
     plant.solve()
     assert plant.current_a == current_a
+
+
+def test_a_data_sheet_mosfet_has_its_own_threshold_and_is_fully_on_where_the_papers_begins():
+    plant = plant_with(soc_pct=[36.5], mosfet="data-sheet")  # 3.6 V
+    thresholds_v = {mosfet.threshold_v for mosfet in plant.mosfets}
+    assert (len(thresholds_v), min(thresholds_v) >= 0.4, max(thresholds_v) <= 1) == (len(plant.cells), True, True)
+    assert plant.unregulated_a(0, 100 * 2.2 / 3.6) == pytest.approx(3.6 / 5.075, abs=0.01)
