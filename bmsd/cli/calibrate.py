@@ -83,7 +83,7 @@ def _print_calibration(args: argparse.Namespace, name: str, pack: Pack) -> None:
     raw_v, serial = ([], args.serial) if args.shown_v else _ask(args, name)
     if old.serial and not serial:
         raise UserError(f"the entry of cell {args.cell} is for board {old.serial}; give --serial, from bmsd scan")
-    if not old.is_for({args.cell: serial}):
+    if old.serial not in (None, serial):
         old = Calibration(cell=args.cell)  # It was another board's, so the daemon did not apply it.
     raw_v += [(shown_v - old.offset_mv / 1000) / old.gain for shown_v in args.shown_v or ()]
     if len(raw_v) == 1:

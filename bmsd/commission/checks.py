@@ -10,7 +10,7 @@ from bmsd.config.hardware import MAX_NODE_CELLS, MAX_NODE_TEMPERATURES
 from bmsd.core.safety.probes import PLAUSIBLE_C
 from bmsd.core.types import BLEED_NOISE_A
 from bmsd.devices.nodes import bleed
-from bmsd.devices.nodes.protocol import PROTOCOL_VERSION, BleedState, cell_pages
+from bmsd.devices.nodes.protocol import PROTOCOL_VERSION, RESERVED_IDS, BleedState, cell_pages
 
 LEVEL_PCT = 70
 BLEED_CURRENTS_A, BLEED_TOLERANCE = (0.05, 0.2, 0.6), 0.1
@@ -199,8 +199,9 @@ class CellChecks(NodeChecks):
             return None
         is_single = cell_pages(self._identity["CellCount"], self._identity["TemperatureCount"]) == 1
         _expect(is_single and self._identity["CellCount"] == 1, "only a node of one cell and temperature may regulate")
-        if not (self._probe.codec.bleed_page() and self._probe.listen_for("CellBleed", self._node)):
-            return "not tried, as the DBC lacks CellBleed or another device has its ID"
+        page = self._probe.codec.bleed_page()
+        if not page or page.base_id + self._node in RESERVED_IDS or not self._probe.listen_for(page.name, self._node):
+            return "not tried, as the DBC lacks CellBleed, or its ID is reserved or another device's"
         try:
             await self._expect_no_current("when asked for none: is its MOSFET shorted?")
             seen = [await self._holds(wanted_a) for wanted_a in BLEED_CURRENTS_A]

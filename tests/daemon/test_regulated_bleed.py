@@ -68,6 +68,11 @@ def test_a_node_leaves_its_bleed_id_to_a_device_that_has_it():
     assert {node.id for node in plan.nodes if node.requests[0].bleed_reply} == {1, 3, 4}
 
 
+def test_no_node_is_asked_to_send_on_an_id_that_can_reserves():
+    plan = BusPlan(config_of(nodes=[{"id": 238, "count": 4}]))
+    assert {node.id for node in plan.nodes if node.requests[0].bleed_reply} == {238, 239}
+
+
 async def test_the_measured_current_is_counted_and_shown(short_dir):
     async with running(short_dir, balancing=AT_REST | {"max_current_a": 0.4}, sim=sim()) as service:
         while not service.control_loop.latest.decisions["main"].balancer_a:

@@ -39,7 +39,8 @@ def test_the_document_has_the_dbcs_layout(message):
 def test_ids_are_distinct_clear_of_inverters_and_put_relays_first():
     ids = [(m.frame_id + n, m.name) for m in MESSAGES for n in range(1, 251 if m.name.startswith("Cell") else 16)]
     assert len(dict(ids)) == len(ids)
-    assert not any(0x300 <= frame_id <= 0x3FF or frame_id >= 0x7F0 for frame_id, _ in ids)
+    assert not any(0x300 <= frame_id <= 0x3FF for frame_id, _ in ids)
+    assert {name for frame_id, name in ids if frame_id >= 0x7F0} <= {"CellBleed"}  # No node is asked for those.
     assert {name for _, name in sorted(ids)[:15]} == {"RelayCommand"}
 
 

@@ -14,7 +14,7 @@ from bmsd.devices.nodes.accessories import accessories_of
 from bmsd.devices.nodes.node import Node, Request
 from bmsd.devices.nodes.pace import Pace
 from bmsd.devices.nodes.pack import PackNodes, contradicts_itself
-from bmsd.devices.nodes.protocol import Codec
+from bmsd.devices.nodes.protocol import RESERVED_IDS, Codec
 from bmsd.errors import UserError
 
 INVERTER_IDS = range(0x300, 0x400)
@@ -73,7 +73,7 @@ class NodeDriver(Driver):
         for pack in self.packs.values():
             for request in pack.may_regulate:
                 frame_id = message.base_id + request.node.id
-                if _exists(frame_id) and frame_id not in self._owners and frame_id not in INVERTER_IDS:
+                if _exists(frame_id) and not any(frame_id in ids for ids in (self._owners, INVERTER_IDS, RESERVED_IDS)):
                     self._replies[frame_id] = message, {None: request}
                     self._bleed_ids[frame_id] = request
                     request.bleed_reply = message

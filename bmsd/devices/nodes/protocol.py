@@ -11,6 +11,7 @@ from bmsd.paths import DEFAULT_DBC
 
 PROTOCOL_VERSION = 1
 NODE_OUTPUTS = (*OUTPUTS, "spare")  # Each has a bit in RelayCommand.
+RESERVED_IDS = range(0x7F0, 0x800)  # CAN 2.0 forbids an ID whose first seven bits are all recessive.
 # These signals and pages took unused bits and numbers, so a user's DBC may be older than they are.
 LATER_NAMES = {"NeedsCalibration", "Negative", "Spare", "PackLines", "RegulatesBleed", "CellBleed"}
 # The names in `Pack.node_lines` that only a pack node with the PackLines page can serve.
