@@ -6,6 +6,7 @@ from pathlib import Path
 from bmsd.bus.adapter import missing_library
 from bmsd.bus.interfaces import inverter_link_for, link_for
 from bmsd.bus.poll import IN_FLIGHT, MAX_IN_FLIGHT
+from bmsd.cli.check_installation import installation_lines
 from bmsd.cli.options import add_config
 from bmsd.config.device import Device
 from bmsd.config.inverter import HIGH_VOLTAGE_ADVICE, Inverter
@@ -164,6 +165,7 @@ def _pack_text(name: str, pack: Pack, config: Config) -> str:
             f"  fan above {pack.limits.fan_on_c:g} °C",
             f"  balancing {bleeding}",
             *_node_notes(pack),
+            *installation_lines(pack),
             *([filter_note] if filter_s else []),
             *(["  no current sensor, so no over-current protection"] if sensors.current == "none" else []),
         ]

@@ -63,7 +63,12 @@ QUESTIONS = [
     Question("device", "what measures the cells (nodes are bmsd's own)", choices=[NODES, *BOARDS, *WHOLE_PACKS]),
     Question("chemistry", "the cells' chemistry", choices=CHEMISTRIES),
     Question("cells", "cells in series", counting, metavar="N"),
-    Question("capacity_ah", "the Ah of one cell, or one parallel group", positive, metavar="AH"),
+    Question(
+        "capacity_ah",
+        "the Ah of the whole pack, which is that of one cell if none are in parallel",
+        positive,
+        metavar="AH",
+    ),
     Question("strings", "strings in parallel, or whole packs alike", counting, metavar="N"),
     Question("cells_per_node", "cells on each node or board", counting, metavar="N"),
     Question(

@@ -125,6 +125,8 @@ def _check_vehicle(pack: Pack) -> None:
     if vehicle := pack.vehicle:
         remedy = "a vehicle needs relays, and a current sensor to tell when it has stopped"
         require(pack.relays.fitted and pack.sensors.current != "none", "vehicle", remedy)
+        remedy = "a floor would cut the drive with no warning; raise limits.cell_empty_v, towards which it derates"
+        require(not pack.soc_limits.min_pct, "soc_limits.min_pct", remedy)
         remedy = f"use at least what counts as rest ({pack.deadband_a:g} A), and less than discharge_max_a"
         stopped_a = vehicle.stopped_below_a
         is_sound = stopped_a is None or pack.deadband_a <= stopped_a < pack.limits.discharge_max_a

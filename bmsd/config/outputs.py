@@ -79,6 +79,11 @@ class Output(Table):
     node_spare: bool = False
 
     @property
+    def signals(self) -> list[str]:
+        """Every signal that it needs."""
+        return [self.signal, *(condition.signal for condition in self.only_if)]
+
+    @property
     def levels(self) -> tuple[float, float]:
         """Where it turns on, and where it turns off."""
         on, off = (self.on_above, self.off_below) if self.on_below is None else (self.on_below, self.off_above)

@@ -144,7 +144,9 @@ class Controller:
         events += control.prepare(readings, measured, permits, elapsed_s, now_s)
         holds = control.permits.holds
         before = safety.outputs
-        outputs = safety.switch(measured, holds, control.permits.zero_limit, control.extra_outputs, now_s)
+        outputs = safety.switch(
+            measured, holds, control.wants_fan, now_s, control.permits.zero_limit, control.wants_alarm
+        )
         if control.rule_outputs:
             outputs |= control.ruled_outputs
         return Switching(outputs, before, holds, events, readings, measured, now_s, elapsed_s)

@@ -6,7 +6,7 @@ a fault, an unknown signal or a failed condition turns it off.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -66,14 +66,14 @@ class RuleOutput:
 
     def step(self, read: ReadSignal, measured: Measurements, protection: Protection, now_s: float) -> list[Event]:
         settings, was_on = self.settings, self.is_on
-        values = {name: read(name) for name in (settings.signal, *(each.signal for each in settings.only_if))}
+        values = {name: read(name) for name in settings.signals}
         self._known |= {name: (value, now_s) for name, value in values.items() if value is not None}
         subject, value = Subject(settings.signal), values[settings.signal]
         quantities = {settings.signal: single(subject, value)}
         unknown = {subject} if value is None else set()
         self._demand.step(replace(measured, quantities=quantities, unknown=unknown, repeated=frozenset()), now_s)
 
-        if inhibit := self._inhibit(protection, list(values), now_s):
+        if inhibit := self._inhibit(protection, now_s):
             if was_on:
                 self._note_interruption(now_s)
             self._restarts_at_s = now_s + self._restart_delay_s
@@ -94,7 +94,7 @@ class RuleOutput:
         self._ran_before_s += now_s - self._started_s
         self._interrupted_s = now_s
 
-    def _inhibit(self, protection: Protection, needed: Sequence[str], now_s: float) -> str | None:
+    def _inhibit(self, protection: Protection, now_s: float) -> str | None:
         """What keeps it off, whatever its signal and its minimum time ask."""
         settings = self.settings
         if fault := fault_that_stops(protection.faults, settings.runs_in_faults):
@@ -103,7 +103,7 @@ class RuleOutput:
             return "the pack's readings are not all there yet"
         # One lost sample must not stop a generator, so a value stands for as long as protection waits for one.
         oldest_s = now_s - self._live.pack.delays.missing_s - TOLERANCE_S
-        for name in needed:
+        for name in settings.signals:
             if name not in self._known or self._known[name][1] < oldest_s:
                 return f"{name} is unknown"
         for condition in settings.only_if:

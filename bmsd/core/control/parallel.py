@@ -7,6 +7,7 @@ import math
 
 from bmsd.config.charging import Sharing
 from bmsd.core.control.power_control import PowerControl
+from bmsd.core.control.welds import is_one_pole_open
 from bmsd.core.safety.actuators import LIMIT_IGNORED_DEADBANDS
 from bmsd.core.safety.debounce import DebounceTimer
 from bmsd.core.types import BOTH, NEITHER, Permit, Readings
@@ -30,6 +31,9 @@ class Parallel:
         controls = self._controls
         joined = [name for name in controls if self._is_joined(name, readings[name])]
         self._note_cross_charging(joined, readings)
+        wants_full_charge = any(controls[name].soc_limiter.wants_full_charge for name in joined)
+        for control in controls.values():
+            control.soc_limiter.is_full_charge_shared = wants_full_charge
         self._elect()
         # Spent packs must not keep a charged one off the bus, and the house dark.
         must_yield = bool(joined) and not any(self._can_supply(name, SPENT_PCT) for name in joined)
@@ -60,7 +64,8 @@ class Parallel:
         control = self._controls[name]
         if control.cannot_disconnect:
             return True
-        is_closed = bool(control.connected) or any(readings.contacts_closed.values())
+        is_seen_closed = any(readings.contacts_closed.values()) and not is_one_pole_open(control.pack, readings)
+        is_closed = bool(control.connected) or is_seen_closed
         return is_closed and bool(control.pack.relays.fitted)
 
     def _note_cross_charging(self, joined: list[str], readings: dict[str, Readings]) -> None:

@@ -96,18 +96,19 @@ class PowerControl:
         return outputs
 
     @property
-    def extra_outputs(self) -> set[str]:
-        """The wanted outputs that carry none of the pack's current. A driver needs the alarm before a fault opens."""
-        outputs = {"fan"} if self.wants_fan else set()
-        if self.vehicle and self.vehicle.mode == "drive" and self.safety.protection.warnings:
-            outputs.add("alarm")
-        return outputs
+    def wants_alarm(self) -> bool:
+        """Someone who is driving needs the alarm before a fault opens the contactors."""
+        return bool(self.vehicle and self.vehicle.mode == "drive" and self.safety.protection.warnings)
 
     @property
     def _can_judge_the_inverter(self) -> bool:
         """Whether a charge against this pack's zero limit would show that the inverter ignores its own."""
         if not self._has_inverter or "charge" in self.permits.switched_off:
             return False
+        if self.vehicle and self.vehicle.may_be_moving:
+            return (
+                False  # Braking against a zero limit is no reason to open at speed. The cells' own limits still hold.
+            )
         # A pack that can open its relay does so against such a charge, wherever that comes from.
         return not (self.may_be_fed_by_other_packs and "charge" in self.cannot_disconnect)
 

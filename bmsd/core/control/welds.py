@@ -24,12 +24,25 @@ class Welds:
             return
         if self._weld_found_s is None:
             self._weld_found_s = now_s
+        if all(cause.name == "relay_welded" for cause in causes) and is_one_pole_open(pack, readings):
+            self.directions = NEITHER
+            return
         # A weld stops showing once the inverter has stopped, so it is remembered until its fault is reset.
         for cause in causes:
             self.directions |= BOTH if pack.relays.wiring == "main" else _named_by(cause)
         # A cause names only the first weld. It opens every relay, so whatever still conducts later is another.
         if now_s - self._weld_found_s > max(pack.delays.relay_s, pack.delays.current_stop_s):
             self.directions |= _conducting(pack, readings)
+
+
+def is_one_pole_open(pack: Pack, readings: Readings) -> bool:
+    """With a contactor in each lead, one that is seen to be open breaks the circuit although the other is welded."""
+    if not (pack.relays.negative and pack.sensors.relay_feedback):
+        return False
+    contacts = readings.contacts_closed
+    is_positive_open = all(contacts.get(relay) is False for relay in pack.relays.carrying)
+    is_open = contacts.get("negative") is False or (is_positive_open and not contacts.get("precharge"))
+    return is_open and abs(readings.current_a or 0.0) <= pack.max_offset_a
 
 
 def _named_by(cause: Cause) -> Directions:

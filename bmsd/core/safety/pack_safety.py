@@ -1,7 +1,7 @@
 """One pack's safety cycle, from readings to relay commands. Each cycle calls `protect`, and then `switch`."""
 
 import math
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Iterable, Mapping
 
 from bmsd.config.hardware import RELAYS
 from bmsd.config.live import LiveConfig
@@ -68,19 +68,27 @@ class PackSafety:
         return measured, self.protection.step(measured, findings, now_s)
 
     def switch(
-        self, measured: Measurements, withheld: Iterable[str], zero_limit: Directions, extras: Set[str], now_s: float
+        self,
+        measured: Measurements,
+        withheld: Iterable[str],
+        wants_fan: bool,
+        now_s: float,
+        zero_limit: Directions = NEITHER,
+        wants_alarm: bool = False,
     ) -> frozenset[str]:
-        """Returns the outputs to command. `extras` are the fan and the alarm, if control wants them.
+        """Returns the outputs to command.
 
         The permits can only take directions away: `withheld` by opening relays, and `zero_limit` by current limits.
         """
         protection, relays = self.protection, self._live.pack.relays
         withheld = frozenset(withheld)
         self.granted = protection.allowed - withheld
-        wanted = self.contactors.step(self._live.pack, withheld, measured, now_s) | extras
+        wanted = self.contactors.step(self._live.pack, withheld, measured, now_s)
+        if wants_fan:
+            wanted |= {"fan"}
         if relays.wiring == "main":
             wanted -= zero_limit  # With this wiring these outputs are enable signals, which agree with the limits.
-        if protection.faults:
+        if protection.faults or wants_alarm:
             wanted |= {"alarm"}
         is_one_way_main = protection.allows_one_way and relays.wiring == "main"
         self.outputs = gate_outputs(wanted, self.granted, protection.faults, is_one_way_main, relays.common_port)

@@ -44,8 +44,17 @@ def replay(
     # The core estimates nothing without a temperature, so for a log that has none it is given one that trips nothing.
     coldest_c, hottest_c = pack.limits.charge_min_temperature_c, pack.limits.charge_max_temperature_c
     harmless_c = [ROOM_C if coldest_c + 5 < ROOM_C < hottest_c - 5 else (coldest_c + hottest_c) / 2]
+    # An output that needs a temperature is then off, as it is whenever that is unknown.
+    without_temperatures = [
+        each
+        for each in controller.control.rule_outputs
+        if not any(name.endswith("_c") for name in each.settings.signals)
+    ]
     for time_s, readings in rows:
-        judged = readings if readings.temperature_c or is_capture else replace(readings, temperature_c=harmless_c)
+        judged = readings
+        if not (readings.temperature_c or is_capture):
+            judged = replace(readings, temperature_c=harmless_c)
+            controller.control.rule_outputs = without_temperatures
         yield time_s, readings, controller.step(judged, time_s)
 
 

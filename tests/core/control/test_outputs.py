@@ -180,3 +180,19 @@ def test_replay_lists_the_outputs_that_are_on_in_a_last_column(bmsd, write):
     log = write("a.csv", "\n".join(["time_s,current_a,cell1_v,cell2_v,cell3_v,cell4_v,temp1_c", *lines, ""]))
     rows = list(csv.reader(io.StringIO(bmsd("replay", log, "--config", config)[1])))
     assert [row[-1] for row in rows] == ["outputs", "", "", *['heater a,"b'] * 3, ""]
+
+
+def test_a_log_with_no_temperature_turns_on_no_output_that_needs_one(bmsd, write):
+    rule = 'signal = "highest_temperature_c"\non_above = 22\noff_below = 20\n'
+    config = write("a.toml", f"{PACK_TOML}[packs.main.outputs.cooler]\n{rule}")
+    lines = [f"{time_s},0,3.6,3.6,3.6,3.6" for time_s in range(5)]
+    log = write("a.csv", "\n".join(["time_s,current_a,cell1_v,cell2_v,cell3_v,cell4_v", *lines, ""]))
+    rows = csv.DictReader(io.StringIO(bmsd("replay", log, "--config", config)[1]))
+    assert [row["outputs"] for row in rows] == [""] * 5
+
+
+def test_check_lists_the_outputs_and_warns_of_a_generator_under_the_floor(bmsd, write):
+    generator = '[packs.main.outputs.generator]\nsignal = "soc_pct"\non_below = 10\noff_above = 60\n'
+    out = bmsd("check", "--config", write("a.toml", f"{PACK_TOML}soc_limits.min_pct = 15\n{generator}"))[1]
+    assert "output generator: on with soc_pct below 10, off at 60, only published" in out
+    assert "generator may never switch" in out

@@ -4,7 +4,10 @@ import asyncio
 import random
 
 import pytest
+from pydantic import ValidationError
 
+from bmsd.config.root import Poll
+from bmsd.core.controller import Controller
 from bmsd.core.types import BOTH
 from tests.support import Bench, closed_loop
 
@@ -191,3 +194,16 @@ async def test_a_drive_towards_empty_warns_and_derates_long_before_anything_open
         assert "power_reduced" in {cause.name for cause in rig.decision.warnings}
         assert -50 < rig.plant.current_a < -1
         assert rig.plant.outputs == DRIVING | {"alarm"}
+
+
+def test_braking_against_a_zero_charge_limit_does_not_open_a_drive():
+    bench = Bench(open_loop=False, **CAR)
+    bench.controller = Controller(bench.pack, Poll(), has_inverter=True)
+    bench.run(5, key_on=True, plugged_in=False)
+    bench.run(1, current_a=15.0)
+    assert "main" in bench.run(25, plugged_in=True).outputs
+
+
+def test_a_floor_is_refused():
+    with pytest.raises(ValidationError, match="cut the drive with no warning"):
+        car(soc_limits={"min_pct": 10})

@@ -3,6 +3,7 @@
 import pytest
 
 from bmsd.core.types import BOTH, CHARGE, DISCHARGE, NEITHER, Permit
+from tests.core.safety.timeline import Timeline
 from tests.support import Bench
 
 LOW = [3.6, 2.9, 3.6, 3.6]
@@ -123,3 +124,8 @@ def test_a_zero_limit_turns_off_an_enable_signal_but_opens_no_relay(allowed):
     permits = (Permit(allowed, "its own BMS", opens_relays=False),)
     assert bench_with(negative=False).run(3, permits=permits).outputs == {"main", *allowed}
     assert bench_with("separate", negative=False).run(3, permits=permits).outputs == BOTH
+
+
+def test_control_may_ask_for_the_alarm_with_no_fault():
+    line = Timeline()
+    assert line.safety.switch(line.measured, (), False, line.now_s, wants_alarm=True) == BOTH | {"alarm"}

@@ -38,7 +38,7 @@ class Installation:
         settings = SETTINGS | {"chemistry": chemistry, "cells": cells, "strings": strings, "relays": relays}
         self.pack = pack_of(**settings)
         self.rest_at(soc_pct)
-        self.line = Timeline({"current_a": None}, True, {"period_ms": 1000}, self.cell_v, **settings)
+        self.line = Timeline({"current_a": None} | self.cells(), True, {"period_ms": 1000}, self.cell_v, **settings)
         self.run_until(self.is_running)
 
     def rest_at(self, soc_pct):

@@ -34,7 +34,7 @@ class Timeline:
         self.safety = PackSafety(self._live, drives_relays)
         self.protection = self.safety.protection
         self.healthy = {
-            "cell_v": [healthy_v] * config.packs["main"].all_cells,
+            "cell_v": [healthy_v] * config.packs["main"].cells,
             "temperature_c": [25.0],
             "current_a": 0.0,
             "pack_v": healthy_v * config.packs["main"].cells,
@@ -57,8 +57,7 @@ class Timeline:
         self.values |= changes
         self.now_s += seconds
         self.measured, self.events = self.safety.protect(Readings(**self.values), self.equipment, seconds, self.now_s)
-        extras = {"fan"} if self.wants_fan else set()
-        self.outputs = self.safety.switch(self.measured, self.withheld, frozenset(), extras, self.now_s)
+        self.outputs = self.safety.switch(self.measured, self.withheld, self.wants_fan, self.now_s)
         return self
 
     def step(self, **changes):
