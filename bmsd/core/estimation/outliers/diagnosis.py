@@ -14,7 +14,6 @@ from bmsd.core.estimation.outliers.pack_curve import learn_curve
 
 SELF_DISCHARGE, LOW_CAPACITY, HIGH_RESISTANCE = "self_discharge", "low_capacity", "high_resistance"
 MIN_CELLS = 3
-COUNTABLE = ("lfp", "nmc", "lipo", "lto")  # The others lose charge by design: to gas, a shuttle or leakage.
 RECENT_POINTS = 72  # Resistance is judged on recent points alone, since a joint can go bad or be fixed in a day.
 PLATEAU_V = 0.045  # A curve that rises less says more about hysteresis than about charge.
 RESISTANCE_PCT_PER_K = 3.0
@@ -127,7 +126,7 @@ def _obstacle(pack: Pack, name: str, days: float) -> str | None:
         return f"it takes {MIN_CELLS} cells to tell which is the odd one"
     if pack.sensors.current == "none":
         return "the pack has no current sensor"
-    if name != HIGH_RESISTANCE and pack.chemistry not in COUNTABLE:
+    if name != HIGH_RESISTANCE and not pack.profile.keeps_charge:
         return f"{pack.chemistry} cells lose too much charge by nature"
     if days < KINDS[name].min_days:
         return f"it takes {KINDS[name].min_days} days of readings of every cell and the current"
