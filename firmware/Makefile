@@ -7,6 +7,7 @@ CFLAGS ?= -O2
 # For the STM32 images; docs/firmware.md explains them.
 BITRATE ?= 500000
 MIN_BLEED_MV ?= 3000
+MOSFET_MAX_MW ?= 750
 CURRENT_SPAN_MA ?= 25000
 
 # The checkout's cantools, or the one on PATH, or else one in a venv of our own.
@@ -17,7 +18,7 @@ STRICT := -std=c99 -pedantic -Wall -Wextra -Werror -Ilogic -I$(BUILD)
 HEADERS := $(wildcard logic/*.h linux/*.h stm32/*.h)
 LOGIC := $(wildcard logic/*.c)
 SHARED_OBJECTS := $(BUILD)/linux/board.o $(BUILD)/logic/common.o $(BUILD)/bms.o
-CELL_OBJECTS := $(BUILD)/linux/cell_main.o $(BUILD)/logic/cell_node.o $(SHARED_OBJECTS)
+CELL_OBJECTS := $(BUILD)/linux/cell_main.o $(BUILD)/logic/cell_node.o $(BUILD)/logic/regulator.o $(SHARED_OBJECTS)
 RELAY_OBJECTS := $(BUILD)/linux/relay_main.o $(BUILD)/logic/relay_node.o $(SHARED_OBJECTS)
 
 .PHONY: all stm32 clean FORCE
@@ -50,7 +51,8 @@ $(OWN_CANTOOLS):
 stm32: $(BUILD)/cell-node.bin $(BUILD)/relay-node.bin
 
 SETTINGS := -DBITRATE=$(BITRATE) -DMIN_BLEED_MV=$(MIN_BLEED_MV) -DCURRENT_SPAN_MA=$(CURRENT_SPAN_MA)
-CHIP := $(addprefix stm32/,startup.c chip.c adc.c can.c ntc.c) logic/common.c $(BUILD)/bms.c
+SETTINGS += -DMOSFET_MAX_MW=$(MOSFET_MAX_MW)
+CHIP := $(addprefix stm32/,startup.c chip.c adc.c can.c dac.c ntc.c) logic/common.c logic/regulator.c $(BUILD)/bms.c
 
 # It changes only when a setting does, and so rebuilds the images.
 $(BUILD)/settings: FORCE

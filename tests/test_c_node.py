@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import random
 import re
 import shlex
 import shutil
@@ -11,6 +12,8 @@ from pathlib import Path
 
 import cantools
 import pytest
+
+from tests.firmware.circuit import BleedStage, allowed_a
 
 pytestmark = pytest.mark.skipif(not (shutil.which("cc") and shutil.which("make")), reason="needs a C compiler and make")
 
@@ -22,7 +25,7 @@ SETTLE_MS = 70  # a window of samples, and a little more
 NO_VOLTAGE, NO_TEMPERATURE, NO_CURRENT = 16383, 2047, -8388608
 # In the order of board.h.
 INPUTS = ["cell_mv", "temperature_mdegc", "current_ma", "pack_mv", "load_mv", "isolation_kohm", "interlock", "feedback"]
-INPUTS += ["negative_feedback", "key", "plug"]
+INPUTS += ["negative_feedback", "key", "plug", "bleed_ma"]
 OUTPUTS = ["Charge", "Discharge", "Main", "Precharge", "Fan", "Alarm", "Negative", "Spare"]
 RELAYS = [*OUTPUTS[:4], "Negative"]
 
@@ -34,9 +37,9 @@ class Frame(ctypes.Structure):
 class Board:
     """Powered up with healthy cells, but not yet run. Signals are raw, so Lease counts tenths of a second."""
 
-    def __init__(self, library, cells=2, temperatures=1, now_ms=0):
+    def __init__(self, library, cells=2, temperatures=1, now_ms=0, regulates=False):
         self._library = library
-        assert library.test_power_up(NODE, cells, temperatures, ctypes.c_uint32(now_ms))
+        assert library.test_power_up(NODE, cells, temperatures, ctypes.c_uint32(now_ms), regulates)
         self.levels_pct = self.variable(ctypes.c_uint8 * 24, "levels_pct")
         self.peaks_pct = self.variable(ctypes.c_uint8 * 24, "peaks_pct")
         for index in range(24):
@@ -404,7 +407,12 @@ def test_values_round_and_saturate_short_of_no_reading(board, name, poll, page, 
 
 @pytest.mark.parametrize("config", [(0, 1, 1), (16, 1, 1), (251, 1, 1), (1, 0, 1), (1, 25, 1), (1, 1, 13)])
 def test_an_impossible_id_or_count_is_refused(library, config):
-    assert not library.test_power_up(*config, 0)
+    assert not library.test_power_up(*config, 0, False)
+
+
+@pytest.mark.parametrize("config", [(1, 2, 1), (1, 1, 2)])
+def test_only_a_node_of_one_page_and_one_cell_may_regulate(library, config):
+    assert not library.test_power_up(*config, 0, True)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs SocketCAN's headers")
@@ -413,9 +421,50 @@ def test_the_linux_programs_build_and_explain_bad_arguments(make):
     for words, status, text in [
         ("cell-node absent0 257", 2, "usage: cell-node"),
         ("cell-node absent0 1 25", 2, "usage: cell-node"),
+        ("cell-node absent0 1 regulated 1", 2, "usage: cell-node"),
+        ("cell-node absent0 1 regulated", 1, "absent0: "),
         ("relay-node absent0 1x", 2, "usage: relay-node"),
         ("relay-node absent0 1", 1, "absent0: "),
     ]:
         program, *arguments = words.split()
         done = subprocess.run([build / program, *arguments], capture_output=True, text=True, timeout=10)
         assert (done.returncode, done.stderr[: len(text)]) == (status, text)
+
+
+def test_a_node_that_cannot_measure_its_bleed_refuses_it(library):
+    board = Board(library, cells=1, regulates=True)
+    board.set("bleed_ma", 0)
+    board.run().poll(Page=12, LevelA=30, Lease=10)
+    dac = board.run(20).variable(ctypes.c_uint16, "dac")
+    assert dac.value > 0
+    board.set("bleed_ma")
+    reply = board.run(4).poll(Page=12, LevelA=30, Lease=10, Sequence=1)
+    assert (reply["BleedState"], reply["BleedCurrent"], dac.value) == (4, 16383, 0)
+
+
+def test_the_bleed_current_is_the_mean_over_the_period(library):
+    board = Board(library, cells=1, regulates=True)
+    board.set("bleed_ma", 0)
+    board.run().poll(Page=12)
+    board.run(60).set("bleed_ma", 500)
+    assert board.run(40).poll(Page=12, Sequence=1)["BleedCurrent"] == 200
+
+
+def test_the_regulator_holds_any_current_on_any_cell_and_mosfet(library):
+    """tests/firmware has the corners, with the built image."""
+    draw = random.Random(0).uniform
+    for _ in range(60):
+        cell_v, asked_a = draw(3.0, 4.2), round(draw(0.05, 0.6), 2)
+        stage = BleedStage(threshold_v=draw(0.4, 2.2), ambient_c=draw(-20, 60), gain_a_per_v2=draw(15, 40))
+        board = Board(library, cells=1, regulates=True)
+        board.set("cell_mv", round(1000 * cell_v))
+        board.set("bleed_ma", 0)
+        board.run().poll(Page=12, LevelA=round(100 * asked_a), Lease=20)
+        currents_a = []
+        for _ in range(300):
+            stage.run(0.004, cell_v, board.variable(ctypes.c_uint16, "dac").value / 65535)
+            board.set("bleed_ma", round(1000 * stage.current_a))
+            board.run(4)
+            currents_a.append(stage.current_a)
+        assert currents_a[250:] == pytest.approx([allowed_a(cell_v, asked_a)] * 50, rel=0.05)
+        assert max(currents_a) < 1.2 * asked_a

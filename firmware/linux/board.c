@@ -20,6 +20,8 @@
 /* Longer than a round of samples: the logic makes up for the rounds that it slept through. */
 #define WAIT_MS 20
 
+#define THRESHOLD_MV 700 /* of the pretend MOSFET */
+
 static const struct {
     const char *name;
     uint8_t count;
@@ -37,12 +39,14 @@ static const struct {
     [INPUT_NEGATIVE_FEEDBACK] = {"negative_feedback", 1, false, 0},
     [INPUT_KEY] = {"key", 1, false, 0},
     [INPUT_PLUG] = {"plug", 1, false, 0},
+    [INPUT_BLEED_MA] = {"leak_ma", 1, true, 0},
 };
 static const char *const OUTPUT_NAMES[] = {
     "charge", "discharge", "main", "precharge", "fan", "alarm", "negative", "spare",
 };
 
 static struct reading inputs[INPUT_COUNT][MAX_CELLS];
+static uint16_t dac;
 static int can_fd = -1;
 static int stdin_fd = STDIN_FILENO;
 
@@ -54,9 +58,20 @@ uint32_t board_now_ms(void)
     return (uint32_t)now.tv_sec * 1000u + (uint32_t)(now.tv_nsec / 1000000);
 }
 
+/* The pretend MOSFET passes 1 mA for each millivolt above its threshold, until its resistor allows no more. */
+static int32_t mosfet_ma(void)
+{
+    const int32_t cell_mv = clamp(inputs[INPUT_CELL_MV][0].value, 0, INT16_MAX);
+
+    return clamp(cell_mv * dac / DAC_FULL_SCALE - THRESHOLD_MV, 0, 1000 * cell_mv / HOST_RESISTOR_MOHM);
+}
+
 bool board_read(enum input input, uint8_t index, int32_t *value)
 {
     *value = inputs[input][index].value;
+    if (input == INPUT_BLEED_MA) {
+        *value = clamp(*value, 0, MAX_BLEED_MA) + mosfet_ma();
+    }
     return inputs[input][index].valid;
 }
 
@@ -69,6 +84,16 @@ uint8_t board_set_bleed(uint8_t cell, uint8_t level_pct)
     }
     levels_pct[cell] = level_pct;
     return level_pct;
+}
+
+void board_set_dac(uint16_t drive)
+{
+    const int drive_pct = 100 * drive / DAC_FULL_SCALE;
+
+    if (drive_pct != 100 * dac / DAC_FULL_SCALE) {
+        printf("dac_pct = %d\n", drive_pct);
+    }
+    dac = drive;
 }
 
 void board_set_outputs(uint8_t outputs)

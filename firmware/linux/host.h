@@ -4,6 +4,8 @@
 
 #include "board.h"
 
+#define HOST_RESISTOR_MOHM 5000 /* in series with the pretend MOSFET */
+
 /* False unless the text is a whole number from 0 to 255. */
 bool host_parse_byte(const char *text, uint8_t *value);
 

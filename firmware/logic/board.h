@@ -24,6 +24,7 @@ enum input {
     INPUT_NEGATIVE_FEEDBACK, /* 1 if closed */
     INPUT_KEY,               /* 1 if on */
     INPUT_PLUG,              /* 1 if plugged in */
+    INPUT_BLEED_MA,          /* through the MOSFET of a board that regulates its bleed */
     INPUT_COUNT
 };
 
@@ -46,6 +47,10 @@ bool board_read(enum input input, uint8_t index, int32_t *value);
 
 /* Returns the level now in force: a switched resistor gives 100 for anything above 0. */
 uint8_t board_set_bleed(uint8_t cell, uint8_t level_pct);
+
+/* A board that regulates its bleed gets this in place of levels. 0 is off, and full scale is the cell's whole voltage. */
+#define DAC_FULL_SCALE 65535
+void board_set_dac(uint16_t drive);
 
 /* Takes a set of enum output. */
 void board_set_outputs(uint8_t outputs);

@@ -13,13 +13,21 @@
 #define PAGE_COUNT (MAX_CELLS / 2)
 #define NO_VOLTAGE ((int32_t)BMS_CELL_REPLY_VOLTAGE_A_NO_READING_CHOICE)
 #define NO_TEMPERATURE ((int32_t)BMS_CELL_REPLY_TEMPERATURE_NO_READING_CHOICE)
+#define NO_BLEED_CURRENT ((int32_t)BMS_CELL_BLEED_BLEED_CURRENT_NO_READING_CHOICE)
 #define TEMPERATURE_OFFSET_RAW 550
 
-static void set_level(struct cell_node *node, uint8_t index, uint8_t level_pct)
+/* A node that regulates goes by the current, and only reports the level. Any other goes by the level. */
+static void set_bleed(struct cell_node *node, uint8_t index, uint8_t level_pct, int32_t current_ma)
 {
     struct cell *cell = &node->cells[index];
 
-    cell->level_pct = board_set_bleed(index, level_pct);
+    if (node->config.regulates_bleed) {
+        regulator_ask(&node->regulator, current_ma);
+        board_set_dac(node->regulator.dac);
+        cell->level_pct = level_pct;
+    } else {
+        cell->level_pct = board_set_bleed(index, level_pct);
+    }
     if (cell->level_pct > cell->peak_pct) {
         cell->peak_pct = cell->level_pct;
     }
@@ -31,12 +39,15 @@ bool cell_node_init(struct cell_node *node, const struct cell_config *config)
         config->temperature_count > MAX_TEMPERATURES) {
         return false;
     }
+    if (config->regulates_bleed && (config->cell_count > 1 || config->temperature_count > 1)) {
+        return false;
+    }
     memset(node, 0, sizeof *node);
     node->config = *config;
     node->restarted = true;
     node->round_due_ms = board_now_ms();
     for (uint8_t index = 0; index < config->cell_count; index++) {
-        set_level(node, index, 0);
+        set_bleed(node, index, 0, 0);
     }
     return true;
 }
@@ -105,7 +116,18 @@ static void sample_next_temperature(struct cell_node *node, uint32_t now_ms)
     node->next_temperature = (uint8_t)((index + 1) % node->config.temperature_count);
 }
 
-/* A round is every cell, the current, and one of the temperatures. */
+static void regulate_bleed(struct cell_node *node, uint32_t now_ms)
+{
+    const struct reading *bleed_ma = &node->bleed_meter.latest_ma;
+
+    meter_sample(&node->bleed_meter, INPUT_BLEED_MA, now_ms);
+    if (bleed_ma->valid) {
+        regulator_step(&node->regulator, &node->config.circuit, node->cells[0].voltage_mv.value, bleed_ma->value);
+        board_set_dac(node->regulator.dac);
+    }
+}
+
+/* A round is every cell, the current, a regulated bleed, and one of the temperatures. */
 bool cell_node_measure(struct cell_node *node)
 {
     const uint32_t now_ms = board_now_ms();
@@ -124,7 +146,10 @@ bool cell_node_measure(struct cell_node *node)
         sample_cell(&node->cells[node->step], node->step, now_ms);
         node->step++;
     } else if (node->step == node->config.cell_count) {
-        meter_sample(&node->meter, now_ms);
+        meter_sample(&node->meter, INPUT_CURRENT_MA, now_ms);
+        node->step++;
+    } else if (node->step == node->config.cell_count + 1 && node->config.regulates_bleed) {
+        regulate_bleed(node, now_ms);
         node->step++;
     } else {
         sample_next_temperature(node, now_ms);
@@ -148,7 +173,9 @@ static bool is_cool(const struct cell_node *node)
 
 static bool may_bleed(const struct cell_node *node, const struct cell *cell, uint32_t now_ms)
 {
-    return !lease_has_ended(&cell->lease, now_ms) && cell->voltage_mv.valid &&
+    const bool is_blind = node->config.regulates_bleed && !node->bleed_meter.latest_ma.valid;
+
+    return !lease_has_ended(&cell->lease, now_ms) && !is_blind && cell->voltage_mv.valid &&
            cell->voltage_mv.value >= node->config.min_bleed_mv;
 }
 
@@ -157,6 +184,7 @@ void cell_node_guard(struct cell_node *node)
     const uint32_t now_ms = board_now_ms();
 
     meter_expire(&node->meter, now_ms);
+    meter_expire(&node->bleed_meter, now_ms);
     for (uint8_t index = 0; index < node->config.temperature_count; index++) {
         reading_expire(&node->temperatures_mdegc[index], TEMPERATURE_MAX_AGE_MS, now_ms);
     }
@@ -167,21 +195,34 @@ void cell_node_guard(struct cell_node *node)
         struct cell *cell = &node->cells[index];
 
         reading_expire(&cell->voltage_mv, MAX_AGE_MS, now_ms);
+        cell->is_asked = cell->is_asked && !lease_has_ended(&cell->lease, now_ms);
         /* Only a new poll turns it on again, so a cell that recovers at rest does not chatter. */
         if (cell->level_pct > 0 && !(cool && may_bleed(node, cell, now_ms))) {
-            set_level(node, index, 0);
+            set_bleed(node, index, 0, 0);
         }
     }
 }
 
-static void command_cell(struct cell_node *node, uint8_t index, uint8_t level_pct, uint8_t lease_ds)
+static void command_cell(struct cell_node *node, uint8_t index, uint8_t level_pct, int32_t current_ma, uint8_t lease_ds)
 {
     const uint32_t now_ms = board_now_ms();
     struct cell *cell = &node->cells[index];
 
+    lease_start(&cell->lease, lease_ds, now_ms);
+    cell->is_asked = level_pct > 0;
+    if (is_cool(node) && may_bleed(node, cell, now_ms)) {
+        set_bleed(node, index, level_pct, current_ma);
+    } else {
+        set_bleed(node, index, 0, 0);
+    }
+}
+
+static void command_level(struct cell_node *node, uint8_t index, uint8_t level_pct, uint8_t lease_ds)
+{
     if (index < node->config.cell_count) {
-        lease_start(&cell->lease, lease_ds, now_ms);
-        set_level(node, index, is_cool(node) && may_bleed(node, cell, now_ms) ? (uint8_t)clamp(level_pct, 0, 100) : 0);
+        const int32_t current_ma = current_for_level_ma(level_pct, node->cells[index].voltage_mv.value);
+
+        command_cell(node, index, (uint8_t)clamp(level_pct, 0, 100), current_ma, lease_ds);
     }
 }
 
@@ -220,6 +261,44 @@ static void send_page(const struct cell_node *node, const struct bms_cell_poll_t
     board_send(&frame);
 }
 
+static uint8_t bleed_state(const struct cell_node *node)
+{
+    const struct cell *cell = &node->cells[0];
+    const struct regulator *regulator = &node->regulator;
+
+    if (cell->is_asked && cell->level_pct == 0) {
+        return BMS_CELL_BLEED_BLEED_STATE_REFUSED_CHOICE;
+    }
+    if (regulator->asked_ma == 0) {
+        return BMS_CELL_BLEED_BLEED_STATE_OFF_CHOICE;
+    }
+    if (regulator->dac == DAC_FULL_SCALE) {
+        return BMS_CELL_BLEED_BLEED_STATE_FULLY_ON_CHOICE;
+    }
+    if (regulator->target_ma < regulator->asked_ma) {
+        return BMS_CELL_BLEED_BLEED_STATE_POWER_LIMITED_CHOICE;
+    }
+    return BMS_CELL_BLEED_BLEED_STATE_REGULATING_CHOICE;
+}
+
+static void send_bleed(struct cell_node *node, uint8_t sequence)
+{
+    const struct reading *mean_ma = meter_mean_ma(&node->bleed_meter, sequence, board_now_ms());
+    const struct bms_cell_bleed_t reply = {
+        .sequence = sequence,
+        .bleed_state = bleed_state(node),
+        .applied_a = node->cells[0].applied_pct,
+        .voltage_a = voltage_raw(&node->cells[0].voltage_mv),
+        .bleed_current = (uint16_t)(mean_ma->valid ? clamp(mean_ma->value, 0, MAX_BLEED_MA) : NO_BLEED_CURRENT),
+        .temperature = temperature_raw(&node->temperatures_mdegc[0]),
+        .restarted = node->restarted,
+    };
+    struct frame frame = {.id = BMS_CELL_BLEED_FRAME_ID + node->config.id, .length = BMS_CELL_BLEED_LENGTH};
+
+    bms_cell_bleed_pack(frame.data, &reply, sizeof frame.data);
+    board_send(&frame);
+}
+
 static void send_current(struct cell_node *node, uint8_t sequence)
 {
     const struct bms_cell_current_t reply = {
@@ -239,6 +318,7 @@ static void send_identity(const struct cell_node *node, uint8_t sequence)
         .sequence = sequence,
         .protocol_version = PROTOCOL_VERSION,
         .needs_calibration = node->config.needs_calibration,
+        .regulates_bleed = node->config.regulates_bleed,
         .cell_count = node->config.cell_count,
         .temperature_count = node->config.temperature_count,
         .serial = node->config.serial,
@@ -260,8 +340,13 @@ void cell_node_handle(struct cell_node *node, const struct frame *frame)
     cell_node_guard(node); /* The loop may have stalled, and left readings that are too old to send. */
     if (poll.page < PAGE_COUNT) {
         send_page(node, &poll);
-        command_cell(node, (uint8_t)(2 * poll.page), poll.level_a, poll.lease);
-        command_cell(node, (uint8_t)(2 * poll.page + 1), poll.level_b, poll.lease);
+        command_level(node, (uint8_t)(2 * poll.page), poll.level_a, poll.lease);
+        command_level(node, (uint8_t)(2 * poll.page + 1), poll.level_b, poll.lease);
+    } else if (poll.page == BMS_CELL_POLL_PAGE_CELL_BLEED_CHOICE && node->config.regulates_bleed) {
+        const int32_t current_ma = 1000 * poll.level_b + 10 * poll.level_a;
+
+        send_bleed(node, poll.sequence);
+        command_cell(node, 0, current_ma > 0 ? 100 : 0, current_ma, poll.lease);
     } else if (poll.page == BMS_CELL_POLL_PAGE_CELL_CURRENT_CHOICE) {
         send_current(node, poll.sequence);
     } else if (poll.page == BMS_CELL_POLL_PAGE_CELL_IDENTITY_CHOICE) {

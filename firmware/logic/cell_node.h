@@ -3,6 +3,7 @@
 #define CELL_NODE_H
 
 #include "common.h"
+#include "regulator.h"
 
 #define MAX_CELLS 24
 #define MAX_TEMPERATURES 12
@@ -16,6 +17,8 @@ struct cell_config {
     bool needs_calibration;  /* its readings are too far out to protect or balance by */
     int32_t min_bleed_mv;    /* a cell below this is not bled */
     int32_t max_bleed_mdegc; /* no cell is bled while any sensor is above this */
+    bool regulates_bleed;    /* for one cell, and one temperature at most */
+    struct bleed_circuit circuit; /* of a node that regulates */
 };
 
 struct sample {
@@ -32,6 +35,7 @@ struct cell {
     uint8_t applied_pct; /* the highest level in the window */
     uint8_t level_pct;   /* in force now */
     uint8_t peak_pct;    /* the highest level since the last sample */
+    bool is_asked;       /* to bleed, under a lease that still runs */
     struct lease lease;
 };
 
@@ -40,6 +44,8 @@ struct cell_node {
     struct cell cells[MAX_CELLS];
     struct reading temperatures_mdegc[MAX_TEMPERATURES];
     struct meter meter;
+    struct meter bleed_meter;
+    struct regulator regulator;
     uint32_t round_due_ms;
     uint8_t step; /* within the round of samples */
     uint8_t next_temperature;

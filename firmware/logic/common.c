@@ -50,9 +50,9 @@ static void meter_restart(struct meter *meter, uint32_t now_ms)
     meter->since_ms = now_ms;
 }
 
-void meter_sample(struct meter *meter, uint32_t now_ms)
+void meter_sample(struct meter *meter, enum input input, uint32_t now_ms)
 {
-    reading_take(&meter->latest_ma, INPUT_CURRENT_MA, 0, now_ms);
+    reading_take(&meter->latest_ma, input, 0, now_ms);
     if (meter->latest_ma.valid) {
         meter->sum_ma += meter->latest_ma.value;
         meter->samples++;
@@ -69,10 +69,8 @@ void meter_expire(struct meter *meter, uint32_t now_ms)
     }
 }
 
-int32_t meter_answer(struct meter *meter, uint8_t sequence, uint32_t now_ms)
+const struct reading *meter_mean_ma(struct meter *meter, uint8_t sequence, uint32_t now_ms)
 {
-    const int32_t none = BMS_PACK_REPLY_CURRENT_NO_READING_CHOICE;
-
     if (!meter->sent_ma.valid || sequence != meter->sequence) {
         meter->sent_ma = meter->latest_ma;
         if (meter->samples > 0) {
@@ -82,5 +80,13 @@ int32_t meter_answer(struct meter *meter, uint8_t sequence, uint32_t now_ms)
         meter->sequence = sequence;
         meter_restart(meter, now_ms);
     }
-    return meter->sent_ma.valid ? to_raw(meter->sent_ma.value, 10, none + 1, -(none + 1)) : none;
+    return &meter->sent_ma;
+}
+
+int32_t meter_answer(struct meter *meter, uint8_t sequence, uint32_t now_ms)
+{
+    const int32_t none = BMS_PACK_REPLY_CURRENT_NO_READING_CHOICE;
+    const struct reading *mean_ma = meter_mean_ma(meter, sequence, now_ms);
+
+    return mean_ma->valid ? to_raw(mean_ma->value, 10, none + 1, -(none + 1)) : none;
 }

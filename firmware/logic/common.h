@@ -18,7 +18,7 @@ struct reading {
     bool valid;
 };
 
-/* The current, averaged from one cycle's poll to the next. */
+/* A current, averaged from one cycle's poll to the next. */
 struct meter {
     struct reading latest_ma;
     int64_t sum_ma;
@@ -42,10 +42,13 @@ int32_t clamp(int32_t value, int32_t lowest, int32_t highest);
 /* The nearest whole number of steps, clamped to a signal's range. */
 int32_t to_raw(int32_t value, int32_t step, int32_t lowest_raw, int32_t highest_raw);
 
-void meter_sample(struct meter *meter, uint32_t now_ms);
+void meter_sample(struct meter *meter, enum input input, uint32_t now_ms);
 void meter_expire(struct meter *meter, uint32_t now_ms);
 
-/* The Current signal for a poll with this sequence number. It is the same in every message. */
+/* The mean for a poll with this sequence number. */
+const struct reading *meter_mean_ma(struct meter *meter, uint8_t sequence, uint32_t now_ms);
+
+/* That mean as the Current signal, which is the same in every message. */
 int32_t meter_answer(struct meter *meter, uint8_t sequence, uint32_t now_ms);
 
 #endif

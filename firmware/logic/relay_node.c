@@ -56,7 +56,7 @@ bool relay_node_measure(struct relay_node *node)
 
     /* Every millisecond: once a round would meet the same point of an inverter's 100 Hz ripple each time. */
     if (now_ms != node->meter.latest_ma.taken_ms) {
-        meter_sample(&node->meter, now_ms);
+        meter_sample(&node->meter, INPUT_CURRENT_MA, now_ms);
         return true;
     }
     if (node->step == 0) {

@@ -8,6 +8,7 @@ uint32_t test_now_ms;
 bool test_switched; /* resistors instead of linear MOSFETs */
 uint8_t test_levels_pct[MAX_CELLS];
 uint8_t test_peaks_pct[MAX_CELLS]; /* to catch a pulse */
+uint16_t test_dac;
 uint8_t test_outputs;
 uint8_t test_outputs_ever;
 struct frame test_reply;
@@ -49,6 +50,11 @@ uint8_t board_set_bleed(uint8_t cell, uint8_t level_pct)
     return test_levels_pct[cell];
 }
 
+void board_set_dac(uint16_t drive)
+{
+    test_dac = drive;
+}
+
 void board_set_outputs(uint8_t outputs)
 {
     test_outputs = outputs;
@@ -61,9 +67,11 @@ void board_send(const struct frame *frame)
     reply_count++;
 }
 
-bool test_power_up(uint8_t id, uint8_t cell_count, uint8_t temperature_count, uint32_t now_ms)
+bool test_power_up(uint8_t id, uint8_t cell_count, uint8_t temperature_count, uint32_t now_ms, bool regulates)
 {
-    const struct cell_config config = {id, cell_count, temperature_count, 0xC0FFEE01, false, 3000, 60000};
+    const struct cell_config config = {
+        id, cell_count, temperature_count, 0xC0FFEE01, false, 3000, 60000, regulates, {4990, 750},
+    };
 
     memset(scripts, 0, sizeof scripts);
     memset(test_levels_pct, 0, sizeof test_levels_pct);

@@ -1,4 +1,4 @@
-"""The two circuits of docs/firmware.md around their chips."""
+"""The circuits of docs/firmware.md around their chips."""
 
 import asyncio
 import math
@@ -10,6 +10,7 @@ from pathlib import Path
 import cantools
 
 from tests.firmware.chip import Chip
+from tests.firmware.circuit import SHUNT_OHM, BleedStage
 
 ROOT = Path(__file__).parents[2]
 DBC = cantools.database.load_file(ROOT / "dbc/bms.dbc")
@@ -78,6 +79,8 @@ class Board(Chip):
 
 
 class CellBoard(Board):
+    """A cell node with no shunt, and so no strap on PB5. The chip refuses a conversion of its floating PA3."""
+
     IMAGE, tick_s = "cell-node.bin", 0.004
 
     def __init__(self, node=3, cell_v=3.7, **options):
@@ -95,6 +98,44 @@ class CellBoard(Board):
     def turn_on(self):
         """For a lease of one second."""
         return self.ask("CellPoll", LevelA=80, Lease=10)
+
+
+class RegulatedBoard(CellBoard):
+    """A cell node as it is drawn. `trace` holds the time and the true current at each sample of the shunt."""
+
+    def __init__(self, node=3, cell_v=3.7, threshold_v=0.7, **options):
+        super().__init__(node, cell_v, **options)
+        self.grounded.add(5)
+        self.stage = BleedStage(threshold_v)
+        self.trace = []
+        self._stage_s = self._stage_duty = 0.0
+        self.pins_v[3] = self._shunt_v
+
+    def _access(self, *arguments):
+        value = super()._access(*arguments)
+        if len(arguments) == 5 and self.duty != self._stage_duty:  # A write has moved the DAC.
+            self._run_stage()
+            self._stage_duty = self.duty
+        return value
+
+    def _run_stage(self):
+        self.stage.run(self.now_s - self._stage_s, self.cell_v, self._stage_duty)
+        self._stage_s = self.now_s
+
+    def _shunt_v(self, now_s):
+        if now_s - self._stage_s > 0.0002:  # The conversions of one sample see the same current.
+            self._run_stage()
+            self.trace.append((now_s, self.stage.current_a))
+        return self.stage.current_a * SHUNT_OHM
+
+    @property
+    def current_a(self):
+        self._run_stage()
+        return self.stage.current_a
+
+    def ask_for(self, current_a, lease_s=10):
+        amps, hundredths = divmod(round(100 * current_a), 100)
+        return self.ask("CellPoll", Page=12, LevelA=hundredths, LevelB=amps, Lease=round(10 * lease_s))
 
 
 class RelayBoard(Board):

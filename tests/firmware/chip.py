@@ -110,10 +110,13 @@ class Chip:
         return self.can.receive(frame_id << 21 | flags, data, len(data) if length is None else length)
 
     @property
+    def duty(self):
+        """The share of the time that PA6 is driven high."""
+        return self.timer_3.duty if self.port_a.mode(6) in (9, 10, 11) else self.port_a.is_driven_high(6)
+
+    @property
     def bleed_pct(self):
-        """What drives PA6."""
-        share = self.timer_3.duty if self.port_a.mode(6) in (9, 10, 11) else self.port_a.is_driven_high(6)
-        return round(100 * share)
+        return round(100 * self.duty)
 
     def hang(self):
         self._cpu.mem_write(RAM + RAM_BYTES - 2, SPIN)
