@@ -363,7 +363,9 @@ def test_restarted_holds_until_the_identity_is_asked(board, kind, other_page):
 
     assert restarted() == [1, 1]
     expected = {"name": f"{kind}Identity", "Sequence": 63, "ProtocolVersion": 1, "Serial": 0xC0FFEE01}
-    counts = {"CellCount": 2, "TemperatureCount": 1, "NeedsCalibration": 0} if kind == "Cell" else {}
+    counts = (
+        {"CellCount": 2, "TemperatureCount": 1, "NeedsCalibration": 0, "RegulatesBleed": 0} if kind == "Cell" else {}
+    )
     assert board.send(f"{kind}Poll", Page=15, Sequence=63) == expected | counts
     assert restarted() == [0, 0]
 

@@ -48,7 +48,7 @@ bool board_read(enum input input, uint8_t index, int32_t *value);
 /* Returns the level now in force: a switched resistor gives 100 for anything above 0. */
 uint8_t board_set_bleed(uint8_t cell, uint8_t level_pct);
 
-/* A board that regulates its bleed gets this in place of levels. 0 is off, and full scale is the cell's whole voltage. */
+/* A board that regulates its bleed gets this, not levels. 0 is off, and full scale is the cell's whole voltage. */
 #define DAC_FULL_SCALE 65535
 void board_set_dac(uint16_t drive);
 

@@ -1,6 +1,6 @@
 #include "regulator.h"
 
-/* A MOSFET's gain rises with its current, so the integrator's falls. Each step then removes up to a third of the error. */
+/* A MOSFET's gain rises with its current, so the integrator's falls. A step removes up to a third of the error. */
 #define GAIN_STEPS 2400
 #define GAIN_KNEE_MA 250
 

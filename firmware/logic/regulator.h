@@ -21,7 +21,8 @@ struct regulator {
 void regulator_ask(struct regulator *regulator, int32_t current_ma);
 
 /* Call it with each sample of the current, every 4 ms. */
-void regulator_step(struct regulator *regulator, const struct bleed_circuit *circuit, int32_t cell_mv, int32_t bleed_ma);
+void regulator_step(struct regulator *regulator, const struct bleed_circuit *circuit, int32_t cell_mv,
+                    int32_t bleed_ma);
 
 /* The current that a master expects of a gate level, by its built-in table. */
 int32_t current_for_level_ma(uint8_t level_pct, int32_t cell_mv);

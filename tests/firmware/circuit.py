@@ -1,4 +1,4 @@
-"""The bleed stage of firmware/circuit/bleed.cir, averaged over the PWM's period. test_circuit.py holds it to ngspice."""
+"""The bleed stage of firmware/circuit/bleed.cir, averaged over the PWM's period."""
 
 import math
 

@@ -5,10 +5,10 @@ import math
 
 import pytest
 
-from tests.firmware.boards import CONTACT_PINS, OUTPUT_PINS, ROOT, CellBoard, RelayBoard
+from tests.firmware.boards import CONTACT_PINS, OUTPUT_PINS, ROOT, CellBoard, RegulatedBoard, RelayBoard
 
 both = pytest.mark.parametrize("kind", [CellBoard, RelayBoard])
-POLLS = {CellBoard: "CellPoll", RelayBoard: "PackPoll"}
+POLLS = {CellBoard: "CellPoll", RegulatedBoard: "CellPoll", RelayBoard: "PackPoll"}
 LONGEST_WATCHDOG_S = 4000 / 30e3
 
 
@@ -42,7 +42,7 @@ def test_with_no_valid_id_it_stays_off_the_bus(kind, node):
 
 @both
 def test_every_bit_of_the_unique_id_shows_in_the_serial(kind):
-    serials = {kind(serial=serial).run(0.01).ask(POLLS[kind], Page=15)["Serial"] for serial in (0, 1, 1 << 40, 1 << 95)}
+    serials = {kind(serial=serial).run(0.02).ask(POLLS[kind], Page=15)["Serial"] for serial in (0, 1, 1 << 40, 1 << 95)}
     assert len(serials) == 4
 
 
@@ -185,7 +185,7 @@ def test_it_recovers_from_bus_off_and_sends_no_reply_that_waited_through_it(kind
     assert board.ask(POLLS[kind], Sequence=10)["Sequence"] == 10
 
 
-@both
+@pytest.mark.parametrize("kind", POLLS)
 def test_the_worst_reply_to_two_polls_at_once_meets_the_deadline(kind):
     """They arrive at every point of the busiest turns, while a falling voltage gives the sort its worst case."""
     board = kind()
@@ -194,14 +194,15 @@ def test_the_worst_reply_to_two_polls_at_once_meets_the_deadline(kind):
     worst_s = worst_instructions = 0
     for sequence, delay in zip(itertools.cycle(range(64)), range(0, 3000, 20)):
         board.slice = 20
-        board.now_s += 0.004 if kind is CellBoard else 0.01  # so that a whole round of samples is due
+        board.now_s += 0.01 if kind is RelayBoard else 0.004  # so that a whole round of samples is due
         for _ in range(delay // 20):
             board.step()
         board.sent.clear()
         if kind is RelayBoard:
             board.receive(*board.frame("RelayCommand", Lease=10, Charge=1))
-        for page in (0, 1):
-            board.receive(*board.frame(POLLS[kind], Page=page, Sequence=sequence))
+        bleed = {} if kind is RelayBoard else {"LevelA": 95, "Lease": 10}
+        for page in (0, 12 if kind is RegulatedBoard else 1):
+            board.receive(*board.frame(POLLS[kind], Page=page, Sequence=sequence, **bleed))
         since_s, since = board.now_s, board.instructions
         while len(board.sent) < 2:
             assert board.now_s - since_s < 0.0005
@@ -210,5 +211,5 @@ def test_the_worst_reply_to_two_polls_at_once_meets_the_deadline(kind):
         worst_instructions = max(worst_instructions, board.instructions - since)
         board.slice = 300
         board.settle(board.now_s + 0.004)
-    print(f"{kind.IMAGE}: {worst_instructions} instructions; {1e6 * worst_s:.0f} µs with the waits for the ADC")
+    print(f"{kind.__name__}: {worst_instructions} instructions; {1e6 * worst_s:.0f} µs with the waits for the ADC")
     assert worst_s < 0.0005

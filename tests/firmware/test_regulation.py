@@ -108,7 +108,7 @@ def test_a_level_gives_the_current_that_the_masters_table_expects_in_time_for_it
     board = RegulatedBoard(cell_v=cell_v, threshold_v=1.0).run()
     board.ask("CellPoll", LevelA=level_pct, Lease=10)
     expected_a = BleedCircuit(Balancing()).current_a(cell_v, level_pct)
-    assert board.run(0.17).current_a == pytest.approx(expected_a, rel=0.05, abs=0.03)
+    assert board.run(0.17).current_a == pytest.approx(expected_a, abs=0.05)  # This is 5 mV on leads of 0.1 ohm.
     assert board.run(0.3).current_a == pytest.approx(expected_a, rel=0.05)
     assert board.ask("CellPoll")["AppliedA"] == level_pct
     assert board.run(0.08).ask("CellPoll")["AppliedA"] == 0
