@@ -114,7 +114,8 @@ async def test_the_daemon_balances_and_trips_a_calibrated_pack_of_four(kind, sho
         assert await pack.until(lambda: pack.relays.outputs == CLOSED, 5)
         assert await pack.until(lambda: pack.cells[2].is_on, 15)
         assert await pack.until(lambda: not any(cell["balancing"] for cell in status()["cells"]), 15)
-        assert [cell.cell_v for cell in pack.cells] == pytest.approx([3.9, 3.9, 3.925, 3.9], abs=0.016)
+        # It stops at 40 mV, or up to one bleed of 31 mV later, by readings that are good to 1 mV.
+        assert [cell.cell_v for cell in pack.cells] == pytest.approx([3.9, 3.9, 3.925, 3.9], abs=0.017)
         assert [cell.cell_v for cell in pack.cells].count(3.9) == 3
 
         pack.cells[0].cell_v = 4.3
