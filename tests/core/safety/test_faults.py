@@ -344,3 +344,8 @@ def test_every_alarm_says_what_to_do():
     table = [*fault_table(config.packs["main"], config.poll), *OTHER_WARNINGS.values()]
     assert [rule.name for rule in table if not rule.remedy.endswith(".")] == []
     assert len({rule.name for rule in table}) == len(table)
+
+
+def test_a_shorted_balancer_is_named_only_once_any_lost_command_has_timed_out():
+    line = Timeline(poll={"period_ms": 500})  # The lease is five periods.
+    line.step(**evidence("balancer_shorted")).takes(2 * 2.5, lambda: line.faults)

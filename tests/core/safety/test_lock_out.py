@@ -47,3 +47,7 @@ def test_which_faults_stop_an_output_by_rule(name, stops, stops_one_that_runs_in
     faults = [fault("under_temperature"), fault(name)]
     assert fault_that_stops(faults, False) == (faults[1] if stops else None)
     assert fault_that_stops(faults, True) == (faults[1] if stops_one_that_runs_in_faults else None)
+
+
+def test_the_table_lists_it_as_a_latch():
+    assert Timeline().step(findings={"locked_out": {"pack": None}}).faults["locked_out"].latched
