@@ -139,7 +139,7 @@ REFUSED = [
     (HEADER, "no rows under the header"),
     (BODY, "no header in the first 200 lines"),
     (bytes(range(256)), "not a text file"),
-    (gzip.compress(CLEAN.encode(), mtime=0), "compressed; unpack it"),
+    (gzip.compress(gzip.compress(CLEAN.encode(), mtime=0)), "compressed twice"),
 ]
 
 

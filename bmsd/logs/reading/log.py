@@ -55,10 +55,11 @@ def open_log(
             return
         if recorded is None:
             raise UserError(f"{source.name} is a CAN capture; add --config, which says how to decode it")
-        if options.columns or options.flip_current or options.keep_sign or options.date_order:
+        sign, time = options.flip_current or options.keep_sign, options.date_order or options.time_format
+        if options.columns or options.where or sign or time:
             raise UserError(
                 f"{source.name} is a CAN capture, which the DBC describes; "
-                "leave out --column, --flip-current and --date-order"
+                "leave out --column, --flip-current, --date-order, --time-format and --where"
             )
         from bmsd.logs.reading.capture.rows import read_capture  # Only captures need cantools, which is slow to load.
 

@@ -9,13 +9,14 @@ from bmsd.core.types import Readings
 from bmsd.errors import UserError
 from bmsd.logs.reading.columns.assumptions import assumptions
 from bmsd.logs.reading.columns.sign import Evidence, direction
-from bmsd.logs.reading.columns.survey import Sign, Survey, max_current_a, unit_is_open
+from bmsd.logs.reading.columns.survey import UNCHECKED, Sign, Survey, max_current_a, unit_is_open
 from bmsd.logs.reading.formats.delimited.table import Table
 from bmsd.logs.reading.options import LogOptions
-from bmsd.logs.reading.source import Source, open_source
+from bmsd.logs.reading.source import Source, open_source, quoted
 
 CONVINCING_STEPS = 30
 ROWS_BETWEEN_VERDICTS = 4
+ROWS_WORTH_A_REMARK = 10  # With current in fewer rows, little rests on its sign.
 
 Row = tuple[float, Readings, float | None]  # Its time, its readings, and the true state of charge if that is known.
 
@@ -26,8 +27,13 @@ def read_measurements(source: Source, cells: int | None, options: LogOptions, wi
     named = table.layout
     sign = _settle(table, cells, options)
     layout = table.layout
-    for remark in assumptions(table.header, table.time, named, layout, sign):
+    remarks = list(assumptions(table.header, table.time, named, layout, sign))
+    if table.unnamed:
+        last_name = quoted(table.header.names[-1])
+        remarks.append(f"the rows have more fields than the header has names; what follows {last_name} is left out")
+    for remark in remarks:
         source.note(remark)
+    is_sign_told = options.flip_current or options.keep_sign or any(sign.reason in remark for remark in remarks)
 
     unit = layout.current.unit if layout.current else None
     is_converted, is_flipped, is_by_state = unit and not unit.is_ours, sign.rule == "flipped", sign.rule == "by state"
@@ -57,6 +63,8 @@ def read_measurements(source: Source, cells: int | None, options: LogOptions, wi
         is_unsigned = evidence.has_one_sign and evidence.verdict() == "mixed"
         if is_unsigned and not layout.is_native:
             source.note("warning: the voltage moves both ways, and the current only one; see --column state=NAME")
+        elif not is_sign_told and evidence.verdict() != "right" and evidence.rows_with_current >= ROWS_WORTH_A_REMARK:
+            source.note(f"the current was read as written; {UNCHECKED}")
     table.tally.report()
     if not count:
         raise UserError(f"{source.name}: no rows under the header; is the recording complete?")

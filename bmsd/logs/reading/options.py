@@ -18,6 +18,8 @@ class LogOptions:
     chemistry: Chemistry | None = None
     capacity_ah: float | None = None
     hides_cells: bool = False  # Only the pack's voltage is read.
+    time_format: str | None = None  # In the codes of strptime.
+    where: Mapping[str, str] = field(default_factory=dict)  # Only rows with these values in these columns are read.
 
 
 DEFAULT_OPTIONS = LogOptions()

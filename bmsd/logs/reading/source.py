@@ -14,6 +14,7 @@ from typing import Any
 
 from bmsd.errors import UserError
 from bmsd.logs.progress import Progress
+from bmsd.logs.reading.compressed import GZIP_MAGIC, Unpacked
 from bmsd.text import PADDING, decode, is_binary, text_stream
 
 MAX_LINE_CHARACTERS = 100_000
@@ -21,7 +22,7 @@ HEAD_BYTES, HEAD_PATIENCE_S = 65_536, 1.0
 _BINARY_REMEDIES = {
     b"PK\3\4": "a spreadsheet or a ZIP archive; save it as CSV, or unpack it",
     b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
-    b"\x1f\x8b": "compressed; unpack it, or pipe it in with zcat and give - as the log",
+    GZIP_MAGIC: "compressed twice; unpack it once",
 }
 
 
@@ -29,9 +30,10 @@ class Source:
     """A log's bytes and lines, with the line number that its messages name."""
 
     def __init__(
-        self, name: str, file: io.BufferedReader, encoding: str | None, progress: Progress | None = None
+        self, name: str, file: io.BufferedReader, encoding: str | None, progress: Progress | None, is_file: bool
     ) -> None:
         self.name, self.file, self._encoding, self.progress = name, file, encoding, progress
+        self.is_file = is_file  # It can be opened and read again.
         self.head = file.peek(HEAD_BYTES)[:HEAD_BYTES]
         self.line_number = 0  # The number of the line that was last given out.
         self.is_unterminated = False  # That line has no line end, so it may have been cut.
@@ -115,7 +117,7 @@ def _unreadable(name: str, error: OSError) -> UserError:
 
 @contextlib.contextmanager
 def open_source(path: Path, encoding: str | None = None, progress: Progress | None = None) -> Iterator[Source]:
-    """`-` is standard input."""
+    """`-` is standard input. A gzip file is told by its content, and unpacked."""
     name, path = ("standard input", Path("/dev/stdin")) if str(path) == "-" else (str(path), path)
     try:
         raw = _File(path, name, progress)
@@ -123,7 +125,17 @@ def open_source(path: Path, encoding: str | None = None, progress: Progress | No
         raise _unreadable(name, error) from None
     file: io.BufferedReader = io.BufferedReader(raw, HEAD_BYTES)
     with file:
-        yield Source(name, file, encoding, progress)
+        is_file = file.seekable() and Path(name).is_file()
+        if not file.peek().startswith(GZIP_MAGIC):
+            yield Source(name, file, encoding, progress, is_file)
+            return
+        unpacked = Unpacked(name, file)
+        try:
+            yield Source(name, io.BufferedReader(unpacked, HEAD_BYTES), encoding, progress, is_file)
+        except UserError:
+            if is_file:  # Damage garbles the text before the checksum shows it, and is then the error to name.
+                unpacked.check_rest()
+            raise
 
 
 def quoted(text: str) -> str:

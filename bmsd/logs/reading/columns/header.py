@@ -96,6 +96,13 @@ class Header:
     def having(self, *roles: str) -> list[Column]:
         return [column for column in self.columns if column.meaning.role in roles]
 
+    def index_of(self, name: str, flag: str) -> int:
+        """Of the column that an option gives by its name or its position."""
+        for keys in (list(map(_key, self.names)), [str(index + 1) for index in range(len(self.names))]):
+            if _key(name) in keys:
+                return keys.index(_key(name))
+        raise self.error(f"{flag} {quoted(name)} matches none of {self.listing}; correct the name")
+
     @property
     def voltages(self) -> list[Column]:
         return self.having("cell", "channel", "voltage")

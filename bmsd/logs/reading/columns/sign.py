@@ -40,10 +40,12 @@ class Evidence:
         self._starts = [0, 0]  # The clear steps out of a rest.
         self._largest_step_v = 0.0
         self.steps = 0
+        self.rows_with_current = 0
         self.lowest_a = self.highest_a = 0.0
 
     def add(self, time_s: float, current_a: float | None, cells_v: Sequence[float | None]) -> None:
-        known_v = [value for value in cells_v if value]
+        self.rows_with_current += bool(current_a)
+        known_v = list(filter(None, cells_v))
         if current_a is None or not known_v:
             return
         cell_v = sum(known_v) / len(known_v)

@@ -18,6 +18,9 @@ HIGH_C = 3.0
 MAX_CAPACITIES = 3.0  # No pack moves more capacities than this in one direction without a break.
 MIN_V_PER_C = 0.005  # No cell sags less.
 MAX_A = 1000.0  # This applies where the capacity is not known.
+UNCHECKED = (
+    "its sign is unchecked: positive is taken as charging, which the voltage does not confirm (see --flip-current)"
+)
 
 _AMPERE, _MILLIAMPERE = UNITS["current"]["a"], UNITS["current"]["ma"]
 
@@ -111,9 +114,7 @@ class Survey:
                 "add --no-flip-current if positive is charging, --flip-current if it is discharging, "
                 "or --column state=NAME if the current has no sign and a column says charge or discharge"
             )
-        return Sign(
-            "as written", "positive is taken as charging, which the voltage does not confirm (see --flip-current)"
-        )
+        return Sign("as written", UNCHECKED)
 
 
 def max_current_a(options: LogOptions) -> float:

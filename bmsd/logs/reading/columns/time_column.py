@@ -13,6 +13,7 @@ from bmsd.logs.reading.columns.values import MAX_MAGNITUDE, Numbers
 from bmsd.logs.reading.options import LogOptions
 from bmsd.logs.reading.source import Source, quoted
 from bmsd.logs.reading.units.conversion import UNITS, Unit
+from bmsd.logs.reading.units.digit_times import FORMAT_REMEDY, SECONDS_FORMAT, FormattedTimes
 from bmsd.logs.reading.units.numbers import is_number, loose_number, unit_after
 from bmsd.logs.reading.units.timestamps import Timestamps
 
@@ -41,7 +42,9 @@ class Clock:
         self._source, self._time, self._numbers = source, time, numbers
         self._index, self._unit = time.column.index, time.column.unit or _UNITS[0]
         self._is_seconds = time.is_numeric and self._unit.is_ours
-        self._stamps = Timestamps(source, options.date_order)
+        self._stamps: Timestamps | FormattedTimes = Timestamps(source, options.date_order)
+        if options.time_format and not time.is_numeric:
+            self._stamps = FormattedTimes(source, options.time_format)
 
     @property
     def zero_s(self) -> float | None:
@@ -72,6 +75,8 @@ def choose_time(source: Source, header: Header, sample: Sample, is_literal: bool
     if len(named) > 1 and named[0].meaning.rank == named[1].meaning.rank:
         first, second = (column.index + 1 for column in named[:2])
         raise header.error(f"columns {first} and {second} are both time_s; choose one, as in --column time_s={first}")
+    if options.time_format:
+        return _formatted(source, header, named or columns, sample, options)
     times = [_time_column(column, header, sample) for column in named or columns]
     times.sort(key=lambda time: _preference(time, is_literal))
     seen = {time: _seen(source, time, sample, options) for time in times}
@@ -94,8 +99,22 @@ def choose_time(source: Source, header: Header, sample: Sample, is_literal: bool
     name = first_choice.column.name
     raise header.error(
         f"{quoted(name)} is in no stated unit; if it is seconds, add {option('time_s', name)}, "
-        "or else the same with time_ms, time_min, time_h or, for a spreadsheet's dates, time_d"
+        "or else the same with time_ms, time_min, time_h or, for a spreadsheet's dates, time_d; "
+        f"if it is a date or a time of day in digits, {FORMAT_REMEDY}"
     )
+
+
+def _formatted(
+    source: Source, header: Header, columns: list[Column], sample: Sample, options: LogOptions
+) -> TimeColumn:
+    """The column that `--time-format` fits best. A format with a space may span a date's column and a time's."""
+    if options.time_format == SECONDS_FORMAT:
+        best = min(columns, key=lambda column: CLOCKS.index(column.meaning.role))
+        return TimeColumn(replace(best, unit=best.unit or _UNITS[0]), None, is_numeric=True)
+    columns = sorted(columns, key=lambda column: column.meaning.role not in ("stamp", "time", "date"))
+    times = [TimeColumn(column, None, is_numeric=False) for column in columns]
+    times += [TimeColumn(c, date, is_numeric=False) for date in header.having("date") for c in columns if c != date]
+    return max(times, key=lambda time: len(set(_seen(source, time, sample, options).values())))
 
 
 def _first_field(column: Column, sample: Sample) -> str:

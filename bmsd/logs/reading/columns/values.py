@@ -1,5 +1,6 @@
 """Reads the fields of a log's columns as numbers."""
 
+import math
 import re
 from collections.abc import Sequence
 
@@ -32,7 +33,7 @@ class Numbers:
                 values = [float(field.replace(",", ".")) for field in fields]
             else:
                 raise ValueError
-            if sum(map(abs, values)) < MAX_MAGNITUDE:  # False with nan, too
+            if math.hypot(*values) < MAX_MAGNITUDE:  # False with nan, too
                 return values
         except ValueError:
             pass

@@ -1,6 +1,7 @@
 """The lines under a measurement log's header, as whole rows of fields."""
 
 import csv
+import itertools
 import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -24,6 +25,7 @@ class Shape(NamedTuple):
     readings: list[int]
     indent: int  # Rows of readings start with this many empty fields, and summaries with fewer.
     is_strict: bool  # A line that lacks fields is damage, not a summary.
+    unnamed: int  # Rows have this many fields after the header's last.
 
 
 def is_summary(row: Sequence[str]) -> bool:
@@ -56,10 +58,10 @@ def records(
         if short:
             tally.skip("with too few fields", short[0])
             short = None
-        if len(row) > maximum and "".join(row[maximum:]).strip():
+        if len(row) > maximum + shape.unnamed and (shape.unnamed or "".join(row[maximum:]).strip()):
             raise source.error(
-                f"{len(row)} fields under a header of {width}; mend the line, or, if numbers or notes hold "
-                f"{header.delimiter!r}, save the log with another delimiter"
+                f"{len(row)} fields under a header of {width}; mend the line, or name every field in the header, or, "
+                f"if numbers or notes hold {header.delimiter!r}, save the log with another delimiter"
             )
         if len(row) < needed or (source.is_unterminated and _is_cut(row, recent, shape)):
             short = source.line_number, len(row)
@@ -72,19 +74,15 @@ def records(
 
 def csv_rows(lines: Iterable[str], delimiter: str, is_row: Callable[[str], bool]) -> Iterator[list[str]]:
     """A comment gives an empty row. `is_row` says which lines that start with # are not comments."""
-    is_between_rows = True
-
-    def uncommented() -> Iterator[str]:
+    lines = iter(lines)
+    for line in lines:
         # A comment is set aside before it is split, since it may hold half a pair of quotes.
-        nonlocal is_between_rows
-        for line in lines:
-            is_comment = line[0] == "#" and is_between_rows and not is_row(line)
-            is_between_rows = False
-            yield "\n" if is_comment else line
-
-    for row in csv.reader(uncommented(), delimiter=delimiter, skipinitialspace=True):
-        is_between_rows = True
-        yield row
+        if line == "\n" or (line[0] == "#" and not is_row(line)):
+            yield []
+        elif '"' in line or " " in line:
+            yield next(csv.reader(itertools.chain([line], lines), delimiter=delimiter, skipinitialspace=True))
+        else:  # This gives the same fields sooner.
+            yield line.rstrip("\n").split(delimiter)
 
 
 def split(source: Source, lines: Iterable[str], header_end: int, header: Header, tally: Tally) -> Iterator[list[str]]:

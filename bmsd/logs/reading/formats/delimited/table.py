@@ -4,19 +4,21 @@ import contextlib
 import csv
 from collections.abc import Iterable, Iterator
 from operator import itemgetter
-from pathlib import Path
 
+from bmsd.logs.reading.columns.batteries import OneBattery
 from bmsd.logs.reading.columns.header import Column, read_header
 from bmsd.logs.reading.columns.layout import choose_layout, usual_v
 from bmsd.logs.reading.columns.names import CLOCKS
 from bmsd.logs.reading.columns.time_column import Clock, choose_time
+from bmsd.logs.reading.columns.unnamed import unnamed_fields
 from bmsd.logs.reading.columns.values import Numbers, Values
 from bmsd.logs.reading.formats.delimited.records import Shape, csv_rows, is_summary, records, split
 from bmsd.logs.reading.formats.delimited.tally import Tally
 from bmsd.logs.reading.formats.delimited.timeline import Restarts, Row, Timeline
 from bmsd.logs.reading.lookahead import Window
 from bmsd.logs.reading.options import LogOptions
-from bmsd.logs.reading.source import Source
+from bmsd.logs.reading.source import Source, quoted
+from bmsd.logs.reading.units.digit_times import FORMAT_REMEDY, SECONDS_FORMAT, DigitWatch
 
 FILE_SAMPLE_LINES = 1000
 STREAM_SAMPLE_LINES = 100
@@ -30,21 +32,27 @@ class Table:
 
     def __init__(self, source: Source, cells: int | None, options: LogOptions, with_soc_ref: bool) -> None:
         self.source, self._options = source, options
-        self.is_file = source.file.seekable() and Path(source.name).is_file()
+        self.is_file = source.is_file
         self.tally = Tally(source)
         self._window = Window(source)
         self.header = header = read_header(self._window, options)
-        self._sample, self._indent = self._look_ahead()
+        self._battery = battery = OneBattery(source, header, options.where)
+        self._sample, self._indent = self._look_ahead(may_stop_early=True)
+        sample = list(filter(battery.is_chosen, self._sample)) or self._sample
         if not header.having(*CLOCKS):
             raise header.lacks("time_s")
-        self.layout = choose_layout(header, self._sample, cells, options, with_soc_ref)
-        self.time = choose_time(source, header, self._sample, self.layout.is_literal, options)
+        self.layout = choose_layout(header, sample, cells, options, with_soc_ref)
+        self.time = choose_time(source, header, sample, self.layout.is_literal, options)
+        self.unnamed = unnamed_fields(header, sample, self.layout, options.chemistry)
+        if battery.unread:
+            first_rows = self._look_ahead(may_stop_early=False)[0] if self.is_file and len(sample) == 1 else sample
+            battery.check(first_rows[:STREAM_SAMPLE_LINES], self.layout, self.time.column)
 
-    def _look_ahead(self) -> tuple[list[list[str]], int]:
+    def _look_ahead(self, may_stop_early: bool) -> tuple[list[list[str]], int]:
         """The first rows, and how many empty fields start each where summaries are set further left."""
         header, rows = self.header, []
         ours = {column.meaning.quantity for column in header.columns if column.is_native}
-        is_native = ours >= {"time", "current", "voltage", "temperature"}
+        is_settled = may_stop_early and ours >= {"time", "current", "voltage", "temperature"}
         lines = self._window.peek(FILE_SAMPLE_LINES if self.is_file else STREAM_SAMPLE_LINES)
         with contextlib.suppress(csv.Error):
             for row in csv_rows(lines, header.delimiter, header.fits):
@@ -54,7 +62,8 @@ class Table:
                     and [*map(str.strip, row)] != header.names
                 ):
                     rows.append(row)
-                    if is_native and header.names[0] and header.is_over(header.delimiter.join(row).replace("\n", " ")):
+                    is_settled = is_settled and not "".join(row[len(header.names) :]).strip()
+                    if is_settled and header.names[0] and header.is_over(header.delimiter.join(row).replace("\n", " ")):
                         break  # Nothing is open, so a stream need not wait.
         indent = next((index for index, name in enumerate(header.names) if name), 0)
         indented = [row for row in rows if not "".join(row[:indent]).strip()]
@@ -62,13 +71,13 @@ class Table:
 
     def rows(self) -> Iterator[Measured]:
         rows = split(self.source, self._window.lines(), self._window.dropped, self.header, self.tally)
-        return self._measured(rows, self.tally)
+        return self._measured(rows, self.tally, is_whole=True)
 
     def first_rows(self) -> Iterator[Measured]:
         """Those already looked at. `rows` will give them too."""
-        return self._measured(self._sample, Tally(self.source))
+        return self._measured(self._sample, Tally(self.source), is_whole=False)
 
-    def _measured(self, lines: Iterable[list[str]], tally: Tally) -> Iterator[Measured]:
+    def _measured(self, lines: Iterable[list[str]], tally: Tally, is_whole: bool) -> Iterator[Measured]:
         layout, source, header = self.layout, self.source, self.header
         columns = [*layout.cells, *layout.temperatures, *filter(None, [layout.current]), *layout.bleeds]
         columns += filter(None, [layout.soc_ref])
@@ -81,13 +90,14 @@ class Table:
         numbers = Numbers(source)
         clock = Clock(source, self.time, numbers, self._options)
         times = [column.index for column in self.time.columns]
-        shape = Shape(times, [column.index for column in columns], self._indent, layout.is_literal)
+        shape = Shape(times, [column.index for column in columns], self._indent, layout.is_literal, self.unnamed)
         restarts = Restarts(
             step_columns=[column.index for column in header.having("step") or header.having("state")],
             is_step_time=self.time.column.meaning.role == "step_time",
             needs_a_step=self.time.column.is_native,
         )
-        timed = self._timed(records(source, lines, header, shape, tally), clock, numbers, columns, tally)
+        chosen = self._battery.rows(records(source, lines, header, shape, tally), is_whole)
+        timed = self._timed(chosen, clock, numbers, columns, tally)
         for time_s, fields, values in Timeline(source, clock, restarts, tally).follow(timed):
             cells_v, temperatures_c = values[:cells_end], values[cells_end:temperatures_end]
             if not is_plain:
@@ -100,10 +110,16 @@ class Table:
     ) -> Iterator[Row]:
         indexes = [column.index for column in columns]
         fields_of = itemgetter(*indexes) if len(indexes) > 1 else itemgetter(slice(indexes[0], indexes[0] + 1))
+        watch = DigitWatch() if self.time.is_numeric and not self._options.time_format else None
         for row in rows:
             time_s = clock.seconds(row)
             if time_s is None:
                 tally.skip("with no time")
+            elif watch and watch.is_clock_face(time_s):
+                raise self.source.error(
+                    f"{quoted(self.time.column.name)} is {quoted(clock.text(row))}, and goes from 59 to 100 as a time "
+                    f"in digits does; {FORMAT_REMEDY}, or {SECONDS_FORMAT} if it does count seconds"
+                )
             else:
                 yield time_s, self.source.line_number, row, numbers.read(fields_of(row), columns)
 
