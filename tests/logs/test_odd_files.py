@@ -122,6 +122,7 @@ def test_a_second_battery_far_down_the_file(read):
 def test_one_battery_is_not_taken_for_several(read):
     assert read(log_of(HEADER + ",id,battery,battery_id", "{s},{a},{v},25,{n},{v},7")) == read(log_of())
     assert len(read(log_of(HEADER + ",load", "{s},0,3.7,25,off\n{s}.5,-1.5,3.64,25,on"))) == 80
+    assert len(read(log_of(HEADER + ",highest", "{s},0,3.7,25,1\n{s}.5,0,3.701,25,2"))) == 80
 
 
 def timed(times, name="Time"):

@@ -64,7 +64,7 @@ def read_measurements(source: Source, cells: int | None, options: LogOptions, wi
         if is_unsigned and not layout.is_native:
             source.note("warning: the voltage moves both ways, and the current only one; see --column state=NAME")
         elif not is_sign_told and evidence.verdict() != "right" and evidence.rows_with_current >= ROWS_WORTH_A_REMARK:
-            source.note(f"the current was read as written; {UNCHECKED}")
+            source.note(f"the current is as written; {UNCHECKED}")
     table.tally.report()
     if not count:
         raise UserError(f"{source.name}: no rows under the header; is the recording complete?")

@@ -15,6 +15,7 @@ MAX_BATTERIES = 32
 MIN_TURNS = 3
 MIN_IN_TURN = 0.8  # A row may be lost now and then.
 MIN_ZIGZAG = 5.0
+MIN_APART = 0.003  # As a fraction of the reading. Less may be a flickering last digit.
 MAX_VALUES_SHOWN = 8
 
 _THING = "(?:battery|batt?|akku|pack|bms|device|module|string|rack|bank|unit|vehicle|car|channel|node|slave)"
@@ -50,7 +51,7 @@ class OneBattery:
             if count > 1 and index in self._labels:
                 raise self._several(index, labels)
             if _take_turns(labels, count) and (
-                _LIKELY_NAME.fullmatch(name) or _readings_part(rows, count, layout, time)
+                _LIKELY_NAME.fullmatch(name) or _voltage_takes_turns(rows, count, layout, time)
             ):
                 raise self._several(index, labels)
 
@@ -97,7 +98,7 @@ def _take_turns(labels: list[str], count: int) -> bool:
     return sum(len(set(each)) == count for each in rounds) >= MIN_IN_TURN * len(rounds)
 
 
-def _readings_part(rows: Sample, count: int, layout: Layout, time: Column) -> bool:
+def _voltage_takes_turns(rows: Sample, count: int, layout: Layout, time: Column) -> bool:
     """Whether the voltage goes by turns too, and not because one battery's current is pulsed."""
     share_times = len({_field(row, time.index) for row in rows}) <= len(rows) // count + 1
     is_pulsed = layout.current is not None and _zigzags(layout.current, rows, count) and not share_times
@@ -110,4 +111,4 @@ def _zigzags(column: Column, rows: Sample, period: int) -> bool:
     def travel(apart: int) -> float:
         return sum(abs(a - b) for a, b in zip(values, values[apart:], strict=False))
 
-    return travel(1) > MIN_ZIGZAG * travel(period)
+    return travel(1) > max(MIN_ZIGZAG * travel(period), MIN_APART * sum(map(abs, values)))

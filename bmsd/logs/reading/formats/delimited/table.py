@@ -45,6 +45,7 @@ class Table:
         self.time = choose_time(source, header, sample, self.layout.is_literal, options)
         self.unnamed = unnamed_fields(header, sample, self.layout, options.chemistry)
         if battery.unread:
+            # In bmsd's own names, the sample stops at one row. Of a file, more can be seen with no wait.
             first_rows = self._look_ahead(may_stop_early=False)[0] if self.is_file and len(sample) == 1 else sample
             battery.check(first_rows[:STREAM_SAMPLE_LINES], self.layout, self.time.column)
 
