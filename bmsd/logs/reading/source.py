@@ -1,12 +1,14 @@
 """An open log of any format, read once from start to end so that a pipe will do."""
 
 import contextlib
+import gzip
 import io
 import itertools
 import os
 import select
 import sys
 import time
+import zlib
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
@@ -14,11 +16,11 @@ from typing import Any
 
 from bmsd.errors import UserError
 from bmsd.logs.progress import Progress
-from bmsd.logs.reading.compressed import GZIP_MAGIC, Unpacked
 from bmsd.text import PADDING, decode, is_binary, text_stream
 
 MAX_LINE_CHARACTERS = 100_000
 HEAD_BYTES, HEAD_PATIENCE_S = 65_536, 1.0
+GZIP_MAGIC = b"\x1f\x8b"
 _BINARY_REMEDIES = {
     b"PK\3\4": "a spreadsheet or a ZIP archive; save it as CSV, or unpack it",
     b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
@@ -111,6 +113,34 @@ class _File(io.FileIO):
         return count
 
 
+class _Unpacked(io.RawIOBase):
+    """The content of a gzip file, a block at a time."""
+
+    def __init__(self, name: str, file: io.BufferedReader) -> None:
+        self._name = name
+        self._gzip = gzip.GzipFile(fileobj=file)
+        self._has_failed = False
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        try:
+            return self._gzip.readinto(buffer)
+        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+            self._has_failed = True
+            if isinstance(error, EOFError):
+                problem = "is cut short; copy it again, or read what there is with zcat FILE | bmsd COMMAND -"
+            else:
+                problem = "is damaged, so rows already read from it may be wrong; copy it again"
+            raise UserError(f"{self._name}: this gzip file {problem}") from None
+
+    def check_rest(self) -> None:
+        """Raises if the file is damaged. Its checksum is at its very end."""
+        while not self._has_failed and self.readinto(bytearray(io.DEFAULT_BUFFER_SIZE)):
+            pass
+
+
 def _unreadable(name: str, error: OSError) -> UserError:
     return UserError(f"{name}: cannot be read: {error.strerror}")
 
@@ -129,7 +159,7 @@ def open_source(path: Path, encoding: str | None = None, progress: Progress | No
         if not file.peek().startswith(GZIP_MAGIC):
             yield Source(name, file, encoding, progress, is_file)
             return
-        unpacked = Unpacked(name, file)
+        unpacked = _Unpacked(name, file)
         try:
             yield Source(name, io.BufferedReader(unpacked, HEAD_BYTES), encoding, progress, is_file)
         except UserError:
