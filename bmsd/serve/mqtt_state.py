@@ -93,7 +93,7 @@ def _pack_state(pack: Json) -> Json:
     """The pack's status, with its cells cut down to two lists: 200 cells then take 3 kB, not 35."""
     cells_v = [cell["voltage_v"] for cell in pack["cells"]]
     voltage_v, current_a = pack["voltage_v"], pack["current_a"]
-    health = pack.get("cell_health", {"findings": [], "limits": {}})  # A daemon of 0.1.1 may still be running.
+    health = pack.get("cell_health", {"findings": []})  # A daemon of 0.1.1 may still be running.
     lowest_v, highest_v = _extremes(cells_v, pack, "cell_v")
     temperatures = temperatures_of(pack)
     lowest_c, highest_c = _extremes(
@@ -119,9 +119,7 @@ def _pack_state(pack: Json) -> Json:
 def _cell_health_text(health: Json) -> str:
     if health["findings"]:
         return "; ".join(finding["text"] for finding in health["findings"])
-    if not health["limits"]:
-        return "too little to tell"
-    return "no cell stands out" + "".join(f"; cannot tell {name}" for name in health["cannot_tell"])
+    return str(health.get("verdict", "too little to tell"))  # A daemon of 0.2.0 gives none.
 
 
 def _extremes(values: list[Any], pack: Json, quantity: str) -> tuple[float | None, float | None]:

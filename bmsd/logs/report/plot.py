@@ -1,5 +1,6 @@
 """Draws a report: each cell's voltage against the median over time, and its three figures against their limits."""
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 HEALTHY_COLOUR = "#b0b6bd"
+GAP_DAYS = 0.25
 
 
 def report_figure(title: str, pack: Pack, points: Sequence[Point], diagnosis: Diagnosis) -> "Figure":
@@ -27,7 +29,7 @@ def report_figure(title: str, pack: Pack, points: Sequence[Point], diagnosis: Di
     colours = {cell: CELL_COLOURS[place % len(CELL_COLOURS)] for place, cell in enumerate(suspects)}
 
     days = [(point.time_s - points[0].time_s) / DAY_S for point in points]
-    median.plot(days, [point.median_v for point in points], color="black", linewidth=1)
+    median.plot(*_broken_at_gaps(days, [point.median_v for point in points]), ".-", color="black", lw=1, ms=2)
     median.set_ylabel("Median cell (V)")
     rows = [unpack_steps(point.differences) for point in points]
     for cell in range(1, pack.all_cells + 1):
@@ -35,7 +37,11 @@ def report_figure(title: str, pack: Pack, points: Sequence[Point], diagnosis: Di
         names = ", ".join(finding.name for finding in diagnosis.findings if finding.cell == cell)
         label = f"cell {cell}: {names}" if cell in suspects[: len(CELL_COLOURS)] else None
         colour = colours.get(cell, HEALTHY_COLOUR)
-        differences.plot(days, differences_mv, color=colour, linewidth=1, label=label, zorder=2 + bool(names))
+        line = _broken_at_gaps(days, differences_mv)
+        differences.plot(*line, ".-", color=colour, lw=1, ms=2 + 2 * bool(names), label=label, zorder=2 + bool(names))
+    for finding in diagnosis.findings:
+        if finding.fall:
+            differences.axvline(days[-1] + finding.fall.first_day, color=colours[finding.cell], linestyle=":")
     differences.sharex(median)
     differences.set(xlabel="Time (days)", ylabel="Each cell less the median (mV)")
     if suspects:
@@ -45,6 +51,19 @@ def report_figure(title: str, pack: Pack, points: Sequence[Point], diagnosis: Di
     for place, name in enumerate(KINDS):
         _draw_figures(panels[str(place)], name, diagnosis, colours)
     return figure
+
+
+def _broken_at_gaps(days: Sequence[float], values: Sequence[float]) -> tuple[list[float], list[float]]:
+    """A line across a gap would show readings that nobody took."""
+    xs: list[float] = []
+    ys: list[float] = []
+    for day, value in zip(days, values, strict=True):
+        if xs and day - xs[-1] > GAP_DAYS:
+            xs.append(day)
+            ys.append(math.nan)
+        xs.append(day)
+        ys.append(value)
+    return xs, ys
 
 
 def _draw_figures(panel: "Axes", name: str, diagnosis: Diagnosis, colours: dict[int, str]) -> None:

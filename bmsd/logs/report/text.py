@@ -12,10 +12,10 @@ MAX_CELLS_LISTED = 32
 
 def report_lines(report: dict[str, Any]) -> Iterator[str]:
     findings, cannot_tell = report["findings"], report["cannot_tell"]
-    verdict = "too little to tell" if len(cannot_tell) == len(KINDS) else "no cell stands out"
-    if findings:
-        verdict = f"{len(findings)} finding{'s' * (len(findings) > 1)}"
-    yield f"pack {report['pack']}, over {report['days']:g} days: {verdict}"
+    period = f"{report['days']:g} days"
+    if report["span_days"] > report["days"] + 1:
+        period = f"{report['span_days']:g} days, with {period} of readings"
+    yield f"pack {report['pack']}, over {period}: {report['verdict']}"
     for name, why in cannot_tell.items():
         yield f"cannot tell {name}: {why}"
     if report["limits"] and not report["knows_balancers"]:

@@ -14,8 +14,8 @@ export function showHealth({ cells, cell_health: health }) {
   byId("health-card").hidden = !health;
   if (!health) return;
   const isJudged = Object.keys(health.limits).length > 0;
-  const verdict = health.findings.length ? "" : "No cell stands out. ";
-  const basis = `${verdict}Each cell against the median, over ${Math.round(health.days)} days`;
+  const verdict = health.findings.length || !health.verdict ? "" : `${sentence(health.verdict.replaceAll("_", " "))}. `;
+  const basis = `${verdict}Each cell against the median, over ${Math.round(health.span_days ?? health.days)} days`;
   setText(byId("health-note"), isJudged ? basis : "");
   fill(byId("findings"), health.findings, newFinding, ({ children: [title, more] }, finding) => {
     setText(title, sentence(finding.text));

@@ -132,7 +132,7 @@ def test_it_says_why_it_cannot_tell(settings, days, kinds, reason):
 
 def test_readings_that_never_change_tell_nothing():
     pack = config_of().packs["main"]
-    rows = [(3600.0 * hour, 0.0, [3.7] * 4, [], {}) for hour in range(200)]
+    rows = [(3600.0 * hour, 0.0, [3.7, 3.7, 3.701, 3.699], [], {}) for hour in range(200)]
     diagnosis = finish(diagnose(pack, *gather(pack, rows)))
     assert (diagnosis.findings, diagnosis.cannot_tell.keys()) == ([], {"low_capacity", "high_resistance"})
 

@@ -1,5 +1,6 @@
 """Compares the cells inside the daemon, a slice each cycle, and keeps a fault in that from costing anything else."""
 
+import math
 from typing import Any
 
 from bmsd.config.live import LiveConfig
@@ -12,7 +13,8 @@ from bmsd.core.safety.protection import warning_events
 from bmsd.core.types import Cause, Currents, Event
 
 FORMAT_VERSION = 1
-DIAGNOSE_EVERY_POINTS, SAVE_EVERY_POINTS = 24, 6
+DIAGNOSE_EVERY_S = 23.5 * 3600  # Each 24th point, but by the clock: a vehicle may take a week to give 24.
+SAVE_EVERY_POINTS = 6
 SLICE_EVERY_S = 10.0  # A slice runs at least this often, so that a replay of sparse rows keeps up.
 RETRY_AFTER_S = 3600.0
 MAX_WARNINGS = 24
@@ -35,7 +37,8 @@ class OutlierDetector:
         self.diagnosis = undiagnosed(self._live.pack)
         self._job: Job[Diagnosis] | None = None
         self._saved: dict[str, Any] | None = None
-        self._diagnose_at, self._save_at = 0, 1  # These count points. The first is saved, in case every run is short.
+        self._diagnosed_s = -math.inf  # The time of the last point that was compared.
+        self._save_at = 1  # It counts points. The first is saved, in case every run is short.
 
     def step(self, measured: Measurements, balancer_a: Currents, elapsed_s: float) -> list[Event]:
         if self._out_for_s > 0:
@@ -85,8 +88,8 @@ class OutlierDetector:
             except StopIteration as end:
                 self._job = None
                 self._conclude(end.value)
-        elif evidence.points_made >= self._diagnose_at:
-            self._diagnose_at = evidence.points_made + DIAGNOSE_EVERY_POINTS
+        elif evidence.last_point_s >= self._diagnosed_s + DIAGNOSE_EVERY_S:
+            self._diagnosed_s = evidence.last_point_s
             active = {(finding.name, finding.cell) for finding in self.diagnosis.findings}
             self._job = diagnose(self._live.pack, list(evidence.points), sees_balancers(self._live.pack), active)
 

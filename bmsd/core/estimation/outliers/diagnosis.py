@@ -7,10 +7,11 @@ from statistics import fmean, median
 from typing import NamedTuple
 
 from bmsd.config.pack import Pack
-from bmsd.core.estimation.outliers.difference import Comparison, Fit
-from bmsd.core.estimation.outliers.evidence import Point
+from bmsd.core.estimation.outliers.difference import DAY_S, Comparison, Fit
+from bmsd.core.estimation.outliers.evidence import Point, unpack_steps
 from bmsd.core.estimation.outliers.least_squares import Job, dot
-from bmsd.core.estimation.outliers.pack_curve import learn_curve
+from bmsd.core.estimation.outliers.onset import Fall, Level, change, daily_levels, gradual_fall
+from bmsd.core.estimation.outliers.pack_curve import is_mostly_gaps, learn_curve
 
 SELF_DISCHARGE, LOW_CAPACITY, HIGH_RESISTANCE = "self_discharge", "low_capacity", "high_resistance"
 MIN_CELLS = 3
@@ -18,6 +19,10 @@ RECENT_POINTS = 72  # Resistance is judged on recent points alone, since a joint
 PLATEAU_V = 0.045  # A curve that rises less says more about hysteresis than about charge.
 RESISTANCE_PCT_PER_K = 3.0
 SPREADS = 4.0
+MIN_DAYS_OF_READINGS = 2
+HEALTHY_FALL_PCT = 1.5  # Sound cells lose 0 to 3 % a month, so in four weeks none falls further behind the median.
+REMEMBERED_DAYS = 28  # An internal short can come and go, so a fall that has stopped stays a finding for this long.
+NEW_LEAK_PCT_PER_DAY = 0.2  # A slower leak takes over a week to fall that far, and is left to the whole fit.
 ACTIVE_FRACTION = 0.7  # A finding stays active down to this fraction of the limit.
 
 Active = Collection[tuple[str, int]]  # The findings that are warned of already, each as its name and its cell.
@@ -91,9 +96,12 @@ class CellFinding(NamedTuple):
     cell: int
     figure: Figure
     limit: float
+    fall: Fall | None = None  # Only a leak that began lately has one.
 
     @property
     def text(self) -> str:
+        if self.fall:
+            return f"cell {self.cell} has begun to lose charge, {self.figure.value:.2f} % a day more than the others"
         return f"cell {self.cell} {KINDS[self.name].text.format(self.figure.value)}"
 
 
@@ -102,6 +110,7 @@ class Diagnosis:
     """The result of comparing a pack's cells."""
 
     days: float  # The days of evidence.
+    span_days: float  # From the first point to the last, with the gaps.
     capacity_ah: float
     findings: list[CellFinding] = field(default_factory=list)
     cannot_tell: dict[str, str] = field(default_factory=dict)  # Why each kind cannot be judged.
@@ -113,13 +122,15 @@ class Diagnosis:
         return self.figures[name][index] if name in self.figures else None
 
 
-def undiagnosed(pack: Pack, days: float = 0.0) -> Diagnosis:
-    """Says which kinds cannot be told, whatever the points may hold."""
-    reasons = {name: _obstacle(pack, name, days) for name in KINDS}
-    return Diagnosis(days, pack.capacity_ah, cannot_tell={name: reason for name, reason in reasons.items() if reason})
+def undiagnosed(pack: Pack, points: Sequence[Point] = ()) -> Diagnosis:
+    """Says which kinds cannot be told, before anything is fitted."""
+    days = len(points) / 24
+    span_days = max(days, (points[-1].time_s - points[0].time_s) / DAY_S) if points else 0.0
+    reasons = {name: _obstacle(pack, name, days, span_days) for name in KINDS}
+    return Diagnosis(days, span_days, pack.capacity_ah, cannot_tell={name: why for name, why in reasons.items() if why})
 
 
-def _obstacle(pack: Pack, name: str, days: float) -> str | None:
+def _obstacle(pack: Pack, name: str, days: float, span_days: float) -> str | None:
     if pack.hides_cells:
         return "the battery reports no single cells"
     if pack.all_cells < MIN_CELLS:
@@ -128,6 +139,8 @@ def _obstacle(pack: Pack, name: str, days: float) -> str | None:
         return "the pack has no current sensor"
     if name != HIGH_RESISTANCE and not pack.profile.keeps_charge:
         return f"{pack.chemistry} cells lose too much charge by nature"
+    if name == SELF_DISCHARGE and days >= MIN_DAYS_OF_READINGS:
+        days = span_days  # A cell goes on leaking while nobody looks.
     if days < KINDS[name].min_days:
         return f"it takes {KINDS[name].min_days} days of readings of every cell and the current"
     return None
@@ -140,8 +153,11 @@ def sees_balancers(pack: Pack) -> bool:
 
 def diagnose(pack: Pack, points: Sequence[Point], knows_balancers: bool = True, active: Active = ()) -> Job[Diagnosis]:
     """`active` has the name and cell of each finding that is already raised."""
-    diagnosis = undiagnosed(pack, len(points) / 24)
+    diagnosis = undiagnosed(pack, points)
     if len(diagnosis.cannot_tell) == len(KINDS):
+        return diagnosis
+    if not (yield from _cells_ever_differ(points)):
+        diagnosis.cannot_tell = dict.fromkeys(KINDS, "the cells all read exactly alike, so they are not measured singly")
         return diagnosis
     comparison = Comparison(pack, points, (yield from learn_curve(pack, points)))
     yield from comparison.unpack()
@@ -153,8 +169,12 @@ def diagnose(pack: Pack, points: Sequence[Point], knows_balancers: bool = True, 
         fits.append((yield from comparison.fit(trace, whole)))
         recent_fits.append((yield from comparison.fit(trace, recent, fits[-1].terms)))
 
+    if is_mostly_gaps(points):
+        for name in MEASURES if pack.profile.plateau else [LOW_CAPACITY]:
+            diagnosis.cannot_tell.setdefault(name, "most of the charge moved in gaps between the readings")
     if pack.profile.plateau and not (comparison.curve.is_own and comparison.curve.ocv.rise_v > PLATEAU_V):
         diagnosis.cannot_tell = {name: KINDS[name].lacking for name in MEASURES} | diagnosis.cannot_tell
+    shows_leaks = SELF_DISCHARGE not in diagnosis.cannot_tell
     if not comparison.curve.is_own:
         diagnosis.cannot_tell.setdefault(LOW_CAPACITY, KINDS[LOW_CAPACITY].lacking)
     for name, measure in MEASURES.items():
@@ -176,7 +196,60 @@ def diagnose(pack: Pack, points: Sequence[Point], knows_balancers: bool = True, 
     for suspect in suspects:
         if (yield from _is_borne_out(suspect, comparison, fits[suspect.cell - 1], knows_balancers)):
             diagnosis.findings.append(suspect)
+    if shows_leaks:
+        for leak in (yield from _new_leaks(comparison, fits, knows_balancers, active)):
+            _add_new_leak(diagnosis, leak)
     return diagnosis
+
+
+def _cells_ever_differ(points: Sequence[Point]) -> Job[bool]:
+    """A log with only the pack's voltage has it shared out evenly."""
+    for number, point in enumerate(points):
+        if any(unpack_steps(point.differences)):
+            return True
+        if number % 32 == 0:
+            yield
+    return False
+
+
+def _new_leaks(
+    comparison: Comparison, fits: Sequence[Fit], knows_balancers: bool, active: Active
+) -> Job[list[CellFinding]]:
+    courses: list[list[Level]] = []
+    changes_pct = []
+    for index, fit in enumerate(fits):
+        courses.append((yield from daily_levels(comparison, comparison.trace(index), fit.terms)))
+        changes_pct.append(100 * change(courses[-1]))
+    # Cells that gain say nothing of how far one may fall. They are half of the pack, so the others count twice.
+    limit_pct = _limit([math.sqrt(2) * max(0.0, change_pct) for change_pct in changes_pct], HEALTHY_FALL_PCT)
+    yield
+    leaks = []
+    for cell, (levels, change_pct) in enumerate(zip(courses, changes_pct, strict=True), 1):
+        fraction = ACTIVE_FRACTION if (SELF_DISCHARGE, cell) in active else 1.0
+        if change_pct <= fraction * limit_pct or not (fall := (yield from gradual_fall(levels))):
+            continue
+        depth_pct, uncertainty_pct = 100 * fall.depth, 200 * fall.deviation
+        limit = max(NEW_LEAK_PCT_PER_DAY, limit_pct / fall.days)
+        is_large = depth_pct / fall.days > fraction * limit
+        is_certain = depth_pct > fraction * (HEALTHY_FALL_PCT / 2 + 2 * uncertainty_pct)
+        # A cell that is not behind was bled into line, unless it is known that the balancers are making up for it.
+        is_behind = -(levels[-1].lead + levels[-1].balanced) > fall.depth / 3
+        is_going_on = fall.last_day >= levels[-2].day
+        is_news = (is_behind and fall.last_day > -REMEMBERED_DAYS) or (knows_balancers and is_going_on)
+        if is_large and is_certain and is_news:
+            figure = Figure(depth_pct / fall.days, uncertainty_pct / fall.days)
+            leaks.append(CellFinding(SELF_DISCHARGE, cell, figure, limit, fall))
+    return leaks
+
+
+def _add_new_leak(diagnosis: Diagnosis, leak: CellFinding) -> None:
+    """A steady leak fits a ramp too. It keeps the whole fit's figure, which rests on more points."""
+    for steady in [each for each in diagnosis.findings if (each.name, each.cell) == (leak.name, leak.cell)]:
+        if leak.figure.value < 1.5 * steady.figure.value:
+            return
+        diagnosis.findings.remove(steady)
+    diagnosis.findings.insert(0, leak)
+    diagnosis.figures[SELF_DISCHARGE][leak.cell - 1] = leak.figure
 
 
 def _self_discharge(fit: Fit) -> Figure:
@@ -243,7 +316,7 @@ def _is_borne_out(suspect: CellFinding, comparison: Comparison, fit: Fit, knows_
         return True
     own, trace = fit.terms, comparison.trace(suspect.cell - 1)
     whole = range(len(comparison.points))
-    leaked = own.leak_per_day * len(whole) / 24
+    leaked = own.leak_per_day * -comparison.days[0]
     if suspect.name == SELF_DISCHARGE and not knows_balancers and -own.imbalance < leaked / 3:
         return False  # It has hardly fallen behind, so it was ahead, and may have been bled into line.
     week = min(7 * 24, len(whole) // 2)

@@ -100,7 +100,7 @@ class Comparison:
         for reach in REACHES[3 * bool(start) :]:
             rows: list[tuple[float, ...]] = []
             for first in range(0, len(span), POINTS_PER_SLICE):
-                rows += self._linearised(trace, span[first : first + POINTS_PER_SLICE], terms, reach)
+                rows += self.linearised(trace, span[first : first + POINTS_PER_SLICE], terms, reach)
                 yield
             *columns, values_v, weights, misfits_v = zip(*rows, strict=True)
             before, (terms, deviations) = terms, map(Terms._make, solve(columns, values_v, weights, self._priors))
@@ -114,7 +114,7 @@ class Comparison:
         widening *= max(1.0, (terms.calibration_v / self._priors.calibration_v / 2) ** 2)
         return Fit(terms, Terms._make(widening * deviation for deviation in deviations))
 
-    def _linearised(self, trace: Trace, span: range, terms: Terms, reach: float) -> list[tuple[float, ...]]:
+    def linearised(self, trace: Trace, span: range, terms: Terms, reach: float) -> list[tuple[float, ...]]:
         """For each point: the five terms' columns, what they must add up to, its weight, and the present misfit."""
         ocv, charges = self.curve.ocv, self.curve.charges
         rows: list[tuple[float, ...]] = []

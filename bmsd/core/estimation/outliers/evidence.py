@@ -70,6 +70,10 @@ class Evidence:
         self._sums: list[float] = []  # The sums of the samples for the next point.
         self._samples = 0
 
+    @property
+    def last_point_s(self) -> float:
+        return self.points[-1].time_s if self.points else 0.0
+
     def resume(self, points: Sequence[Point]) -> None:
         self.points.extend(points)
         if points:

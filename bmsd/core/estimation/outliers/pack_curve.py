@@ -58,6 +58,9 @@ def learn_curve(pack: Pack, points: Sequence[Point]) -> Job[PackCurve]:
     is_own = max(counts) - min(counts) >= MIN_SWING
     origin = ocv.charge_at(median(median_v)) - median(counts)
     charges = counts = [count + origin for count in counts]
+    if is_mostly_gaps(points):
+        is_own = False
+        charges = counts = _placed_by_voltage(points, counts, ocv)
 
     # A pack that waits, as at empty, would put so many points in one place that any drift drew a flat stretch there.
     moving = [at for at, point in enumerate(points) if not (_is_at_rest(point) and _is_at_rest(points[at - 1]))]
@@ -86,6 +89,22 @@ def learn_curve(pack: Pack, points: Sequence[Point]) -> Job[PackCurve]:
     return PackCurve(ocv, charges, [sizes[0] + sizes[1] * (p.temperature_c - mean_c) for p in points], is_own)
 
 
+def is_mostly_gaps(points: Sequence[Point]) -> bool:
+    """Then the count links too few points to give a curve its width."""
+    return sum(point.follows_gap for point in points) > len(points) / 2
+
+
+def _placed_by_voltage(points: Sequence[Point], counts: Sequence[float], ocv: Ocv) -> list[float]:
+    """Each stretch between two gaps is moved to where its voltages put it."""
+    errors = [ocv.charge_at(point.median_v) - count for point, count in zip(points, counts, strict=True)]
+    own_errors = _about_their_means(errors, _stretches(points))
+    return [count + error - own for count, error, own in zip(counts, errors, own_errors, strict=True)]
+
+
+def _stretches(points: Sequence[Point]) -> list[int]:
+    return list(accumulate(int(point.follows_gap) for point in points))
+
+
 def _is_at_rest(point: Point) -> bool:
     return abs(point.moved) <= REST_C_RATE * point.counted_h
 
@@ -97,9 +116,10 @@ def _counts_without_drift(points: Sequence[Point]) -> list[float]:
     ranks = [0.0] * len(points)  # The ranks follow the charge, whatever the curve's shape.
     for rank, index in enumerate(sorted(range(len(points)), key=lambda index: points[index].median_v)):
         ranks[index] = rank / len(points)
-    stretches = list(accumulate(int(point.follows_gap) for point in points))  # Each has its own origin.
+    stretches = _stretches(points)  # Each has its own origin.
     counts, hours, own_ranks = (_about_their_means(values, stretches) for values in (counts, hours, ranks))
-    (offset_c, swing), _ = solve([hours, own_ranks], counts, [1.0] * len(points), [0.1, 1.0])
+    # Short stretches say little of the swing, so its prior is wide. A narrow one would squeeze the curve.
+    (offset_c, swing), _ = solve([hours, own_ranks], counts, [1.0] * len(points), [0.1, 10.0])
     rows = zip(counts, hours, ranks, own_ranks, strict=True)
     return [count - offset_c * hour + swing * (rank - own_rank) for count, hour, rank, own_rank in rows]
 
