@@ -84,6 +84,11 @@ class House:
             levels_pct = [100 * (index in bleed_a) for index in range(len(cell_v))]
             yield time_s, Readings(cell_v, probes_c, current_a, levels_pct)
 
+    def log_only_trips(self):
+        """As a car's logger does: 50 minutes in every five hours, and nothing of the balancers."""
+        self.rows = [(*row[:4], None) for row in self.rows if row[0] % (5 * 3600) < 3000]
+        return self
+
     def diagnosis(self):
         return finish(diagnose(self.pack, *gather(self.pack, self.rows[-30 * DAY_S // self.step_s :])))
 

@@ -77,6 +77,14 @@ def test_the_history_of_0_1_1_opens_and_is_too_little_to_tell(bmsd, tmp_path):
     assert (status, out.splitlines()[0]) == (0, "pack main, over 0 days: too little to tell")
 
 
+def test_a_log_of_the_packs_voltage_alone_is_too_little_to_tell(bmsd, house, write):
+    rows = "".join(f"{time_s},{current_a:.2f},{sum(cell_v):.3f}\n" for time_s, current_a, cell_v, *_ in house.rows)
+    log = write("log.csv", "time_s,current_a,voltage_v\n" + rows), "--config", write("bmsd.toml", CONFIG)
+    report = json.loads(bmsd("report", *log, "--json")[1])
+    assert (report["verdict"], len(report["cannot_tell"]), report["limits"]) == ("too little to tell", 3, {})
+    assert "stands out" not in bmsd("report", *log)[1]
+
+
 def test_mistakes_are_named(bmsd, log, tmp_path):
     for arguments, message in [
         (log[:1], "a log needs --config"),

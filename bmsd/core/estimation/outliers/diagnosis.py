@@ -53,7 +53,8 @@ KINDS = {
         text="loses {:.2f} % of its charge a day more than the others",
         lacking="the cells have seldom been where voltage shows their charge; a full charge each week would tell",
         advice="Check that nothing is wired across this cell alone, and that its balancer is not stuck on. "
-        "If not, it may have an internal short, which can end in fire: replace it soon.",
+        "If not, and it was not swapped lately, it may have an internal short, which can end in fire: "
+        "replace it soon.",
     ),
     LOW_CAPACITY: Kind(
         "capacity_loss_pct",

@@ -7,7 +7,7 @@ A leak draws a ramp through those levels. A steady offset draws a flat line, and
 
 import math
 from collections.abc import Sequence
-from itertools import combinations, groupby
+from itertools import combinations, groupby, pairwise
 from statistics import fmean, median
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ MIN_LEVELS = MIN_LEVELS_BEFORE + MIN_LEVELS_WITHIN + 1
 REACHES = (0.015, *[0.008] * 5)
 MAX_MOVE = 0.05  # The most by which one round moves a level, as a fraction of the capacity.
 MAX_DEVIATION = 0.03  # A day that shows the charge less well than this gives no level.
+GAP_DAYS = 2.0  # The levels of two days in a row are never further apart.
 CLEARLY_BETTER = 4.0  # In chi-squared, which makes it two standard deviations.
 
 
@@ -110,7 +111,7 @@ def _mean_lead(levels: Sequence[Level]) -> float:
 
 
 def gradual_fall(levels: Sequence[Level]) -> Job[Fall | None]:
-    """The best ramp, unless a step is clearly better. Where gaps hide which it was, a leak is the safer guess."""
+    """The best ramp, if it is clearly better than a step. Where a gap may hide which it was, a leak is the safer guess."""
     ramps: list[Fall] = []
     steps: list[Fall] = []
     for number, (first, last) in enumerate(combinations(range(len(levels)), 2)):
@@ -123,8 +124,10 @@ def gradual_fall(levels: Sequence[Level]) -> Job[Fall | None]:
     if not ramps:
         return None
     ramp, step = (min(falls, key=lambda fall: fall.misfit) for falls in (ramps, steps))
-    scatter = max(1.0, step.misfit / len(levels))
-    return None if ramp.misfit - step.misfit > CLEARLY_BETTER * scatter else ramp
+    advantage = (step.misfit - ramp.misfit) / max(1.0, min(ramp.misfit, step.misfit) / len(levels))
+    days = [level.day for level in levels if ramp.first_day <= level.day <= ramp.last_day]
+    has_gap = any(after - before > GAP_DAYS for before, after in pairwise(days))
+    return ramp if advantage > (-CLEARLY_BETTER if has_gap else CLEARLY_BETTER) else None
 
 
 def _ramp(levels: Sequence[Level], first_day: float, last_day: float) -> Fall:
