@@ -158,7 +158,9 @@ def diagnose(pack: Pack, points: Sequence[Point], knows_balancers: bool = True, 
     if len(diagnosis.cannot_tell) == len(KINDS):
         return diagnosis
     if not (yield from _cells_ever_differ(points)):
-        diagnosis.cannot_tell = dict.fromkeys(KINDS, "the cells all read exactly alike, so they are not measured singly")
+        diagnosis.cannot_tell = dict.fromkeys(
+            KINDS, "the cells all read exactly alike, so they are not measured singly"
+        )
         return diagnosis
     comparison = Comparison(pack, points, (yield from learn_curve(pack, points)))
     yield from comparison.unpack()

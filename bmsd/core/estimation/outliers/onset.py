@@ -111,7 +111,7 @@ def _mean_lead(levels: Sequence[Level]) -> float:
 
 
 def gradual_fall(levels: Sequence[Level]) -> Job[Fall | None]:
-    """The best ramp, if it is clearly better than a step. Where a gap may hide which it was, a leak is the safer guess."""
+    """The best ramp, if it is clearly better than a step. Where a gap hides which, a leak is the safer guess."""
     ramps: list[Fall] = []
     steps: list[Fall] = []
     for number, (first, last) in enumerate(combinations(range(len(levels)), 2)):
