@@ -53,6 +53,13 @@ def test_a_leak_that_has_stopped_is_named_until_the_cell_is_replaced():
     assert house.live(3).found() == set()
 
 
+def test_a_cell_that_drops_once_is_neither_named_nor_called_sound():
+    house = House("nmc", cells=5).live(16)
+    house.cells[2].soc -= 0.06
+    verdict = summary_of_cells(house.live(4).diagnosis())["verdict"]
+    assert verdict == "no cell that could be judged stands out; too little to tell of 1 cell"
+
+
 def test_a_cell_that_a_hidden_balancer_starts_to_bleed_into_line_is_not_leaking():
     house = House("nmc", cells=5)
     house.cells[2].soc += 0.08

@@ -200,8 +200,7 @@ def diagnose(pack: Pack, points: Sequence[Point], knows_balancers: bool = True, 
         if (yield from _is_borne_out(suspect, comparison, fits[suspect.cell - 1], knows_balancers)):
             diagnosis.findings.append(suspect)
     if shows_leaks:
-        for leak in (yield from _new_leaks(comparison, fits, knows_balancers, active)):
-            _add_new_leak(diagnosis, leak)
+        yield from _judge_new_leaks(diagnosis, comparison, fits, knows_balancers, active)
     return diagnosis
 
 
@@ -215,9 +214,9 @@ def _cells_ever_differ(points: Sequence[Point]) -> Job[bool]:
     return False
 
 
-def _new_leaks(
-    comparison: Comparison, fits: Sequence[Fit], knows_balancers: bool, active: Active
-) -> Job[list[CellFinding]]:
+def _judge_new_leaks(
+    diagnosis: Diagnosis, comparison: Comparison, fits: Sequence[Fit], knows_balancers: bool, active: Active
+) -> Job[None]:
     courses: list[list[Level]] = []
     changes_pct = []
     for index, fit in enumerate(fits):
@@ -226,9 +225,11 @@ def _new_leaks(
     # Cells that gain say nothing of how far one may fall. They are half of the pack, so the others count twice.
     limit_pct = _limit([math.sqrt(2) * max(0.0, change_pct) for change_pct in changes_pct], HEALTHY_FALL_PCT)
     yield
-    leaks = []
+    named = {finding.cell for finding in diagnosis.findings if finding.name == SELF_DISCHARGE}
     for cell, (levels, change_pct) in enumerate(zip(courses, changes_pct, strict=True), 1):
         fraction = ACTIVE_FRACTION if (SELF_DISCHARGE, cell) in active else 1.0
+        if change_pct > 2 * limit_pct and cell not in named:
+            diagnosis.figures[SELF_DISCHARGE][cell - 1] = None  # It has dropped, so it is not called sound.
         if change_pct <= fraction * limit_pct or not (fall := (yield from gradual_fall(levels))):
             continue
         depth_pct, uncertainty_pct = 100 * fall.depth, 200 * fall.deviation
@@ -241,8 +242,7 @@ def _new_leaks(
         is_news = (is_behind and fall.last_day > -REMEMBERED_DAYS) or (knows_balancers and is_going_on)
         if is_large and is_certain and is_news:
             figure = Figure(depth_pct / fall.days, uncertainty_pct / fall.days)
-            leaks.append(CellFinding(SELF_DISCHARGE, cell, figure, limit, fall))
-    return leaks
+            _add_new_leak(diagnosis, CellFinding(SELF_DISCHARGE, cell, figure, limit, fall))
 
 
 def _add_new_leak(diagnosis: Diagnosis, leak: CellFinding) -> None:
