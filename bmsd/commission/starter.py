@@ -65,7 +65,7 @@ _EXAMPLES = """\
 # An example of a ceiling and a floor, which act through the limits that an inverter or a charger is sent.
 # [{pack}.soc_limits]
 # max_pct = 90
-# min_pct = 10
+# min_pct = {floor_pct}
 # full_every_days = 14
 
 # An example of a heater. It is off under any fault but cold, and while a temperature is unknown.
@@ -134,7 +134,9 @@ def _pack(site: Installation, pack: str, index: int, bus: int) -> str:
         may_fail=int(boards >= MIN_PROBES_TO_SPARE_ONE),
         switching="\n".join(_switching(site, pack)),
     )
-    return text if index else f"{text}\n\n{_EXAMPLES.format(pack=pack, heater_line=_heater_line(site, pack))}"
+    floor_pct = 0 if site.vehicle else 10  # A floor would cut a drive with no warning.
+    examples = _EXAMPLES.format(pack=pack, floor_pct=floor_pct, heater_line=_heater_line(site, pack))
+    return text if index else f"{text}\n\n{examples}"
 
 
 def _hardware(site: Installation, index: int, bus: int) -> list[str]:
