@@ -7,6 +7,7 @@ from typing import Any
 
 from bmsd.config.pack import Pack
 from bmsd.core.controller import Controller
+from bmsd.core.estimation.saved import age_s, stamped
 from bmsd.core.safety.faults import LOCK_OUT
 from bmsd.core.types import Cause
 from bmsd.daemon.stored_state import (
@@ -104,7 +105,7 @@ class Memory:
         state |= self._save_restrictions()
         for name, controller in self._controllers.items():
             state[name, "nodes"] = self._nodes[name]
-            state[name, "estimate"] = controller.estimation.save()
+            state[name, "estimate"] = stamped(controller.estimation.save(), self._wall())
             state[name, "cell_health"] = controller.estimation.outliers.save(self._wall())
         state[ABSENT] = list(map(_document, self._aged_absent()))
         self._remember(state)
@@ -162,7 +163,7 @@ class Memory:
             for name in by_nodes or by_name:
                 estimation = self._controllers[name].estimation
                 restore = estimation.restore_late if is_late else estimation.restore
-                restore(record.estimate)
+                restore(record.estimate, age_s(record.estimate, self._wall()))
                 estimation.outliers.restore(record.cell_health)
             # A pack on new nodes may be any pack whose nodes are not found, so it takes on what keeps that one open.
             for name in by_name + (by_nodes or replaced):

@@ -48,12 +48,15 @@ class Circuit:
         self._risen = lru_cache(maxsize=64)(self._risen_at)
         self._decays = lru_cache(maxsize=64)(self._decays_after)
 
-        self.c_rates = [0.0] * len(model.branches)  # The current through each branch's resistor.
         self.hysteresis = 0.0  # It goes from -1 after a discharge to +1 after a charge.
-        # What was going on before the first sample is not known, and is forgotten as the states settle.
-        self._unknown_c_rates = [0.5 if branch.time_constant_s else 0.0 for branch in model.branches]
-        self._unknown_hysteresis = 1.0
+        self.forget()
         self.settle(25.0)
+
+    def forget(self) -> None:
+        """What was going on before the next sample is not known. That matters less as the states settle."""
+        self.c_rates = [0.0] * len(self._branches)  # The current through each branch's resistor.
+        self._unknown_c_rates = [0.5 if branch.time_constant_s else 0.0 for branch in self.model.branches]
+        self._unknown_hysteresis = 1.0
 
     def assume(self, past_c_rate: float, hysteresis: float | None = None) -> None:
         self._unknown_c_rates = [min(unknown, past_c_rate) for unknown in self._unknown_c_rates]

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 from bmsd.config.pack import Pack
 from bmsd.core.estimation.circuit import Circuit
+from bmsd.core.estimation.gaps import GAP_S, SLOWEST_PACE_S, Pace
 from bmsd.core.types import Currents
 
-GAP_S, GAP_INTERVALS = 300.0, 10  # A wait this long, and so many times the usual, is a gap in the readings.
 UNSEEN_C_RATE = 0.02  # At least this much may be flowing while nothing is read.
 BRIDGE_S = 900.0
 IMPOSSIBLE_DROP = 0.08  # A fraction of the nominal voltage.
@@ -24,6 +24,7 @@ class Count:
 
     elapsed_s: float = 0.0
     sensed_s: float = 0.0  # The time for which a reading, and so its offset, was counted.
+    gap_s: float = 0.0  # The time for which nothing at all was read.
     moved_ah: float = 0.0
     unsure_ah: float = 0.0
     balancer_ah: dict[int, float] = field(default_factory=lambda: defaultdict(float))  # No sensor sees this charge.
@@ -31,26 +32,30 @@ class Count:
 
 
 class CoulombCounter:
-    """Integrates the current. It bridges short gaps in the readings, and ignores impossible spikes."""
+    """Integrates the current. It bridges a current that is briefly missing, and ignores impossible spikes."""
 
     def __init__(self, pack: Pack, circuit: Circuit) -> None:
         self._nominal_ah, self._deadband_a = pack.capacity_ah, pack.deadband_a
         self._string_ohm = pack.cells * circuit.resistance_ohm(0.5, 25, 1.0)
         self._impossible_step_a = IMPOSSIBLE_DROP * pack.cells * pack.profile.nominal_v / self._string_ohm
-        self._usual_s = self._unread_s = 0.0
+        self._pace = Pace()
+        self._unread_s = 0.0
         self._last_a = self._last_v = 0.0  # These are from the last reading that was believed.
         self._idle_s = self._idle_as = self._idle_a2s = 0.0
         self._idle_a: tuple[float, float] | None = None
         self.count = Count()
         self.is_sensed = False  # The latest current was measured, and is plausible.
+        self.is_after_gap = False  # The latest reading ended a gap.
         self.charged_ah: float = 0.0
         self.discharged_ah: float = 0.0
 
     def step(self, reading_a: float | None, string_v: float | None, balancer_a: Currents, elapsed_s: float) -> float:
-        """Returns the current that flowed, as far as can be told."""
+        """Returns the current that flows, as far as can be told."""
+        self.is_after_gap = self._pace.is_gap(elapsed_s)
+        if self.is_after_gap:
+            self._skip(reading_a or 0.0, elapsed_s)
+            elapsed_s = 0.0
         count, hours = self.count, elapsed_s / 3600
-        is_gap = elapsed_s > GAP_S and elapsed_s > GAP_INTERVALS * self._usual_s > 0
-        self._usual_s = max(elapsed_s, 0.9 * self._usual_s)  # A slower pace is taken up at once, a quicker by degrees.
         if reading_a is None or self._is_impossible(reading_a, string_v):
             self.is_sensed = False
             self._unread_s += elapsed_s
@@ -58,9 +63,6 @@ class CoulombCounter:
             current_a = self._bridged_a(string_v)
         else:
             current_a = reading_a
-            if is_gap:  # Only what both of its ends agree on.
-                current_a = sorted([self._last_a, 0.0, reading_a])[1]
-                count.unsure_ah += hours * max(abs(reading_a - self._last_a) / 4, UNSEEN_C_RATE * self._nominal_ah)
             count.sensed_s += elapsed_s
             self.is_sensed, self._unread_s = True, 0.0
             self._last_a, self._last_v = reading_a, string_v or 0.0
@@ -82,12 +84,20 @@ class CoulombCounter:
         self._idle_s += count.elapsed_s
         self._idle_as += mean_a * count.elapsed_s
         self._idle_a2s += mean_a**2 * count.elapsed_s
-        is_busy = count.unsure_ah or abs(mean_a) > self._deadband_a
+        is_busy = count.unsure_ah or count.gap_s or abs(mean_a) > self._deadband_a
         if is_busy or self._idle_s >= IDLE_AFTER_S:
             self._idle_a = None if is_busy else (self._idle_as / self._idle_s, math.sqrt(self._idle_a2s / self._idle_s))
             self._idle_s = self._idle_as = self._idle_a2s = 0.0
         count.idle_a = self._idle_a
         return count
+
+    def _skip(self, reading_a: float, gap_s: float) -> None:
+        """What both ends of a short gap agree on is a guess for the voltage to check. No lifetime count has it."""
+        if gap_s <= SLOWEST_PACE_S:
+            self.count.moved_ah += sorted([self._last_a, 0.0, reading_a])[1] * gap_s / 3600
+        self.count.elapsed_s += gap_s
+        self.count.gap_s += gap_s
+        self._last_a = self._last_v = 0.0
 
     def _is_impossible(self, reading_a: float, string_v: float | None) -> bool:
         """A leap that would have thrown the voltage far, and did not move it. One that lasts is believed."""

@@ -12,6 +12,7 @@ from bmsd.core.estimation.circuit import Circuit
 from bmsd.core.estimation.coulomb_counter import CoulombCounter
 from bmsd.core.estimation.energy import EnergyCounter
 from bmsd.core.estimation.full_charge import TAIL_C_RATE
+from bmsd.core.estimation.gaps import GAP_S
 from bmsd.core.estimation.health import Resistances, Sample
 from bmsd.core.estimation.soc_filter import OFFSET_C, SOC
 from bmsd.core.estimation.tracker import REST_C_RATE, REST_S, Tracker
@@ -46,6 +47,7 @@ class Estimator:
         self.estimate = Estimate()
         self.zero_a = 0.0  # The offset that protection takes off the sensor's reading. The controller sets it.
         self._saved: stored.Saved | None = None
+        self._stopped_s = 0.0  # For how long nothing was read after that was saved.
         self._cell_v: Sequence[float] | None = None  # The cells at the last update.
         self._temperature_c = 25.0
         self._known_zero_a = self._vague_s = 0.0
@@ -66,8 +68,11 @@ class Estimator:
             self._temperature_c = (temperatures.low + temperatures.high) / 2
         reading_a = None if CURRENT in measured.unknown else measured.current_a or 0.0
         current_a = counter.step(reading_a, string_v, balancer_a, elapsed_s)
-        self.energy.step(current_a, string_v, elapsed_s)
         self.since_full_s += elapsed_s
+        if counter.is_after_gap:
+            self._circuit.forget()
+            elapsed_s = 0.0
+        self.energy.step(current_a, string_v, elapsed_s)
         self._rested.step(abs(current_a) <= REST_C_RATE * self._live.pack.capacity_ah, elapsed_s)
         is_idle = abs(current_a) <= self._deadband_a  # An offset must not swing the hysteresis, given days.
         self._circuit.advance(0.0 if is_idle else current_a, elapsed_s)
@@ -142,6 +147,8 @@ class Estimator:
             self.tracker.start(cell_v, full)
         else:
             self.tracker.resume(socs, replaced)
+            if self._stopped_s > GAP_S:
+                self.tracker.cross_gap(median_low(cell_v), self._stopped_s)
         text = f"voltage and saved charge disagree in {len(replaced)} of {len(cell_v)} cells; estimating theirs afresh"
         return [Event("warning", "pack_changed", text)] if replaced else []
 
@@ -180,7 +187,7 @@ class Estimator:
             raise ArithmeticError("a cell's charge is not a number")
         self._held_ah = min(held_ah)
         self._room_ah = min([capacity_ah - ah for capacity_ah, ah in zip(capacities_ah, held_ah, strict=True)])
-        self._uncertainty_pct = min(100.0, 200 * math.hypot(tracker.soc_filter.sigma(SOC), tracker.voltage.min_sigma()))
+        self._uncertainty_pct = min(100.0, 200 * tracker.sigma)
         mean_soc = sum(socs) / cells
         empty_soc = mean_soc - self._held_ah * cells / sum(capacities_ah)
         self._mean_v = self._live.pack.cells * self._circuit.mean_ocv_v(empty_soc, mean_soc)
@@ -217,6 +224,7 @@ class Estimator:
         is_settled = c_rate <= TAIL_C_RATE and SETTLED_SOC[0] <= self.tracker.soc_filter.soc <= SETTLED_SOC[1]
         return stored.dump(self.tracker, self._checksum) | {
             "version": stored.FORMAT_VERSION,
+            "saved_at_s": None,  # The core has no wall clock, so whoever stores this fills it in.
             "pack": stored.signature(self._live.pack),
             "c_rate": round(c_rate, 2),
             "rested_v": median_low(self._cell_v) if self._cell_v and is_settled else None,
@@ -229,12 +237,13 @@ class Estimator:
             "vague_s": round(self._vague_s),
         }
 
-    def restore(self, saved: stored.Saved | None) -> None:
+    def restore(self, saved: stored.Saved | None, stopped_s: float = 0.0) -> None:
         if saved and stored.is_same_battery(saved, self._live.pack):
             saved = stored.upgraded(saved, self._live.pack)
             if saved["pack"] != stored.signature(self._live.pack):
                 saved = stored.for_new_capacity(saved, self._live.pack)
             self._saved = saved
+            self._stopped_s = stopped_s
             self.counter.charged_ah, self.counter.discharged_ah = saved["charged_ah"], saved["discharged_ah"]
             self.energy.charged_wh, self.energy.discharged_wh = saved["charged_wh"], saved["discharged_wh"]
             self.since_full_s = saved["since_full_s"]

@@ -83,14 +83,14 @@ class EstimatorFallback:
             self._fail(error)
         return self._saved
 
-    def restore(self, saved: dict[str, Any] | None) -> None:
+    def restore(self, saved: dict[str, Any] | None, stopped_s: float = 0.0) -> None:
         try:
-            self.estimator.restore(saved)
+            self.estimator.restore(saved, stopped_s)
             self._saved = saved or self._saved
         except Exception as error:
             self._fail(error)
 
-    def restore_late(self, saved: dict[str, Any] | None) -> None:
+    def restore_late(self, saved: dict[str, Any] | None, stopped_s: float = 0.0) -> None:
         """For an estimate that could only be read after the start. What has been counted since is added to it."""
         if not saved or not is_same_battery(saved, self._live.pack):
             return
@@ -104,11 +104,11 @@ class EstimatorFallback:
         }
         if abs(counter.charged_ah - counter.discharged_ah) > UNSEEN_SOC * self._live.pack.capacity_ah:
             saved["charge"] = None  # It is out of date.
-        self._restart(saved)
+        self._restart(saved, stopped_s)
 
-    def _restart(self, saved: dict[str, Any] | None) -> None:
+    def _restart(self, saved: dict[str, Any] | None, stopped_s: float = 0.0) -> None:
         self.estimator = Estimator(self._live)
-        self.restore(saved)
+        self.restore(saved, stopped_s)
 
     def _estimate(self, measured: Measurements, balancer_a: Currents, elapsed_s: float, now_s: float) -> None:
         estimator = self.estimator

@@ -134,6 +134,10 @@ class Capacity:
             emptiest = fullest = new
         self._sync_points = [emptiest, fullest]
 
+    def forget_sync_points(self) -> None:
+        """Charge may have moved uncounted since them."""
+        self._sync_points = []
+
     def _measure(self, old: SyncPoint, new: SyncPoint) -> None:
         span = new.soc - old.soc
         measured_ah = (new.counted_ah - old.counted_ah) / span

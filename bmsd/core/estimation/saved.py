@@ -44,7 +44,8 @@ def _from_format_2(saved: Saved, pack: Pack) -> Saved:
     """It counted no energy, so that starts from the ampere-hours at the nominal voltage."""
     nominal_v = pack.cells * pack.profile.nominal_v
     energy = {f"{way}_wh": round(nominal_v * saved[f"{way}_ah"], 3) for way in ("charged", "discharged")}
-    return saved | energy | {"version": 3, "since_full_s": 0.0}
+    added = {"since_full_s": 0.0, "saved_at_s": None, "residual_v": 0.0, "doubt": 0.0}
+    return saved | energy | added | {"version": 3}
 
 
 def _from_format_1(saved: Saved, pack: Pack) -> Saved:
@@ -54,6 +55,19 @@ def _from_format_1(saved: Saved, pack: Pack) -> Saved:
         soc_filter = [[soc, max(sigma, UNPROVEN_SIGMA), 0.0] for soc, sigma, _ in soc_filter]
     added = {"filter": None, "rested_v": None, "zero_a": 0.0, "vague_s": 0.0}
     return saved | added | {"version": 2, "charge": soc_filter}
+
+
+def stamped(saved: Saved | None, wall_s: float) -> Saved | None:
+    """One that has a time already was restored and never taken up, so it is as old as it was."""
+    if saved and saved.get("version") == FORMAT_VERSION and saved["saved_at_s"] is None:
+        return saved | {"saved_at_s": round(wall_s)}
+    return saved
+
+
+def age_s(saved: Saved | None, wall_s: float) -> float:
+    """Zero if it has no time. A clock that has gone back by much cannot tell, so that counts as long too."""
+    saved_at_s = saved and saved.get("saved_at_s")
+    return abs(wall_s - saved_at_s) if saved_at_s else 0.0
 
 
 def model_checksum(pack: Pack) -> int:
@@ -68,6 +82,8 @@ def dump(tracker: Tracker, checksum: int) -> Saved:
         "charge": [[round(soc, 4), sigma, offset_c] for soc in tracker.socs],
         "capacity_ah": [capacity.ah for capacity in tracker.cells.capacities],
         "resistance_ohm": list(tracker.resistances.ohm),
+        "residual_v": round(tracker.residual_v, 4),
+        "doubt": round(tracker.doubt, 4),
         "filter": {
             "model": checksum,
             "values": list(soc_filter.values),
@@ -88,7 +104,9 @@ def load(tracker: Tracker, saved: Saved, checksum: int) -> None:
         soc_filter.take_capacity(fraction, soc_filter.soc, soc_filter.sigma(SOC))
     if not saved["charge"]:
         return
+    tracker.doubt = saved["doubt"]
     if kept and kept["model"] == checksum:
+        tracker.residual_v = saved["residual_v"]
         soc_filter.values, soc_filter.covariance = list(kept["values"]), [list(row) for row in kept["covariance"]]
         soc_filter.interval = kept["lap"] and FullToFullInterval(*kept["lap"])
         if isinstance(voltage, TypicalVoltage):

@@ -9,7 +9,7 @@ from bmsd.core.estimation.typical import POINTS
 
 Signature = tuple[str, PositiveInt, PositiveFloat]  # The chemistry, the number of cells and the capacity.
 ADDED_IN_FORMAT_2 = {"version", "filter", "rested_v", "zero_a", "vague_s"}
-ADDED_IN_FORMAT_3 = {"charged_wh", "discharged_wh", "since_full_s"}
+ADDED_IN_FORMAT_3 = {"charged_wh", "discharged_wh", "since_full_s", "saved_at_s", "residual_v", "doubt"}
 
 
 class StoredFilter(BaseModel, extra="forbid", allow_inf_nan=False):
@@ -48,6 +48,9 @@ class StoredEstimate(BaseModel, extra="forbid", allow_inf_nan=False):
     charged_wh: NonNegativeFloat = 0.0
     discharged_wh: NonNegativeFloat = 0.0
     since_full_s: NonNegativeFloat = 0.0
+    saved_at_s: float | None = None
+    residual_v: float = 0.0
+    doubt: NonNegativeFloat = 0.0
 
     @model_validator(mode="after")
     def _check_completeness(self) -> Self:

@@ -71,6 +71,11 @@ class SocFilter(Kalman):
             interval.moved += moved
             interval.unsure += unsure
 
+    def skip(self, soc: float, sigma: float) -> None:
+        """Charge may have moved unseen. That tells nothing of the sensor, now or at the next full charge."""
+        self.restart(SOC, soc, sigma)
+        self.interval = self._full_gains = None
+
     def rezero(self, moved_c: float, left_c: float) -> None:
         """So much more is now taken off the readings, after a measurement which leaves at most `left_c`."""
         self.values[OFFSET_C] -= moved_c

@@ -170,3 +170,16 @@ def test_days_of_trickle_into_a_full_cell_are_not_learned_as_an_offset(chemistry
         feed(estimator, -3, [drawn_v + left / 3000], 300)
     assert estimator.current_offset_a == pytest.approx(0, abs=trickle_a / 4)
     assert abs(estimator.estimate.soc_pct - 70) <= estimator.estimate.soc_uncertainty_pct
+
+
+def test_a_curve_far_from_the_model_does_not_narrow_the_claim():
+    """Its bounds disagree from one charge to another, and leave little between them."""
+    assert House("nmc", 0.6, 3.2, 0.003).live(4)[2] > 11
+
+
+def test_a_voltage_that_falls_while_the_sensor_reads_zero_widens_the_claim():
+    house = House("nmc", 0.999, 0, 0)
+    for minute in range(600):
+        feed(house.estimator, 0.0, [house.ocv_v(0.999 - minute / 4000)], 60)
+    estimate = house.estimator.estimate
+    assert abs(estimate.soc_pct - 85) <= estimate.soc_uncertainty_pct

@@ -122,3 +122,17 @@ def test_a_joint_of_known_resistance_is_not_taken_for_a_small_cell():
     for minute in range(120):
         feed(battery.estimator, -25, [value_v - minute / 3000 for value_v in (3.3, 3.225, 3.3)], 60.0)
     assert battery.covers(50, within=2)
+
+
+@pytest.mark.parametrize(("held_v", "is_full"), [(3.42, True), (3.37, False)])
+def test_a_cell_held_above_the_plateau_until_the_current_dies_away_is_full(held_v, is_full):
+    battery = Battery().go(30, 0, 3.28).go(60, 15, 3.32, held_v)
+    for current_a in (10, 6, 4, 2, 1, 0.7, 0.6):
+        battery.go(15, current_a, held_v)
+    assert (battery.soc_pct > 97 and battery.estimator.estimate.soc_uncertainty_pct < 6) == is_full
+
+
+@pytest.mark.parametrize("then_a", [4, 0])
+def test_a_surge_into_a_cold_cell_does_not_make_it_full(then_a):
+    battery = Battery().go(30, 0, 3.29, temperature_c=2).go(6, 50, 3.45, 3.6, temperature_c=2)
+    assert battery.go(8, then_a, 3.55, 3.36, temperature_c=2).soc_pct < 90
