@@ -8,7 +8,7 @@ SUNGROW = [
     (1.829, "151#0100000000000000"),
     (4.579, "02007F00#0300000000000000"),
 ]
-# A Growatt SPH, from romanbetwo in ai-republic/bms-to-inverter issue 85.
+# A Growatt SPH, as romanbetwo reported it to ai-republic/bms-to-inverter.
 GROWATT = [
     (0.076, "00008200#AA00000000000000"),
     (0.107, "00004200#02000000000000E8"),

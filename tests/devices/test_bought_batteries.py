@@ -1,7 +1,7 @@
 """The Pylontech and Daly drivers, with typed frames.
 
 The healthy frames are real: a US5000 stack's (setfirelabs.com), an Eco-Worthy's (finitor/power-system) and a Daly's
-(issue 212 of mr-manuel/venus-os_dbus-serialbattery). The others follow the makers' documents.
+(from a user of mr-manuel/venus-os_dbus-serialbattery). The others follow the makers' documents.
 """
 
 import math

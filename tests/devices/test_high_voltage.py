@@ -13,7 +13,7 @@ from tests import lab
 from tests.devices.test_ranges import inverter, pack
 from tests.inverter_captures import PYLONTECH_READINGS
 
-# The battery that answered a Growatt in ai-republic/bms-to-inverter issue 85.
+# The battery that answered a Growatt, as reported to ai-republic/bms-to-inverter.
 REAL = BatteryState(
     charge_limit_v=234.9,
     discharge_limit_v=179.2,
