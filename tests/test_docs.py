@@ -8,7 +8,7 @@ import pytest
 from bmsd.config import balancing, charging, estimation, hardware, inverter, limits, outputs, pack, root, sim, vehicle
 from bmsd.config.chemistry import CHEMISTRIES, chemistry_named
 from bmsd.core.safety.faults import OTHER_WARNINGS, fault_table
-from bmsd.signals import SIGNALS
+from docs import generate
 from tests.support import config_of
 
 ROOT = Path(__file__).parents[1]
@@ -91,6 +91,11 @@ def test_the_safety_page_names_every_other_warning(name):
     assert f"`{name}`" in page("safety.md").split("\n## Warnings")[1].split("\n## ")[0]
 
 
-def test_the_manual_has_a_row_for_each_signal():
-    rows = [f"| `{signal.name}` | {signal.meaning} |" for signal in SIGNALS]
-    assert [row for row in rows if row not in page("operation.md")] == []
+@pytest.mark.parametrize("path", generate.PAGES, ids=lambda path: path.name)
+def test_generated_tables_are_up_to_date(path):
+    assert path.read_text() == generate.regenerated(path.read_text()), "run `make docs`"
+
+
+def test_each_generated_table_stands_once():
+    names = [name for path in generate.PAGES for name in generate.BLOCK.findall(path.read_text())]
+    assert sorted(names) == sorted(generate.TABLES)
