@@ -51,6 +51,8 @@ class FlatRise:
         self._baselines: dict[int, Baseline] = {}
 
     def check(self, pack: Pack, snapshot: Snapshot) -> list[Finding]:
+        if snapshot.follows_gap:
+            self._baselines.clear()  # The cells may have been drained since, so a low reading is no evidence.
         moved_ah, hours = snapshot.moved_ah, snapshot.elapsed_s / 3600
         if 0 < moved_ah <= OFFSET_DEADBANDS * pack.deadband_a * hours:
             moved_ah = 0.0

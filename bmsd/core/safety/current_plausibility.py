@@ -54,7 +54,8 @@ class CurrentPlausibility:
 
     def _has_moved_without_current(self, pack: Pack, snapshot: Snapshot, mean_v: float) -> bool:
         """Under a steady current, once the cells have relaxed from whatever came before."""
-        if abs(snapshot.current_a - self._steady_a) > STEADY_C_RATE * pack.capacity_ah or snapshot.was_balanced:
+        has_stepped = abs(snapshot.current_a - self._steady_a) > STEADY_C_RATE * pack.capacity_ah
+        if has_stepped or snapshot.was_balanced or snapshot.follows_gap:
             self._steady_a = snapshot.current_a
             self._steady_since_s = snapshot.now_s
         steady_s = snapshot.now_s - self._steady_since_s

@@ -45,7 +45,8 @@ class InternalShort:
 
     def check(self, pack: Pack, snapshot: Snapshot) -> list[Finding]:
         now_s = snapshot.now_s
-        if abs(snapshot.current_a - self._steady_a) > STEADY_DEADBANDS * pack.deadband_a or snapshot.was_balanced:
+        has_stepped = abs(snapshot.current_a - self._steady_a) > STEADY_DEADBANDS * pack.deadband_a
+        if has_stepped or snapshot.was_balanced or snapshot.follows_gap:
             self._steady_a = snapshot.current_a
             self._start_window(now_s + SETTLE_S)
         if now_s < self._from_s:

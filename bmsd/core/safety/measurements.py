@@ -81,6 +81,7 @@ class Snapshot(NamedTuple):
     bled: Set[int]  # The indexes of the cells that were bled.
     was_transferring: bool  # The active balancer ran.
     coldest_c: float = 25.0
+    follows_gap: bool = False  # The current was not measured for a long time, so any charge may have moved.
 
     @property
     def was_balanced(self) -> bool:

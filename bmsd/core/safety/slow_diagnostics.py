@@ -15,6 +15,7 @@ from bmsd.core.types import Finding, Readings
 
 SNAPSHOT_EVERY_S = 5.0
 LONGEST_SAMPLE_S = 60.0  # Nothing is known of the current in a longer gap.
+GAP_S = 300.0  # After this long with an unknown current, the cells may have moved a long way.
 
 SlowCheck = CurrentPlausibility | FrozenCells | FlatRise | SteepRise | InternalShort
 
@@ -61,6 +62,7 @@ class SlowDiagnostics:
             bled=self._bled,
             was_transferring=self._was_transferring,
             coldest_c=self._coldest_c,
+            follows_gap=now_s - self._snapshot_s - self._elapsed_s > GAP_S,
         )
         self._snapshot_s = now_s
         self._clear_sums()

@@ -26,7 +26,7 @@ def test_a_snapshot_every_five_seconds_sums_up_the_samples_since_the_last(snapsh
     line.after(2, current_a=36.0, bleed_pct=[0, 50, 0, 0]).after(2.5, bleed_pct=[0, 0, 0, 50])
     line.after(0.5, current_a=-72.0, bleed_pct=[0] * 4).after(5, current_a=0.0)
     assert snapshots == [
-        Snapshot(ORIGIN_S, 0, GOOD, 0, 0, set(), False),
+        Snapshot(ORIGIN_S, 0, GOOD, 0, 0, set(), False, follows_gap=True),
         Snapshot(ORIGIN_S + 5, 5, GOOD, -72, pytest.approx(0.045 - 0.01), {1, 3}, False),
         Snapshot(ORIGIN_S + 10, 5, GOOD, 0, 0, set(), False),
     ]
@@ -41,6 +41,12 @@ def test_a_snapshot_says_whether_the_active_balancer_ran(snapshots, source_on):
 def test_a_spike_counts_as_the_limit_and_a_gap_as_a_minute(snapshots):
     Timeline(capacity_ah=30).after(3600, current_a=5000.0)
     assert (snapshots[-1].elapsed_s, snapshots[-1].moved_ah) == (60, 0.5)
+
+
+@pytest.mark.parametrize(("wait_s", "follows_gap"), [(360, False), (360.5, True)])
+def test_over_five_minutes_with_no_known_current_are_a_gap(snapshots, wait_s, follows_gap):
+    Timeline().after(wait_s)  # The sample itself stands for a minute.
+    assert snapshots[-1].follows_gap is follows_gap
 
 
 def test_a_snapshot_waits_for_every_cell_and_the_current(snapshots):
@@ -99,6 +105,37 @@ def cycled(chemistry, from_pct, pct_per_hour, hours, measured_c_rate):
 )
 def test_a_fault_that_shows_only_over_time(chemistry, from_pct, pct_per_hour, hours, measured_c_rate, raised):
     assert cycled(chemistry, from_pct, pct_per_hour, hours, measured_c_rate) == raised
+
+
+def car_at(soc_pct):
+    healthy_v = open_circuit_v("nmc")(soc_pct)
+    return Timeline(healthy_v=healthy_v, poll={"period_ms": 2000}, chemistry="nmc", cells=3, capacity_ah=100)
+
+
+def logged(line, from_pct, current_a, minutes, behind_pct=0):
+    """What is raised in one stretch of a log that follows a quarter of an hour without readings."""
+
+    def readings_at(time_s):
+        soc_pct = from_pct + current_a * time_s / 3600
+        cell_v = [open_circuit_v("nmc")(soc_pct - behind) for behind in (0, behind_pct, 0)]
+        return {"cell_v": cell_v, "current_a": current_a}
+
+    return line.after(900, **readings_at(0)).run(60 * minutes, 60, readings_at)
+
+
+def test_a_charge_within_a_gap_does_not_blame_the_current_sensor():
+    line = car_at(30)
+    assert logged(line, 30, 0, minutes=30) | logged(line, 85, 0, minutes=30) == set()
+
+
+def test_a_drive_within_each_gap_does_not_make_the_charges_between_seem_to_raise_nothing():
+    line = car_at(50)
+    assert [logged(line, 50, 12, minutes=10) for _ in range(50)] == [set()] * 50
+
+
+def test_a_small_cell_that_is_drained_within_gaps_is_not_taken_for_a_shorted_one():
+    line = car_at(85)
+    assert [logged(line, 85 - step, 0, minutes=6, behind_pct=3 * step) for step in range(8)] == [set()] * 8
 
 
 def test_the_other_checks_do_not_displace_a_runaway():
