@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from bmsd.config.pack import Pack
-from bmsd.core.estimation.outliers.diagnosis import KINDS, Diagnosis
 from bmsd.core.estimation.outliers.difference import DAY_S
 from bmsd.core.estimation.outliers.evidence import STEP_V, Point, steps_of_cell, unpack_steps
+from bmsd.core.estimation.outliers.findings import KINDS, Diagnosis
 from bmsd.logs.picture import CELL_COLOURS, TRIP_COLOUR
 
 if TYPE_CHECKING:

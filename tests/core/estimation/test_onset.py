@@ -9,8 +9,9 @@ import pytest
 from bmsd.config.live import LiveConfig
 from bmsd.config.load import load_config
 from bmsd.core.estimation.outliers.detector import OutlierDetector
-from bmsd.core.estimation.outliers.diagnosis import KINDS, Diagnosis, Figure, diagnose
+from bmsd.core.estimation.outliers.diagnosis import diagnose
 from bmsd.core.estimation.outliers.document import summary_of_cells
+from bmsd.core.estimation.outliers.findings import KINDS, Diagnosis, Figure
 from bmsd.core.estimation.outliers.least_squares import finish
 from bmsd.core.estimation.outliers.onset import Level, gradual_fall
 from bmsd.core.estimation.outliers.pack_curve import learn_curve
@@ -89,7 +90,7 @@ def test_gaps_do_not_squeeze_the_curve():
     assert swings[1] == pytest.approx(swings[0], rel=0.25)
 
 
-SURE = Figure(0.0, 0.01)
+SURE, OVER = Figure(0.0, 0.01), Figure(2.8, 1.3)
 
 
 @pytest.mark.parametrize(
@@ -97,6 +98,8 @@ SURE = Figure(0.0, 0.01)
     [
         ([SURE] * 3, [], "no cell stands out"),
         ([SURE, SURE, None], [], "no cell that could be judged stands out; too little to tell of 1 cell"),
+        ([SURE, OVER, None], [], f"cell 2 is over the limit for {' or '.join(KINDS)}, but that is not certain"),
+        ([OVER, OVER, SURE], [], f"2 cells are over the limit for {' or '.join(KINDS)}, but that is not certain"),
         ([SURE, None, None], list(KINDS), "too little to tell"),
         (
             [SURE] * 3,
@@ -107,6 +110,7 @@ SURE = Figure(0.0, 0.01)
 )
 def test_the_verdict_covers_only_what_was_judged(figures, cannot_tell, verdict):
     diagnosis = Diagnosis(9, 9, 100, [], dict.fromkeys(cannot_tell, "why"), dict.fromkeys(KINDS, figures))
+    diagnosis.limits = dict.fromkeys(KINDS, 1.0)
     assert summary_of_cells(diagnosis)["verdict"] == verdict
 
 

@@ -7,8 +7,10 @@ import pytest
 from bmsd.config.live import LiveConfig
 from bmsd.core.estimation.outliers import detector
 from bmsd.core.estimation.outliers.detector import OutlierDetector
-from bmsd.core.estimation.outliers.diagnosis import KINDS, diagnose
+from bmsd.core.estimation.outliers.diagnosis import diagnose
+from bmsd.core.estimation.outliers.document import figures_of_cell, summary_of_cells
 from bmsd.core.estimation.outliers.evidence import Evidence
+from bmsd.core.estimation.outliers.findings import KINDS
 from bmsd.core.estimation.outliers.least_squares import finish, solve
 from bmsd.core.safety.measurements import Measurements, quantity_of
 from bmsd.core.types import BOTH, DISCHARGE
@@ -172,6 +174,30 @@ def test_evidence_outlives_restarts_and_the_days_away_count():
     other = OutlierDetector(LiveConfig(config_of(**house.settings | {"capacity_ah": 50}).packs["main"]))
     other.restore(saved)
     assert other.save(2e9)["points"] == []
+
+
+def test_after_a_restart_the_stored_days_count_at_once_and_the_verdict_follows():
+    house = House("nmc", cells=4).live(9)
+    watcher = OutlierDetector(LiveConfig(house.pack))
+    watcher.restore({"version": 1, "pack": ["nmc", 4, CAPACITY_AH], "points": gather(house.pack, house.rows)[0]})
+    summary = summary_of_cells(watcher.diagnosis)
+    assert (summary["verdict"], summary["cannot_tell"], summary["days"]) == ("the cells are being compared", {}, 9)
+    house.rows = []
+    watch(watcher, house.live(0.1).rows)
+    assert summary_of_cells(watcher.diagnosis)["verdict"] == "no cell stands out"
+
+
+def test_a_cell_that_is_over_its_limit_but_no_finding_is_named_as_unconfirmed():
+    house = House("nmc", cells=5)
+    house.fade(3, 15)
+    house.live(20).replace(3, soc_ahead=0.0)  # Most of the evidence is still of the cell that was taken out.
+    diagnosis = house.live(4).diagnosis()
+    summary, figures = summary_of_cells(diagnosis), figures_of_cell(diagnosis, 2)
+    assert (summary["findings"], "stands out" in summary["verdict"]) == ([], False)
+    assert summary["verdict"].startswith("cell 3 is over the limit for low_capacity")
+    (suspect,) = summary["unconfirmed"]
+    assert suspect["value"] == figures["capacity_loss_pct"] > suspect["limit"]
+    assert suspect["uncertainty"] == figures["capacity_loss_uncertainty_pct"] > 0
 
 
 def test_what_is_kept_is_bounded_and_changes_four_times_a_day():

@@ -4,8 +4,9 @@ import math
 from typing import Any
 
 from bmsd.config.live import LiveConfig
-from bmsd.core.estimation.outliers.diagnosis import KINDS, Diagnosis, diagnose, sees_balancers, undiagnosed
+from bmsd.core.estimation.outliers.diagnosis import diagnose, sees_balancers, undiagnosed
 from bmsd.core.estimation.outliers.evidence import Evidence, Point
+from bmsd.core.estimation.outliers.findings import KINDS, Diagnosis
 from bmsd.core.estimation.outliers.least_squares import Job
 from bmsd.core.estimation.saved import signature
 from bmsd.core.safety.measurements import Measurements
@@ -72,6 +73,7 @@ class OutlierDetector:
             if saved and (saved["version"], saved["pack"]) == (FORMAT_VERSION, signature(self._live.pack)):
                 self.forget()
                 self._evidence.resume([Point(*point) for point in saved["points"]])
+                self.diagnosis = undiagnosed(self._live.pack, self._evidence.points)
                 self._saved = saved
         except Exception as error:
             self._fail(error)
@@ -95,7 +97,7 @@ class OutlierDetector:
 
     def _conclude(self, diagnosis: Diagnosis) -> None:
         self.diagnosis = diagnosis
-        worst = sorted(diagnosis.findings, key=lambda finding: -finding.figure.value / finding.limit)[:MAX_WARNINGS]
+        worst = sorted(diagnosis.findings, key=lambda finding: -finding.excess)[:MAX_WARNINGS]
         self._warn_of(
             [
                 Cause(each.name, f"cell {each.cell}", round(each.figure.value, 3), round(each.limit, 3), each.text)

@@ -1,126 +1,32 @@
 """Which of the cells' differences are findings: large, unusual in this pack, certain, and still going on."""
 
-import math
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
 from statistics import fmean, median
-from typing import NamedTuple
 
 from bmsd.config.pack import Pack
 from bmsd.core.estimation.outliers.difference import DAY_S, Comparison, Fit
 from bmsd.core.estimation.outliers.evidence import Point, unpack_steps
+from bmsd.core.estimation.outliers.findings import (
+    ACTIVE_FRACTION,
+    HIGH_RESISTANCE,
+    KINDS,
+    LOW_CAPACITY,
+    SELF_DISCHARGE,
+    Active,
+    CellFinding,
+    Diagnosis,
+    Figure,
+    limit_in_pack,
+)
 from bmsd.core.estimation.outliers.least_squares import Job, dot
-from bmsd.core.estimation.outliers.onset import Fall, Level, change, daily_levels, gradual_fall
+from bmsd.core.estimation.outliers.new_leaks import judge_new_leaks
 from bmsd.core.estimation.outliers.pack_curve import is_mostly_gaps, learn_curve
 
-SELF_DISCHARGE, LOW_CAPACITY, HIGH_RESISTANCE = "self_discharge", "low_capacity", "high_resistance"
 MIN_CELLS = 3
 RECENT_POINTS = 72  # Resistance is judged on recent points alone, since a joint can go bad or be fixed in a day.
 PLATEAU_V = 0.045  # A curve that rises less says more about hysteresis than about charge.
 RESISTANCE_PCT_PER_K = 3.0
-SPREADS = 4.0
 MIN_DAYS_OF_READINGS = 2
-HEALTHY_FALL_PCT = 1.5  # Sound cells lose 0 to 3 % a month, so in four weeks none falls further behind the median.
-REMEMBERED_DAYS = 28  # An internal short can come and go, so a fall that has stopped stays a finding for this long.
-NEW_LEAK_PCT_PER_DAY = 0.2  # A slower leak takes over a week to fall that far, and is left to the whole fit.
-ACTIVE_FRACTION = 0.7  # A finding stays active down to this fraction of the limit.
-
-Active = Collection[tuple[str, int]]  # The findings that are warned of already, each as its name and its cell.
-
-
-class Kind(NamedTuple):
-    """One way in which a cell goes bad, with its limit and its words."""
-
-    key: str  # The JSON key of a cell's figure.
-    title: str
-    unit: str
-    digits: int
-    healthy: float  # The most by which a healthy cell differs from the median.
-    min_days: int
-    text: str
-    lacking: str  # Why the figures may be too vague.
-    advice: str
-
-
-KINDS = {
-    SELF_DISCHARGE: Kind(
-        "self_discharge_pct_per_day",
-        "self-discharge",
-        "% a day",
-        digits=2,
-        healthy=0.1,  # Makers allow 3 % a month in all.
-        min_days=7,
-        text="loses {:.2f} % of its charge a day more than the others",
-        lacking="the cells have seldom been where voltage shows their charge; a full charge each week would tell",
-        advice="Check that nothing is wired across this cell alone, and that its balancer is not stuck on. "
-        "If not, and it was not swapped lately, it may have an internal short, which can end in fire: "
-        "replace it soon.",
-    ),
-    LOW_CAPACITY: Kind(
-        "capacity_loss_pct",
-        "capacity lost",
-        "%",
-        digits=1,
-        healthy=5.0,
-        min_days=3,
-        text="holds {:.0f} % less than the others",
-        lacking="the pack has not been cycled deeply enough; a full charge and a deep discharge would tell",
-        advice="It limits the whole pack, and balancing cannot help. "
-        "Look for swelling or a source of heat near it, and plan to replace it if the figure grows.",
-    ),
-    HIGH_RESISTANCE: Kind(
-        "extra_resistance_pct",
-        "extra resistance",
-        "%",
-        digits=0,
-        healthy=15.0,  # Being 5 K colder adds this much.
-        min_days=2,
-        text="has {:.0f} % more resistance than the others",
-        lacking="the current has been too small or too steady",
-        advice="A poor joint gets hot. Isolate the pack, then clean and torque this cell's terminals and busbars. "
-        "If they are sound, and no cable or fuse lies between its sense wires, the cell itself is worn.",
-    ),
-}
-
-
-class Figure(NamedTuple):
-    """A measured value with its uncertainty."""
-
-    value: float  # How much worse the cell is than the median, in its kind's unit.
-    uncertainty: float  # It is two standard deviations.
-
-
-class CellFinding(NamedTuple):
-    """One cell that is going bad in one way."""
-
-    name: str
-    cell: int
-    figure: Figure
-    limit: float
-    fall: Fall | None = None  # Only a leak that began lately has one.
-
-    @property
-    def text(self) -> str:
-        if self.fall:
-            return f"cell {self.cell} has begun to lose charge, {self.figure.value:.2f} % a day more than the others"
-        return f"cell {self.cell} {KINDS[self.name].text.format(self.figure.value)}"
-
-
-@dataclass
-class Diagnosis:
-    """The result of comparing a pack's cells."""
-
-    days: float  # The days of evidence.
-    span_days: float  # From the first point to the last, with the gaps.
-    capacity_ah: float
-    findings: list[CellFinding] = field(default_factory=list)
-    cannot_tell: dict[str, str] = field(default_factory=dict)  # Why each kind cannot be judged.
-    figures: dict[str, list[Figure | None]] = field(default_factory=dict)  # None is too vague to be of use
-    limits: dict[str, float] = field(default_factory=dict)
-    resistance_ohm: float = 0.0  # The median cell's resistance.
-
-    def figure(self, name: str, index: int) -> Figure | None:
-        return self.figures[name][index] if name in self.figures else None
 
 
 def undiagnosed(pack: Pack, points: Sequence[Point] = ()) -> Diagnosis:
@@ -200,7 +106,7 @@ def diagnose(pack: Pack, points: Sequence[Point], knows_balancers: bool = True, 
         if (yield from _is_borne_out(suspect, comparison, fits[suspect.cell - 1], knows_balancers)):
             diagnosis.findings.append(suspect)
     if shows_leaks:
-        yield from _judge_new_leaks(diagnosis, comparison, fits, knows_balancers, active)
+        yield from judge_new_leaks(diagnosis, comparison, fits, knows_balancers, active)
     return diagnosis
 
 
@@ -212,47 +118,6 @@ def _cells_ever_differ(points: Sequence[Point]) -> Job[bool]:
         if number % 32 == 0:
             yield
     return False
-
-
-def _judge_new_leaks(
-    diagnosis: Diagnosis, comparison: Comparison, fits: Sequence[Fit], knows_balancers: bool, active: Active
-) -> Job[None]:
-    courses: list[list[Level]] = []
-    changes_pct = []
-    for index, fit in enumerate(fits):
-        courses.append((yield from daily_levels(comparison, comparison.trace(index), fit.terms)))
-        changes_pct.append(100 * change(courses[-1]))
-    # Cells that gain say nothing of how far one may fall. They are half of the pack, so the others count twice.
-    limit_pct = _limit([math.sqrt(2) * max(0.0, change_pct) for change_pct in changes_pct], HEALTHY_FALL_PCT)
-    yield
-    named = {finding.cell for finding in diagnosis.findings if finding.name == SELF_DISCHARGE}
-    for cell, (levels, change_pct) in enumerate(zip(courses, changes_pct, strict=True), 1):
-        fraction = ACTIVE_FRACTION if (SELF_DISCHARGE, cell) in active else 1.0
-        if change_pct > 2 * limit_pct and cell not in named:
-            diagnosis.figures[SELF_DISCHARGE][cell - 1] = None  # It has dropped, so it is not called sound.
-        if change_pct <= fraction * limit_pct or not (fall := (yield from gradual_fall(levels))):
-            continue
-        depth_pct, uncertainty_pct = 100 * fall.depth, 200 * fall.deviation
-        limit = max(NEW_LEAK_PCT_PER_DAY, limit_pct / fall.days)
-        is_large = depth_pct / fall.days > fraction * limit
-        is_certain = depth_pct > fraction * (HEALTHY_FALL_PCT / 2 + 2 * uncertainty_pct)
-        # A cell that is not behind was bled into line, unless it is known that the balancers are making up for it.
-        is_behind = -(levels[-1].lead + levels[-1].balanced) > fall.depth / 3
-        is_going_on = fall.last_day >= levels[-2].day
-        is_news = (is_behind and fall.last_day > -REMEMBERED_DAYS) or (knows_balancers and is_going_on)
-        if is_large and is_certain and is_news:
-            figure = Figure(depth_pct / fall.days, uncertainty_pct / fall.days)
-            _add_new_leak(diagnosis, CellFinding(SELF_DISCHARGE, cell, figure, limit, fall))
-
-
-def _add_new_leak(diagnosis: Diagnosis, leak: CellFinding) -> None:
-    """A steady leak fits a ramp too. It keeps the whole fit's figure, which rests on more points."""
-    for steady in [each for each in diagnosis.findings if (each.name, each.cell) == (leak.name, leak.cell)]:
-        if leak.figure.value < 1.5 * steady.figure.value:
-            return
-        diagnosis.findings.remove(steady)
-    diagnosis.findings.insert(0, leak)
-    diagnosis.figures[SELF_DISCHARGE][leak.cell - 1] = leak.figure
 
 
 def _self_discharge(fit: Fit) -> Figure:
@@ -284,24 +149,13 @@ def _median_drop_v(comparison: Comparison, span: range) -> float:
     return max(1e-4, dot(weights, [comparison.curve.drops_v[at] for at in span]) / sum(weights))
 
 
-def _limit(values: Sequence[float], healthy: float) -> float:
-    """Each cell that is within the limit shows how much this pack's cells differ, and may widen it."""
-    limit, squares = healthy, 0.0
-    for count, size in enumerate(sorted(map(abs, values))):
-        if size > limit and count > len(values) / 2:
-            break
-        squares += size**2
-        limit = max(healthy, SPREADS * math.sqrt(squares / max(1, count)))
-    return limit
-
-
 def _judge(diagnosis: Diagnosis, name: str, figures: list[Figure], allowance: float, active: Active) -> Job[None]:
     if name in diagnosis.cannot_tell:
         return
     healthy, usual = KINDS[name].healthy, median(figure.value for figure in figures)
     figures = [Figure(value - usual, uncertainty) for value, uncertainty in figures]
     yield
-    limit = _limit([figure.value for figure in figures], healthy + allowance)
+    limit = limit_in_pack([figure.value for figure in figures], healthy + allowance)
     yield
     useful = [figure if figure.uncertainty < max(2 * healthy, figure.value / 2) else None for figure in figures]
     diagnosis.figures[name], diagnosis.limits[name] = useful, limit

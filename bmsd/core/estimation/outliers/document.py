@@ -2,24 +2,39 @@
 
 from typing import Any
 
-from bmsd.core.estimation.outliers.diagnosis import HIGH_RESISTANCE, KINDS, SELF_DISCHARGE, CellFinding, Diagnosis
+from bmsd.core.estimation.outliers.findings import HIGH_RESISTANCE, KINDS, SELF_DISCHARGE, CellFinding, Diagnosis
+
+UNCONFIRMED_ADVICE = (
+    "The readings are too vague or too unsteady to be sure. A cell that was swapped or charged by hand can look so. "
+    "Charge the pack fully, and look again in a week."
+)
 
 
 def summary_of_cells(diagnosis: Diagnosis) -> dict[str, Any]:
+    unconfirmed = diagnosis.unconfirmed
     return {
         "days": round(diagnosis.days, 1),
         "span_days": round(diagnosis.span_days, 1),
-        "verdict": _verdict(diagnosis),
+        "verdict": _verdict(diagnosis, unconfirmed),
         "findings": [_finding(finding, diagnosis) for finding in diagnosis.findings],
+        "unconfirmed": [_unconfirmed(suspect, diagnosis) for suspect in unconfirmed],
         "cannot_tell": diagnosis.cannot_tell,
         "limits": {KINDS[name].key: round(limit, 3) for name, limit in diagnosis.limits.items()},
     }
 
 
-def _verdict(diagnosis: Diagnosis) -> str:
-    """It reassures only about the kinds and the cells that were judged."""
-    if count := len(diagnosis.findings):
-        return f"{count} finding{'s' * (count > 1)}"
+def _verdict(diagnosis: Diagnosis, unconfirmed: list[CellFinding]) -> str:
+    """It reassures only about the kinds and the cells that were judged, and never while a cell is over its limit."""
+    parts = [_counted(len(diagnosis.findings), "finding")] if diagnosis.findings else []
+    if unconfirmed:
+        cells = {each.cell for each in unconfirmed}
+        who = f"cell {unconfirmed[0].cell} is" if len(cells) == 1 else f"{len(cells)} cells are"
+        names = [name for name in KINDS if any(each.name == name for each in unconfirmed)]
+        parts.append(f"{who} over the limit for {' or '.join(names)}, but that is not certain")
+    if parts:
+        return "; ".join(parts)
+    if diagnosis.is_pending:
+        return "the cells are being compared"
     judged = [name for name in diagnosis.figures if name not in diagnosis.cannot_tell]
     if not judged:
         return "too little to tell"
@@ -28,13 +43,25 @@ def _verdict(diagnosis: Diagnosis) -> str:
     if unjudged := [name for name in KINDS if name not in judged]:
         verdict += f" for {' or '.join(judged)}; cannot tell {' or '.join(unjudged)}"
     if vague:
-        verdict += f"; too little to tell of {len(vague)} cell{'s' * (len(vague) > 1)}"
+        verdict += f"; too little to tell of {_counted(len(vague), 'cell')}"
     return verdict
 
 
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count > 1)}"
+
+
 def figures_of_cell(diagnosis: Diagnosis, index: int) -> dict[str, float | None]:
-    figures = {kind.key: diagnosis.figure(name, index) for name, kind in KINDS.items()}
-    return {key: figure and round(figure.value, 3) for key, figure in figures.items()}
+    figures: dict[str, float | None] = {}
+    for name, kind in KINDS.items():
+        figure = diagnosis.figure(name, index)
+        figures[kind.key] = round(figure.value, 3) if figure else None
+        figures[kind.uncertainty_key] = round(figure.uncertainty, 3) if figure else None
+    return figures
+
+
+def _unconfirmed(suspect: CellFinding, diagnosis: Diagnosis) -> dict[str, Any]:
+    return _finding(suspect, diagnosis) | {"text": f"it may be that {suspect.text}", "advice": UNCONFIRMED_ADVICE}
 
 
 def _finding(finding: CellFinding, diagnosis: Diagnosis) -> dict[str, Any]:
