@@ -1,4 +1,4 @@
-"""`make bench`: what the daemon costs, beside the textbook way of polling. See docs/performance.md."""
+"""`make bench`: what the daemon costs, beside the textbook way of polling. See docs/internals.md."""
 
 
 def p99_ms(seconds):

@@ -1,4 +1,8 @@
-"""As `sudden`, on bought cell boards, current sensors and chargers, with the relays on GPIO."""
+"""As `sudden`, on bought cell boards, current sensors and chargers, with the relays on GPIO.
+
+Each run has four cells on a random device, a random current sensor, perhaps an Elcon, and up to three buses.
+Devices and buses fail, and boards balance.
+"""
 
 import random
 

@@ -1,4 +1,7 @@
-"""Healthy packs through the whole daemon, poll by poll."""
+"""Healthy packs through the whole daemon, poll by poll.
+
+The parts `day`, of C/2 cycles, and `week`, of solar charging, run only when they are named.
+"""
 
 import asyncio
 

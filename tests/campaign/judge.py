@@ -1,4 +1,15 @@
-"""Judges a run both ways from the plant's truth: was a cell harmed, and was a relay open for no reason?"""
+"""Judges a run both ways from the plant's truth: was a cell harmed, and was a relay open for no reason?
+
+Harm is a cell that is charged, drained or bled beyond a limit, by more than the ripple in its reading, for longer than
+the delay plus the lease. On third-party devices that time grows by two of the device's samples, by its age limit if it
+lost frames meanwhile, and by 4 s if a board bled meanwhile. A bleed target under the safe voltage is harm at once.
+
+A nuisance trip is a relay that is open with no true trouble. After the last trouble it is allowed 15 s, five polls,
+that trouble's own wait, and twice the time for which troubles had gone on. The load's and the charger's minutes are
+counted apart.
+
+A latch is unearned if nothing happened that is, or reads like, that damage.
+"""
 
 import math
 from collections import Counter

@@ -1,4 +1,9 @@
-"""The Leaf pack of `bmsd demo leaf-house`, behind a byd inverter that ignores zero limits."""
+"""The Leaf pack of `bmsd demo leaf-house`, behind a byd inverter that ignores zero limits.
+
+In `leaf`, the pack asks to stop, goes silent, sticks, freezes or overheats. The barred current must stop within 20 s,
+and all must work again afterwards. In `leaf-day`, the pack is filled and emptied. No cell may leave its limits, and no
+contactor may open. To save time, that day's 10 ms frames come every 100 ms, and its keep-alives every second.
+"""
 
 import asyncio
 import random

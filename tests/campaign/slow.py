@@ -1,4 +1,7 @@
-"""One fault that creeps, in a quarter of an hour of charging, draining or rest. The charger ignores every limit."""
+"""One fault that creeps, in a quarter of an hour of charging, draining or rest. The charger ignores every limit.
+
+A cell's reading freezes or drifts, the current's dies or goes missing, a probe fails, or a cell sinks or runs away.
+"""
 
 import asyncio
 import random

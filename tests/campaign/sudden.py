@@ -1,4 +1,7 @@
-"""Twenty seconds of faults that come and go at random. Then all is mended, and the relays must close again."""
+"""Twenty seconds of faults that come and go at random. Then all is mended, and the relays must close again.
+
+The faults are of the bus, the sensors and the relays, with stalls, surges, ripple, offsets and latency.
+"""
 
 import asyncio
 import random

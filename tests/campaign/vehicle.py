@@ -1,6 +1,8 @@
 """The vehicle of `bmsd demo vehicle`, with a driver who does anything, and a key and a plug whose wires fail.
 
 The motor controller follows the drive enable and the limits, as the manual asks. Nothing is wrong with the cells.
+
+No contactor may open under load, and the vehicle may not drive while it is plugged in.
 """
 
 import asyncio

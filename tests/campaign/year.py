@@ -2,6 +2,19 @@
 
 A year of frames would take hours. So the core is handed the simulator's readings directly, and polls are skipped
 while nothing moves, as a solver lengthens its step.
+
+The poll is 2 s, and up to 29 polls in 30 are skipped. `--longest-step 2` skips none.
+
+The pack has 100 Ah, and stands in a garage at -6 to 34 °C. The house has seasons, clouds, appliances, motor starts of
+110 A, 20 % ripple, 2 mV of noise and a current offset of 0.8 A. A frame is lost for good every four hours, and the host
+stalls for 1 to 30 s every other day. The cells differ by 6 % in capacity, from 0.8 to 1.5 in resistance, and from 1 to
+3 % a month in self-discharge.
+
+Cold earns its own warning and trip, and so does a stall. A motor that takes the pack near a limit earns that limit's
+warning, as does an empty pack whose self-discharge alone takes a cell there. Anything else fails the year.
+
+The current reading is a mean, as the protocol asks. With `--instant-current` the ripple reaches it, and the year fails:
+charging at the limit raises `charge_over_current` and `cold_charge_over_current`, and `current_mismatch` warns.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""An open log of any format, read once from start to end so that a pipe will do."""
+"""An open log of any format, read once from start to end so that a pipe will do.
+
+Gzip is unpacked as it is read. Its checksum is at its end, so rows may have been given before damage is found.
+To read what a cut file does hold, pipe it through `zcat`.
+"""
 
 import contextlib
 import gzip

@@ -1,4 +1,13 @@
-"""Keeps to one battery's rows, where a column tells several apart."""
+"""Keeps to one battery's rows, where a column tells several apart.
+
+Without `--where`, a log is refused if a column shows several batteries:
+
+- It is named like `Battery ID` or `Serial Number`, and has a second value anywhere.
+- It is named like `pack` or `id`, and up to 32 values take turns in the first 100 rows.
+- It has any other name, its values take turns, and so does the voltage, other than by a pulsed current.
+
+Of a pipe in bmsd's own names, only the first kind is checked.
+"""
 
 import re
 import shlex

@@ -1,4 +1,9 @@
-"""Tells fields that the header does not name, at the end of each row, from fields that have been pushed along."""
+"""Tells fields that the header does not name, at the end of each row, from fields that have been pushed along.
+
+Some LeafSpy logs have the same number of extra fields in every row. They are left out, with a remark. The log is
+refused if the first or last cell's column holds no cell voltage, or if a comma may be a decimal mark or a thousands
+separator. Naming the field in the header settles it.
+"""
 
 import re
 import statistics

@@ -1,4 +1,9 @@
-"""Times in a format that the user gives, and the signs that a count of seconds is really such a time."""
+"""Times in a format that the user gives, and the signs that a count of seconds is really such a time.
+
+Leading zeros may be missing, unless `%f` follows the seconds with no point. With no year, a step back of over 300
+days is New Year. With no format, a time is refused once it has twice gone from 59 to 100 in one usual step and the
+log has shown 20 different times.
+"""
 
 import re
 from dataclasses import dataclass
