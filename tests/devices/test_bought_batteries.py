@@ -158,6 +158,34 @@ def test_a_dalys_switches_and_trips(frames, stops, enforced):
     assert (permits.zero_limit, permits.switched_off, len(desk.found("device_alarm"))) == (stops, enforced, 1)
 
 
+DALY_DRAWING_100_A = "18904001#01070000714802BC"
+DALY_DISCHARGING, DALY_DISCHARGE_OPEN = "18934001#0201014500022858", "18934001#0001004500022858"
+
+
+def test_a_dalys_current_from_before_its_switch_opened_does_not_show_a_short():
+    desk = desk_of("daly", 8)
+    desk.cycle(*DALY[1:], DALY_DRAWING_100_A, DALY_DISCHARGING)
+    for _ in range(2):  # It leaves the request for its current unanswered.
+        desk.cycle(DALY_DISCHARGE_OPEN, after_s=1)
+    assert permits_of(desk, DALY[0], DALY_DISCHARGE_OPEN, after_s=1).switched_off == DISCHARGE
+
+
+def test_a_dalys_shorted_switch_is_found_although_some_currents_are_lost():
+    desk = desk_of("daly", 8)
+    desk.cycle(*DALY)
+    for currents in ([DALY_DRAWING_100_A], [], [DALY_DRAWING_100_A]):
+        permits = permits_of(desk, *currents, DALY_DISCHARGE_OPEN, after_s=1)
+    assert (permits.zero_limit, permits.switched_off) == (DISCHARGE, NEITHER)
+
+
+def test_a_dalys_current_from_before_a_reversal_does_not_show_a_wrong_sign():
+    desk = desk_of("daly", 8)
+    desk.cycle(*DALY[1:], DALY_DRAWING_100_A, DALY_DISCHARGING)
+    for _ in range(3):
+        desk.cycle("18934001#0101014500022858", after_s=1)  # charging
+    assert desk.found("device_alarm") == []
+
+
 @pytest.mark.parametrize("is_flipped", [False, True])
 def test_a_dalys_current_is_checked_against_its_state(is_flipped):
     desk = desk_of("daly", 8, sensors={"flip_current": is_flipped})

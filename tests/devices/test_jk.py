@@ -98,6 +98,13 @@ def test_current_through_an_open_switch_in_two_reports_ends_the_trust_in_it(flip
     assert permits(desk.cycle(*jk(GOOD_MV), charge_open)) == [(DISCHARGE, not is_shorted)]
 
 
+def test_a_current_from_before_the_switch_opened_does_not_show_a_short():
+    desk, charge_open = Desk(JK), "18F528F4#0200000000000000"
+    desk.cycle(*jk(GOOD_MV, 2), "18F528F4#0300000000000000")
+    desk.cycle(charge_open)
+    assert permits(desk.cycle(charge_open)) == [(DISCHARGE, True)]
+
+
 @pytest.mark.parametrize(
     ("word", "text"),
     [
