@@ -65,6 +65,16 @@ def run(*command, expect=0, **options):
     return done.stdout
 
 
+@contextlib.contextmanager
+def vcan_buses(*channels):
+    """Adds these virtual buses for the length of the block."""
+    with contextlib.ExitStack() as stack:
+        for channel in channels:
+            run("ip", "link", "add", channel, "up", "type", "vcan")
+            stack.callback(run, "ip", "link", "del", channel)
+        yield
+
+
 class Process(contextlib.AbstractContextManager):
     """A child whose output is gathered, line by line, in `heard`."""
 
@@ -192,9 +202,15 @@ class Rig(contextlib.ExitStack):
 
     @classmethod
     def in_folder(cls, folder, channel):
+        """The usual pack, on that channel, with its daemon running."""
+        return cls.with_daemon(folder, f'{CONFIG}\n[can]\nchannel = "{channel}"\n', channel)
+
+    @classmethod
+    def with_daemon(cls, folder, config_text, channel, witness=Witness):
+        """Any pack, with its daemon running. The witness listens on `channel`."""
         config = folder / "bmsd.toml"
-        config.write_text(f'{CONFIG}\n[can]\nchannel = "{channel}"\n')
-        rig = cls(config, channel, folder / "bmsd.sock")
+        config.write_text(config_text)
+        rig = cls(config, channel, folder / "bmsd.sock", witness)
         rig.daemon = rig.enter_context(Bmsd("run", "--config", config, "--socket", rig.socket, "--state-dir", folder))
         return rig
 

@@ -2,7 +2,7 @@
 
 import struct
 
-from tests.vcan.rig import Bmsd, Process, only_in_the_vm, run, status_of, wait_for
+from tests.vcan.rig import Bmsd, Process, only_in_the_vm, status_of, vcan_buses, wait_for
 
 pytestmark = only_in_the_vm
 
@@ -49,27 +49,24 @@ def test_one_cold_hot_or_silent_jk_bank_zeroes_the_charge_limit(tmp_path):
 
     # Each bank has its own simulator, since a line of input changes every pack of one. Neither plays the inverter.
     bus = '[poll]\nperiod_ms = 500\n[can]\nchannel = "vcan0"\n'
-    run("ip", "link", "add", "vcan1", "up", "type", "vcan")
-    try:
-        with (
-            ChargeLimits("candump", "-L", "vcan1") as limits,
-            Bmsd("sim", *config("a.toml", BANK_A + bus)) as bank_a,
-            Bmsd("sim", *config("b.toml", BANK_B + bus)) as bank_b,
-        ):
-            bank_a.says("simulating")
-            bank_b.says("simulating")
-            with Bmsd("run", *config("bmsd.toml", BANK_A + BANK_B + SITE), "--state-dir", tmp_path) as daemon:
-                for key, trouble, fault in [
-                    ("sensor_reads_c", "{ 1 = -5 }", "charge_under_temperature"),
-                    ("device_faults", '{ jk = "silent" }', "node_lost"),
-                    ("sensor_reads_c", "{ 1 = 70 }", "over_temperature"),  # It is last because it may latch.
-                ]:
-                    wait_for("a charge limit", lambda: limits.heard and limits.heard[-1] > 0)
-                    bank_b.popen.stdin.write(f"{key} = {trouble}\n")
-                    status_of(daemon, tmp_path / "bmsd.sock", lambda each, f=fault: is_blocked_by_b_alone(each, f))
-                    since = limits.mark() + 1  # One frame may have been on its way.
-                    wait_for("three rounds", lambda since=since: len(limits.heard) >= since + 3)
-                    assert set(limits.heard[since:]) == {0}
-                    bank_b.popen.stdin.write(f"{key} = {{}}\n")
-    finally:
-        run("ip", "link", "del", "vcan1")
+    with (
+        vcan_buses("vcan1"),
+        ChargeLimits("candump", "-L", "vcan1") as limits,
+        Bmsd("sim", *config("a.toml", BANK_A + bus)) as bank_a,
+        Bmsd("sim", *config("b.toml", BANK_B + bus)) as bank_b,
+    ):
+        bank_a.says("simulating")
+        bank_b.says("simulating")
+        with Bmsd("run", *config("bmsd.toml", BANK_A + BANK_B + SITE), "--state-dir", tmp_path) as daemon:
+            for key, trouble, fault in [
+                ("sensor_reads_c", "{ 1 = -5 }", "charge_under_temperature"),
+                ("device_faults", '{ jk = "silent" }', "node_lost"),
+                ("sensor_reads_c", "{ 1 = 70 }", "over_temperature"),  # It is last because it may latch.
+            ]:
+                wait_for("a charge limit", lambda: limits.heard and limits.heard[-1] > 0)
+                bank_b.popen.stdin.write(f"{key} = {trouble}\n")
+                status_of(daemon, tmp_path / "bmsd.sock", lambda each, f=fault: is_blocked_by_b_alone(each, f))
+                since = limits.mark() + 1  # One frame may have been on its way.
+                wait_for("three rounds", lambda since=since: len(limits.heard) >= since + 3)
+                assert set(limits.heard[since:]) == {0}
+                bank_b.popen.stdin.write(f"{key} = {{}}\n")

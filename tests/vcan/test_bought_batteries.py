@@ -2,7 +2,7 @@
 
 import struct
 
-from tests.vcan.rig import Bmsd, Process, only_in_the_vm, run, wait_for
+from tests.vcan.rig import Bmsd, Process, only_in_the_vm, vcan_buses, wait_for
 
 pytestmark = only_in_the_vm
 
@@ -39,24 +39,19 @@ def test_two_pylontech_batteries_on_two_buses_feed_one_inverter(tmp_path):
         (tmp_path / name).write_text(text + POLL)
         return "--config", tmp_path / name, "--socket", tmp_path / "bmsd.sock"
 
-    for channel in ("vcan1", "vcan2"):
-        run("ip", "link", "add", channel, "up", "type", "vcan")
-    try:
-        with (
-            LastFrames("candump", "-L", "any") as bus,
-            Bmsd("sim", *config("a.toml", A)) as battery_a,
-            Bmsd("sim", *config("b.toml", B)) as battery_b,
-        ):
-            battery_a.says("simulating")
-            battery_b.says("simulating")
-            with Bmsd("run", *config("bmsd.toml", A + B + SITE), "--state-dir", tmp_path):
-                wait_for("both limits", lambda: min(bus.words("vcan1", "351"), default=0) > 0)
-                wait_for("the charge, weighted by capacity", lambda: bus.words("vcan1", "355")[:1] == (50,))
-                assert bus.words("vcan1", "351")[::3] == (528, 450)  # The batteries' own voltage limits.
-                wait_for("heartbeats", lambda: bus.words("vcan0", "305") == bus.words("vcan2", "305") == (0,) * 4)
+    with (
+        vcan_buses("vcan1", "vcan2"),
+        LastFrames("candump", "-L", "any") as bus,
+        Bmsd("sim", *config("a.toml", A)) as battery_a,
+        Bmsd("sim", *config("b.toml", B)) as battery_b,
+    ):
+        battery_a.says("simulating")
+        battery_b.says("simulating")
+        with Bmsd("run", *config("bmsd.toml", A + B + SITE), "--state-dir", tmp_path):
+            wait_for("both limits", lambda: min(bus.words("vcan1", "351"), default=0) > 0)
+            wait_for("the charge, weighted by capacity", lambda: bus.words("vcan1", "355")[:1] == (50,))
+            assert bus.words("vcan1", "351")[::3] == (528, 450)  # The batteries' own voltage limits.
+            wait_for("heartbeats", lambda: bus.words("vcan0", "305") == bus.words("vcan2", "305") == (0,) * 4)
 
-                battery_b.popen.stdin.write('device_faults = { pylontech = "silent" }\n')
-                wait_for("zero limits", lambda: bus.words("vcan1", "351") == (528, 0, 0, 450))
-    finally:
-        for channel in ("vcan1", "vcan2"):
-            run("ip", "link", "del", channel)
+            battery_b.popen.stdin.write('device_faults = { pylontech = "silent" }\n')
+            wait_for("zero limits", lambda: bus.words("vcan1", "351") == (528, 0, 0, 450))

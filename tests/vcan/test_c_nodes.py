@@ -17,7 +17,19 @@ import pytest
 import bmsd.cli.check
 import bmsd.cli.scan
 import bmsd.cli.test_node
-from tests.vcan.rig import BOTH, CONFIG, PATIENCE_S, ROOT, Bmsd, Process, Rig, Witness, only_in_the_vm, run, wait_for
+from tests.vcan.rig import (
+    BOTH,
+    CONFIG,
+    PATIENCE_S,
+    ROOT,
+    Bmsd,
+    Process,
+    Rig,
+    Witness,
+    only_in_the_vm,
+    vcan_buses,
+    wait_for,
+)
 
 pytestmark = only_in_the_vm
 
@@ -108,8 +120,7 @@ def verdicts(start, tmp_path_factory):
     config.write_text(f'{CONFIG}\n[can]\nchannel = "{channels["sim"]}"\n')
     with contextlib.ExitStack() as stack:
         for name, channel in channels.items():
-            run("ip", "link", "add", channel, "up", "type", "vcan")
-            stack.callback(run, "ip", "link", "del", channel)
+            stack.enter_context(vcan_buses(channel))
             if name == "sim":
                 rig = stack.enter_context(Rig(config, "none", config.with_suffix(".sock")))
                 rig.change("load_a = 0")  # Its answer shows that it is up.

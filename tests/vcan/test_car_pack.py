@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import pytest
 
-from tests.vcan.rig import Bmsd, Process, Rig, gpio_levels, only_in_the_vm, run, wait_for
+from tests.vcan.rig import Process, Rig, gpio_levels, only_in_the_vm, run, vcan_buses, wait_for
 
 pytestmark = only_in_the_vm
 
@@ -97,12 +97,7 @@ def failed(rig, part):
 @pytest.fixture(scope="module")
 def running(tmp_path_factory):
     folder = tmp_path_factory.mktemp("car")
-    config, socket = folder / "bmsd.toml", folder / "bmsd.sock"
-    config.write_text(CONFIG)
-    for bus in (CELL_BUS, CHARGER_BUS):
-        run("ip", "link", "add", bus, "up", "type", "vcan")
-    with Rig(config, CHARGER_BUS, socket, ChargerWitness) as rig:
-        rig.daemon = rig.enter_context(Bmsd("run", "--config", config, "--socket", socket, "--state-dir", folder))
+    with vcan_buses(CELL_BUS, CHARGER_BUS), Rig.with_daemon(folder, CONFIG, CHARGER_BUS, ChargerWitness) as rig:
         yield rig
 
 

@@ -6,7 +6,7 @@ import statistics
 import pytest
 
 from tests.inverter_captures import BYD_IDENTITY, GROWATT, PYLONTECH_IDENTITY, PYLONTECH_READINGS, SUNGROW
-from tests.vcan.rig import Bmsd, Process, Rig, only_in_the_vm, run, wait_for
+from tests.vcan.rig import Bmsd, Process, Rig, only_in_the_vm, run, vcan_buses, wait_for
 
 pytestmark = only_in_the_vm
 
@@ -49,10 +49,8 @@ class Candump(Process):
 def rig(tmp_path_factory):
     folder = tmp_path_factory.mktemp("inverter")
     (folder / "sim.toml").write_text(CONFIG.format(dialect="pylontech"))
-    run("ip", "link", "add", "vcan1", "up", "type", "vcan")
-    with Rig(folder / "sim.toml", "vcan0", folder / "bmsd.sock") as rig:
+    with vcan_buses("vcan1"), Rig(folder / "sim.toml", "vcan0", folder / "bmsd.sock") as rig:
         yield rig
-    run("ip", "link", "del", "vcan1")
 
 
 @pytest.mark.parametrize("dialect", LENGTHS)

@@ -2,7 +2,7 @@
 
 import time
 
-from tests.vcan.rig import PATIENCE_S, Bmsd, Process, Rig, gpio_levels, only_in_the_vm, run, wait_for
+from tests.vcan.rig import PATIENCE_S, Process, Rig, gpio_levels, only_in_the_vm, vcan_buses, wait_for
 
 pytestmark = only_in_the_vm
 
@@ -58,12 +58,7 @@ def steps_until(last):
 
 
 def test_the_contactors_close_in_order_and_open_when_the_pack_goes_silent(tmp_path):
-    config, socket = tmp_path / "bmsd.toml", tmp_path / "bmsd.sock"
-    config.write_text(CONFIG)
-    for bus in (PACK_BUS, INVERTER_BUS):
-        run("ip", "link", "add", bus, "up", "type", "vcan")
-    with Rig(config, INVERTER_BUS, socket, LimitsWitness) as rig:
-        rig.daemon = rig.enter_context(Bmsd("run", "--config", config, "--socket", socket, "--state-dir", tmp_path))
+    with vcan_buses(PACK_BUS, INVERTER_BUS), Rig.with_daemon(tmp_path, CONFIG, INVERTER_BUS, LimitsWitness) as rig:
         assert steps_until({"negative", "main"})[-5:] == [
             set(),
             {"negative"},
