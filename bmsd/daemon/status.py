@@ -1,32 +1,46 @@
 """The status document: what `bmsd status --json` prints."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, replace
-from statistics import fmean
 
 from bmsd import __version__
 from bmsd.client import Json
 from bmsd.config.live import LiveConfig
 from bmsd.config.pack import Pack
 from bmsd.config.root import Poll
-from bmsd.core.control.overrides import OPERATOR_HOLD
 from bmsd.core.controller import Controller
-from bmsd.core.estimation.estimator import Estimator
-from bmsd.core.estimation.outliers.document import figures_of_cell, summary_of_cells
 from bmsd.core.safety.faults import OTHER_WARNINGS, fault_table
 from bmsd.core.safety.gate import is_locked_out
 from bmsd.core.safety.rules import Rule
 from bmsd.core.types import BOTH, Cause, Decision, Readings
+from bmsd.daemon.activity_status import activity_of, directions_of, relay_status
+from bmsd.daemon.bank_status import bank_status
+from bmsd.daemon.cell_status import cell_status
 from bmsd.daemon.control_loop import ControlLoop
+from bmsd.daemon.energy_today import NOT_COUNTED
+from bmsd.daemon.equipment_status import equipment_status
+from bmsd.daemon.headlines import (
+    ALL_IS_WELL,
+    capitalised,
+    daemon_title,
+    headline_of,
+    title_of,
+    unusual_stops,
+    without_claim,
+)
+from bmsd.daemon.places import places_in
 from bmsd.devices.driver import lacks_replies
 from bmsd.devices.reaction import trips_within_s
 from bmsd.signals import SIGNALS
 
 HEALTHS = ("ok", "warning", "fault")
-BANK_SUMS = ("power_w", "remaining_wh", "charged_wh", "discharged_wh")
 RESTATED = ("needs_calibration", "device_alarm")  # Cells are calibrated one by one, and a device's alarms come and go.
 
 
-def status_of(control_loop: ControlLoop, problems: dict[str, str], unix_s: float) -> Json:
+def status_of(
+    control_loop: ControlLoop, problems: dict[str, str], unix_s: float, today: Mapping[str, Json] | None = None
+) -> Json:
+    """`today` has each pack's energy since midnight."""
     cycle, link, timing = control_loop.latest, control_loop.link, control_loop.timing
     assert cycle
     packs = {
@@ -35,16 +49,19 @@ def status_of(control_loop: ControlLoop, problems: dict[str, str], unix_s: float
     }
     for name, pack in packs.items():
         pack["reaction_s"] = control_loop.controllers[name].control.live.derived(_reaction_times_s)
+        pack |= (today or {}).get(name, NOT_COUNTED)
         if timing.is_too_slow and lacks_replies(cycle.decisions[name]):
-            pack["summary"] = timing.problem  # The core knows only which readings it lacks, not why.
+            # The core knows only which readings it lacks, not why.
+            pack["summary"], pack["headline"] = timing.problem, capitalised(timing.problem or "")
+        _name_alarms(pack, control_loop.controllers[name])
     healths = [pack["health"] for pack in packs.values()] + ["warning"] * bool(problems)
-    return {
+    status: Json = {
         "version": __version__,
         "unix_s": round(unix_s, 3),
         "health": max(healths, key=HEALTHS.index),
         "warnings": [{"name": key, "text": problems[key], "remedy": OTHER_WARNINGS[key].remedy} for key in problems],
         "packs": packs,
-        "bank": _bank(list(packs.values())) if len(packs) > 1 else None,
+        "bank": bank_status(control_loop.config, list(packs.values())) if len(packs) > 1 else None,
         "remote_control": control_loop.config.remote_control and control_loop.config.remote_control.model_dump(),
         "cycle": {
             "number": cycle.number,
@@ -66,17 +83,25 @@ def status_of(control_loop: ControlLoop, problems: dict[str, str], unix_s: float
             for link in control_loop.links
         ],
     }
+    for warning in status["warnings"]:
+        warning |= {"title": daemon_title(warning["name"]), "place": None}
+    return status | {"headline": _headline(packs, problems)}
 
 
-def _bank(packs: list[Json]) -> Json:
-    """All of the packs as one. A figure is unknown if any pack's is."""
-    bank: Json = {}
-    for name in BANK_SUMS:
-        values = [pack[name] for pack in packs]
-        bank[name] = None if None in values else round(sum(values), 3)
-    socs_pct = [pack["soc_pct"] for pack in packs]
-    weights_wh = [pack["nominal_wh"] for pack in packs]
-    return bank | {"soc_pct": None if None in socs_pct else round(fmean(socs_pct, weights_wh), 2)}
+def _name_alarms(pack: Json, controller: Controller) -> None:
+    places = controller.control.live.derived(places_in)
+    for kind, is_fault in (("faults", True), ("warnings", False)):
+        for alarm in pack[kind]:
+            alarm["title"] = capitalised(title_of(alarm["name"], alarm["subject"], is_fault, controller))
+            alarm["place"] = places.of(alarm["subject"])
+
+
+def _headline(packs: dict[str, Json], problems: dict[str, str]) -> str:
+    """Of the whole installation: the worst pack's, unless only the daemon has a problem."""
+    name, worst = max(packs.items(), key=lambda item: HEALTHS.index(item[1]["health"]))
+    if worst["health"] == "ok" and problems:
+        return capitalised(next(iter(problems.values())))
+    return f"{name}: {worst['headline']}" if len(packs) > 1 and worst["health"] != "ok" else str(worst["headline"])
 
 
 def _reaction_times_s(live: LiveConfig) -> dict[str, float]:
@@ -92,19 +117,17 @@ def timed_rules(pack: Pack, poll: Poll) -> list[Rule]:
 def health_of(decision: Decision) -> str:
     if decision.faults:
         return "fault"
-    # Standing by for another pack, or pausing to balance, is nothing wrong. An operator's hold needs remembering.
-    is_routine = all(why in decision.holds.values() and why != OPERATOR_HOLD for why in decision.why_open.values())
-    return "ok" if is_routine and not decision.warnings else "warning"
+    return "warning" if unusual_stops(decision) or decision.warnings else "ok"
 
 
 def summary_of(decision: Decision) -> str:
     """One line: the worst thing that is wrong, or that nothing is."""
     texts = [
         *(fault.cause.text + (" (latched)" if fault.latched else "") for fault in decision.faults),
-        *decision.why_open.values(),
+        *map(without_claim, decision.why_open.values()),
         *(cause.text for cause in decision.warnings),
     ]
-    return texts[0] if texts else "all cells and sensors are within limits"
+    return texts[0] if texts else ALL_IS_WELL
 
 
 def _restated(decision: Decision, readings: Readings) -> Decision:
@@ -122,57 +145,28 @@ def _restated(decision: Decision, readings: Readings) -> Decision:
 
 def _pack_status(readings: Readings, decision: Decision, controller: Controller) -> Json:
     decision = _restated(decision, readings)
-    pack, estimator = controller.pack, controller.estimator
+    pack = controller.pack
     state = controller.state(readings, decision)
     remedies = {rule.name: rule.remedy for rule in (*controller.protection.rules, *OTHER_WARNINGS.values())}
-    applied = [entry for entry in pack.calibration if entry.is_for(readings.serials)]
-    calibration = {entry.cell: {"gain": entry.gain, "offset_mv": entry.offset_mv} for entry in applied}
-    balancing = set(decision.balancing)
-    applied_pct = readings.bleed_pct or [0] * pack.all_cells
-    healths = _cell_healths(estimator)
-    if pack.hides_cells:
-        healths = [dict.fromkeys(health) for health in healths]
-    diagnosis = controller.estimation.outliers.diagnosis
     without_relays = "; it has no relay, and is still live" if is_locked_out(decision.faults) else "; bmsd only advises"
     return {
         "health": health_of(decision),
         "summary": summary_of(decision) + ("" if pack.relays.fitted else without_relays),
+        "headline": headline_of(decision, controller),
+        "activity": activity_of(state, controller),
+        "directions": directions_of(state, controller),
         "chemistry": pack.chemistry,
         "strings": pack.strings,
         "nominal_wh": round(pack.cells * pack.profile.nominal_v * pack.capacity_ah, 3),
         **{signal.name: signal.value(state) for signal in SIGNALS},
-        "learned": _learned(estimator),
-        "cells": [
-            {"cell": number, "voltage_v": _rounded(value, 4), "balancing": number in balancing, "bleed_pct": level_pct}
-            | healths[number - 1]
-            | figures_of_cell(diagnosis, number - 1)
-            | calibration.get(number, {"gain": 1, "offset_mv": 0})
-            | {"serial": readings.serials.get(number), "bleed_a": readings.bleed_a.get(number - 1)}
-            for number, (value, level_pct) in enumerate(zip(decision.cell_v, applied_pct, strict=True), 1)
-        ],
-        "reports_cells": not pack.hides_cells,
-        "cell_health": summary_of_cells(diagnosis),
-        "temperatures_c": [c for number, c in enumerate(readings.temperature_c, 1) if number != pack.sensors.ambient],
-        "temperature_roles": _temperature_roles(pack),
-        "orders": controller.orders.listing(),
-        "remote_orders": controller.control.remote.listing(),
-        "locked_out": is_locked_out(decision.faults),
-        "outputs": {each.name: {"on": each.is_on, "why": each.why} for each in controller.control.rule_outputs},
-        "soc_limits": _soc_limits(controller),
-        **_equipment_status(readings, decision, controller),
+        **cell_status(readings, decision, controller),
+        **equipment_status(state, controller),
         "only_advises": not pack.relays.fitted,
         "permits": [
             {"blocks": sorted(BOTH - permit.allowed), "enforced": permit.is_enforced, "text": permit.reason}
             for permit in readings.permits
         ],
-        "relays": {
-            relay: {
-                "command": _position(relay in decision.outputs),
-                "feedback": _position(readings.contacts_closed.get(relay) if pack.sensors.relay_feedback else None),
-                "why_open": decision.why_open.get(relay),
-            }
-            for relay in pack.relays.fitted
-        },
+        "relays": relay_status(state, controller),
         "faults": [
             asdict(fault.cause)
             | {"blocks": sorted(fault.blocks), "latched": fault.latched, "remedy": remedies[fault.cause.name]}
@@ -182,80 +176,3 @@ def _pack_status(readings: Readings, decision: Decision, controller: Controller)
         "waiting_for": list(decision.waiting_for),
         "limits": pack.limits.model_dump(),
     }
-
-
-def _soc_limits(controller: Controller) -> Json:
-    limiter, settings = controller.control.soc_limiter, controller.pack.soc_limits
-    has_full_charges = settings.max_pct < 100 and settings.full_every_days
-    due_in_days = max(0.0, settings.full_every_days - controller.estimator.since_full_s / 86_400)
-    return {
-        "max_pct": settings.max_pct,
-        "min_pct": settings.min_pct,
-        "ceiling_pct": limiter.ceiling_pct,
-        "is_lifted": limiter.is_lifted,
-        "full_charge_in_days": round(due_in_days, 2) if has_full_charges else None,
-        "by_voltage": limiter.goes_by_voltage,
-        "reached": [permit.reason for permit in limiter.permits],
-    }
-
-
-def _temperature_roles(pack: Pack) -> list[str]:
-    """What each sensor is on, from sensor 1. `temperatures_c` has the same order, without the ambient sensor."""
-    roles: dict[int, str] = {probe.temperature: probe.role for probe in pack.sensors.probes}
-    if pack.sensors.ambient:
-        roles[pack.sensors.ambient] = "ambient"
-    return [roles.get(number, "cell") for number in range(1, pack.temperatures + 1)]
-
-
-def _equipment_status(readings: Readings, decision: Decision, controller: Controller) -> Json:
-    charger, cycler, transfer, setpoint = controller.charger, controller.cycler, controller.transfer, decision.charger
-    vehicle = controller.control.vehicle
-    return {
-        "charger": charger
-        and {
-            "stage": charger.stage,
-            "voltage_v": setpoint and round(setpoint.voltage_v, 3),
-            "current_a": setpoint and round(setpoint.current_a, 3),
-        },
-        "vehicle": vehicle and {"mode": vehicle.mode, "key_on": readings.key_on, "plugged_in": readings.plugged_in},
-        "cycle_capacities_ah": list(cycler.capacities_ah) if cycler else [],
-        "transfer": transfer
-        and {
-            "stage": transfer.stage,
-            "cell": None if transfer.cell is None else transfer.cell + 1,
-            "current_a": readings.transfer and readings.transfer.current_a,
-        },
-    }
-
-
-def _learned(estimator: Estimator) -> Json:
-    """What the pack's own life has taught, beside the figures of each cell."""
-    tracker = estimator.tracker
-    is_measured = tracker.cells.median_fraction() is not None
-    return {
-        "current_offset_uncertainty_a": _rounded(estimator.current_offset_uncertainty_a, 4),
-        "usual_capacity_ah": round(tracker.median_ah, 3) if is_measured else None,
-        "resistance_factor": _rounded(tracker.resistances.median_factor, 2),
-        "curve": [{"soc_pct": round(100 * soc), "ocv_v": round(v, 4)} for soc, v in tracker.voltage.own_curve()],
-    }
-
-
-def _cell_healths(estimator: Estimator) -> list[Json]:
-    tracker = estimator.tracker
-    return [
-        {
-            "soc_pct": round(100 * max(0.0, min(1.0, soc)), 2) if estimator.is_started else None,
-            "resistance_mohm": _rounded(ohm and 1000 * ohm, 3),
-            "soh_pct": _rounded(tracker.resistances.soh_pct(ohm), 1),
-            "measured_capacity_ah": _rounded(capacity.ah, 4),
-        }
-        for soc, capacity, ohm in zip(tracker.socs, tracker.cells.capacities, tracker.resistances.ohm, strict=True)
-    ]
-
-
-def _rounded(value: float | None, digits: int) -> float | None:
-    return None if value is None else round(value, digits)
-
-
-def _position(closed: bool | None) -> str | None:
-    return None if closed is None else "closed" if closed else "open"

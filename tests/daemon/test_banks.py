@@ -137,7 +137,7 @@ async def test_an_operators_hold_on_a_bank_with_no_relays_holds_all():
         rig.control_loop.controllers["b"].orders.give("hold-charge")
         await rig.until(lambda: told_a(rig.sim)[0] == 0, limit_s=0.2, every_s=0.01)
         assert told_a(rig.sim)[1] > 0
-        assert "held open by an operator" in rig.inverter_status["blocked_by"][0]["text"]
+        assert "on hold by an operator's order" in rig.inverter_status["blocked_by"][0]["text"]
 
 
 async def test_a_bank_that_reports_its_switch_open_leaves_the_sum_until_it_falls_silent(short_dir):
