@@ -4,6 +4,7 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
+from bmsd.commission.snippets import GPIO_LINES
 from bmsd.config.devices import DEVICES
 from bmsd.config.root import Can
 from bmsd.devices.third_party.sighting import Sighting
@@ -13,9 +14,9 @@ NO_CELLS = "cells = 0                  # and this: nothing that measures cells w
 RELAYS = """\
 # The relays: fill in their GPIO lines, and take the # from the next four lines.
 # [packs.main.gpio]
-# charge = 17
-# discharge = 27
-# heartbeat = 22"""
+# charge = {charge}
+# discharge = {discharge}
+# heartbeat = {heartbeat}""".format(**GPIO_LINES)
 LEAF_RELAYS = """\
 # The pack's three relays: fill in their GPIO lines and your precharge time, and take the # from the next nine lines.
 # [packs.main.relays]
@@ -23,14 +24,10 @@ LEAF_RELAYS = """\
 # negative = true
 # precharge_s = 3
 # [packs.main.gpio]
-# negative = 27
-# precharge = 23
-# main = 17
-# heartbeat = 22"""
-BALANCER = """\
-# A node that regulates its bleed ignores these two. Any other is only switched on and off by "resistor".
-balancer = "{}"
-# resistor_ohm = 5"""
+# negative = {negative}
+# precharge = {precharge}
+# main = {main}
+# heartbeat = {heartbeat}""".format(**GPIO_LINES)
 CHARGING = "[packs.main.charging]\ncurrent_a = 1              # raise this to what the cells and the charger can take"
 CHARGER_BITRATE = 250_000  # Most chargers use this.
 HEXADECIMAL_KEYS = {("lem-cab", "id"), ("elcon", "address")}

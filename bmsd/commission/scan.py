@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from bmsd.bus.codec import Values
 from bmsd.commission import draft
 from bmsd.commission.probe import HIGHEST_IDS, PACE_S, Probe
+from bmsd.commission.snippets import BALANCER
 from bmsd.config.hardware import MAX_NODE_CELLS, MAX_NODE_TEMPERATURES
 from bmsd.config.load import parse
 from bmsd.config.root import Can, Config, Poll
@@ -134,7 +135,7 @@ def config_text(found: list[Found], can: Can | None, devices: Sequence[Sighting]
         lines += ["# No pack node: add one, or a gpio table."]
     lines += ["# There are several pack nodes: split this into as many packs."] * (len(pack_nodes) > 1)
     if not all(node.identity.get("RegulatesBleed") for node in cell_nodes):
-        lines += ["", "[packs.main.balancing]", draft.BALANCER.format("resistor")]
+        lines += ["", "[packs.main.balancing]", BALANCER.format("resistor")]
     lines += ["", "[packs.main.sensors]", *_sensor_lines(cell_nodes, pack_nodes, devices)]
 
     needs_relays = devices and not pack_nodes and not any(map(draft.protects_itself, devices))

@@ -4,8 +4,8 @@ import json
 from itertools import groupby
 from typing import Any
 
-from bmsd.commission.draft import BALANCER
 from bmsd.commission.installation import BOARDS, NODES, SHUNTS, WHOLE_PACKS, Installation
+from bmsd.commission.snippets import BALANCER, GPIO_LINES
 from bmsd.config.chemistry import chemistry_named
 from bmsd.config.devices import DEVICES
 from bmsd.config.hardware import Relays
@@ -18,8 +18,9 @@ SURGE_FACTOR = 1.5
 MIN_PROBES_TO_SPARE_ONE = 4
 # A Leaf's cells are read only every 4 s, so they need room on both sides.
 LEAF_LIMITS = {"cell_max_v": 4.15, "cell_full_v": 4.05, "cell_empty_v": 3.4, "cell_min_v": 3.1}
-GPIO_LINES = {"charge": 17, "discharge": 27, "main": 27, "negative": 17, "precharge": 22, "key": 5, "plug": 6}
-HEARTBEAT = "heartbeat = 23                # to a watchdog that cuts the coils' supply when it stops"
+HEARTBEAT = (
+    f"heartbeat = {GPIO_LINES['heartbeat']}                # to a watchdog that cuts the coils' supply when it stops"
+)
 
 _HEAD = """\
 # A line that starts with # shows a default or an example; remove the # to change it.

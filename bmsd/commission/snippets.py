@@ -1,0 +1,16 @@
+"""What both `bmsd init` and `bmsd scan` write into a config, so that a pack wired by one suits the other."""
+
+GPIO_LINES = {
+    "charge": 17,
+    "discharge": 27,
+    "main": 27,
+    "negative": 17,
+    "precharge": 22,
+    "heartbeat": 23,
+    "key": 5,
+    "plug": 6,
+}
+BALANCER = """\
+# A node that regulates its bleed ignores these two. Any other is only switched on and off by "resistor".
+balancer = "{}"
+# resistor_ohm = 5"""
