@@ -12,10 +12,10 @@ from pathlib import Path
 
 from bmsd.bus.traffic import Traffic
 from bmsd.cli.bus_options import add_bus_options, bus_of, with_probe
-from bmsd.commission.draft import has_leaf
+from bmsd.commission.draft import config_text, has_leaf
 from bmsd.commission.probe import Probe
 from bmsd.commission.recognise import devices_in, remarks_on, third_party_devices_in
-from bmsd.commission.scan import config_text, find_nodes, listing, unasked
+from bmsd.commission.scan import find_nodes, listing, unasked
 from bmsd.commission.survey import survey_json, survey_lines
 from bmsd.commission.wake import wake_bmw_boards, wake_dalys
 from bmsd.config.root import Can

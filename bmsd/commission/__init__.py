@@ -1,1 +1,1 @@
-"""Tools for a bus that has no master yet: finding nodes, and checking their firmware."""
+"""Setting a pack up: a first config (`init`), finding devices (`scan`), and checking a node (`test-node`)."""

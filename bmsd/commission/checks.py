@@ -15,12 +15,12 @@ from bmsd.devices.nodes.protocol import PROTOCOL_VERSION, RESERVED_IDS, BleedSta
 LEVEL_PCT = 70
 BLEED_CURRENTS_A, BLEED_TOLERANCE = (0.05, 0.2, 0.6), 0.1
 SHORTEST_LEASE_S = 1.0
-SETTLE_S = 0.3  # This is three times the oldest that a voltage may be.
-POLLS = 70  # This goes through every sequence number, and past the wrap.
-# The period is no whole number of ripples, so each poll meets another phase.
+SETTLE_S = 0.3  # Three times the age limit of a node's voltage samples.
+POLLS = 70  # Enough to use every sequence number, and to pass the wrap.
+# The period is not a whole number of an inverter's ripple periods, so each poll meets the ripple at another phase.
 CURRENT_CYCLES, CURRENT_PERIOD_S = 12, 0.097
-REPEAT_AFTER_S = 0.013  # This is over a quarter of a ripple further on, at 100 Hz and at 120 Hz.
-STEADY_A, STEADY_FRACTION = 0.5, 0.1  # Repeats that differ by less than either may be an instant's noise.
+REPEAT_AFTER_S = 0.013  # The ripple's phase has then moved by over a quarter, at 100 Hz and at 120 Hz.
+STEADY_A, STEADY_FRACTION = 0.5, 0.1  # Repeats that differ by less than either may differ only by noise.
 REPLY_FRACTION = 0.1  # A fraction of the timeout: 5 ms by default, which is half of what the daemon waits.
 SLOW_ADAPTER = "If the adapter is the slow one, raise --timeout-ms"
 # The inputs of PackLines, each with its name and the words for its states.
@@ -79,10 +79,10 @@ class NodeChecks:
         return answer or {}
 
     async def identity(self) -> str:
-        since = len(self._probe.heard)
+        since = len(self._probe.replies)
         identity = self._identity = await self._ask("Identity")
         await asyncio.sleep(self._probe.timeout_s)
-        _expect(len(self._probe.heard) - since == 1, "one poll got several replies: do two boards have this ID?")
+        _expect(len(self._probe.replies) - since == 1, "one poll got several replies: do two boards have this ID?")
         version = identity["ProtocolVersion"]
         _expect(version == PROTOCOL_VERSION, f"protocol version {version}, not {PROTOCOL_VERSION}")
         _expect(1 <= identity.get("CellCount", 1) <= MAX_NODE_CELLS, f"CellCount is not from 1 to {MAX_NODE_CELLS}")
@@ -104,11 +104,11 @@ class NodeChecks:
         median_ms, max_ms = 1000 * statistics.median(self._times_s), 1000 * REPLY_FRACTION * self._probe.timeout_s
         worst_ms = 1000 * max(self._times_s)
         text = f"median {median_ms:.1f} ms and worst {worst_ms:.1f} ms, with the wire, the adapter and this computer"
-        _expect(median_ms <= max_ms, f"{text}; at most {max_ms:g} ms would do. {SLOW_ADAPTER}")
+        _expect(median_ms <= max_ms, f"{text}; the median must be at most {max_ms:g} ms. {SLOW_ADAPTER}")
         return text
 
     async def mean_current(self) -> str:
-        """A mean is the same when a poll is repeated. Instants of a rippling current are not."""
+        """A mean is the same when a poll is repeated. Single samples of a current with ripple are not."""
         pairs_a = await self._repeated_currents_a()
         if not pairs_a:
             return "no current sensor"
@@ -119,26 +119,26 @@ class NodeChecks:
         return f"{text}; only a current with ripple puts this to the test"
 
     async def _repeated_currents_a(self) -> list[tuple[float, float]]:
-        probe, since = self._probe, len(self._probe.heard)
+        probe, since = self._probe, len(self._probe.replies)
         for _ in range(CURRENT_CYCLES):
             sequence = probe.poll(self.kind, self._node, self.current_reply)
             await asyncio.sleep(REPEAT_AFTER_S)
             probe.poll(self.kind, self._node, self.current_reply, sequence=sequence)
             await asyncio.sleep(max(CURRENT_PERIOD_S - REPEAT_AFTER_S, probe.timeout_s))
         cycles: dict[int, list[float]] = {}
-        for heard in probe.heard[since:]:
-            is_ours = (heard.name, heard.node) == (self.current_reply, self._node)
-            if is_ours and heard.values and heard.values["Current"] is not None:
-                cycles.setdefault(heard.values["Sequence"], []).append(heard.values["Current"])
+        for reply in probe.replies[since:]:
+            is_ours = (reply.name, reply.node) == (self.current_reply, self._node)
+            if is_ours and reply.values and reply.values["Current"] is not None:
+                cycles.setdefault(reply.values["Sequence"], []).append(reply.values["Current"])
         return [(currents_a[0], currents_a[-1]) for currents_a in cycles.values()]
 
     async def silence(self) -> str:
         await asyncio.sleep(self._probe.timeout_s)
-        since = len(self._probe.heard)
+        since = len(self._probe.replies)
         self._probe.send(f"{self.kind}Poll", self._node, {}, length=1)
         await asyncio.sleep(SHORTEST_LEASE_S)
-        ours = [heard for heard in self._probe.heard[since:] if heard.node == self._node and self.kind in heard.name]
-        _expect(not ours, "it spoke unasked, or answered a frame that was too short")
+        ours = [reply for reply in self._probe.replies[since:] if reply.node == self._node and self.kind in reply.name]
+        _expect(not ours, "it sent a frame unasked, or answered a frame that was too short")
         return "it speaks only when asked"
 
     async def regulation(self) -> str | None:
@@ -204,7 +204,7 @@ class CellChecks(NodeChecks):
             return "not tried, as the DBC lacks CellBleed, or its ID is reserved or another device's"
         try:
             await self._expect_no_current("when asked for none: is its MOSFET shorted?")
-            seen = [await self._holds(wanted_a) for wanted_a in BLEED_CURRENTS_A]
+            seen = [await self._check_regulates_to(wanted_a) for wanted_a in BLEED_CURRENTS_A]
             await asyncio.sleep(self._lease_s)
             await self._expect_no_current(f"after its lease of {self._lease_s:g} s")
         finally:
@@ -221,7 +221,7 @@ class CellChecks(NodeChecks):
         _expect(current_a is not None, "it has no reading of its bleed current")
         _expect(current_a < BLEED_NOISE_A, f"{current_a:.3f} A flows {when}")
 
-    async def _holds(self, wanted_a: float) -> str:
+    async def _check_regulates_to(self, wanted_a: float) -> str:
         level_a, level_b = bleed.levels_for(wanted_a)
         # The last reply has the mean since the one before, by when the current must have settled.
         for wait_s in (0, bleed.SETTLE_S / 2, bleed.SETTLE_S / 2, SETTLE_S):

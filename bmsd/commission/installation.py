@@ -10,7 +10,7 @@ from bmsd.config.pack import MAX_CELLS
 from bmsd.errors import UserError
 
 NODES = "nodes"
-SELF_PROTECTED = [name for name in ("jk", "pylontech", "daly") if name in DEVICES]  # They have their own switches.
+SELF_PROTECTED = [name for name, model in DEVICES.items() if model.PROTECTS_ITSELF]  # They have their own switches.
 WHOLE_PACKS = [*SELF_PROTECTED, "leaf"]
 BOARDS = {name: model for name, model in DEVICES.items() if issubclass(model, Boards)}
 SHUNTS = [name for name, model in DEVICES.items() if "current" in model.EVERY_S and name not in WHOLE_PACKS]
@@ -93,7 +93,7 @@ def usual_answer(name: str, earlier: dict[str, Any]) -> Any:
 
 
 def check_answers(site: Installation) -> None:
-    """These speak of the flags. What is left to `bmsd check` speaks of the config's keys."""
+    """These errors name the flags of `bmsd init`. The rest is left to `bmsd check`, whose errors name config keys."""
     all_cells = site.cells * site.strings
     _require(all_cells <= MAX_CELLS, f"--cells: that is {all_cells} in all, and one daemon manages {MAX_CELLS}")
     if site.device == "leaf":

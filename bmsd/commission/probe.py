@@ -1,4 +1,4 @@
-"""Asks nodes one question at a time, on a bus that no master is using."""
+"""Sends nodes one poll at a time, on a bus that no master is using."""
 
 import asyncio
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ REPLIES = {"Cell": ("CellReply", "CellCurrent", "CellIdentity"), "Pack": ("PackR
 
 
 @dataclass(frozen=True)
-class Heard:
+class Reply:
     """One reply from a node."""
 
     time_s: float
@@ -33,7 +33,7 @@ class Probe:
 
     def __init__(self, link: Link, codec: Codec, timeout_s: float) -> None:
         self.codec, self.timeout_s = codec, timeout_s
-        self.heard: list[Heard] = []
+        self.replies: list[Reply] = []
         self.traffic = traffic.Traffic()  # All that others sent.
         self.in_use: set[int] = set()  # The IDs that other devices send or obey.
         self.loop = asyncio.get_running_loop()
@@ -41,8 +41,8 @@ class Probe:
         self._arrived = asyncio.Event()
         self._sent: set[tuple[int, bytes]] = set()
         self._sequence = 0
-        self._is_contested = False
-        self._replies = {
+        self._has_other_master = False
+        self._reply_messages = {
             message.base_id + node: (message, node)
             for kind, names in REPLIES.items()
             for message in map(codec.__getitem__, names)
@@ -66,7 +66,7 @@ class Probe:
         for _ in range(10):
             await asyncio.sleep(LISTEN_S / 10)
             self._check_the_bus()
-        self.heard.clear()
+        self.replies.clear()
         self.note_ids_in_use()
 
     def note_ids_in_use(self) -> None:
@@ -84,7 +84,7 @@ class Probe:
         frame_id = self.codec[reply].base_id + node
         if frame_id in self.in_use:
             return False
-        self._replies[frame_id] = self.codec[reply], node
+        self._reply_messages[frame_id] = self.codec[reply], node
         return True
 
     def send(self, name: str, node: int, values: Values, length: int = 8) -> None:
@@ -109,11 +109,11 @@ class Probe:
 
     async def ask(self, kind: str, node: int, reply: str, values: Values | None = None) -> Values | None:
         """The first answer, right or wrong, with `Asked` (the sequence number sent) and `TookS` added."""
-        since, asked_s = len(self.heard), self.loop.time()
+        since, asked_s = len(self.replies), self.loop.time()
         sequence = self.poll(kind, node, reply, values)
         try:
             async with asyncio.timeout(self.timeout_s):
-                while not (answers := [h for h in self.heard[since:] if (h.name, h.node) == (reply, node)]):
+                while not (answers := [r for r in self.replies[since:] if (r.name, r.node) == (reply, node)]):
                     self._arrived.clear()
                     await self._arrived.wait()
         except TimeoutError:
@@ -121,7 +121,7 @@ class Probe:
         return answers[0].values and answers[0].values | {"Asked": sequence, "TookS": answers[0].time_s - asked_s}
 
     def _check_the_bus(self) -> None:
-        if self._is_contested:
+        if self._has_other_master:
             raise UserError(f"a master is running on {self._link.name}; stop it first (sudo systemctl stop bmsd)")
         if self._link.failure:
             raise UserError(self._link.failure)
@@ -130,11 +130,11 @@ class Probe:
         if (frame_id, data) in self._sent:
             return  # Some adapters echo.
         self.traffic.add(self.loop.time(), self._link.name, frame_id, data)
-        if frame_id in self._replies:
-            message, node = self._replies[frame_id]
-            self.heard.append(Heard(self.loop.time(), message.name, node, message.decode(data)))
+        if frame_id in self._reply_messages:
+            message, node = self._reply_messages[frame_id]
+            self.replies.append(Reply(self.loop.time(), message.name, node, message.decode(data)))
             self._arrived.set()
         elif frame_id in self._command_lengths:
             self.in_use.add(frame_id)
             # Third-party devices send on these IDs too, but eight bytes.
-            self._is_contested |= len(data) == self._command_lengths[frame_id]
+            self._has_other_master |= len(data) == self._command_lengths[frame_id]

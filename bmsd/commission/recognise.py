@@ -22,16 +22,16 @@ MIN_CYCLES = 3
 
 
 @dataclass(frozen=True)
-class Device:
-    """One of our own nodes."""
+class NodeSighting:
+    """One of bmsd's own nodes, recognised by its traffic. The fields are the keys of `bmsd scan --json`."""
 
     driver: str
     channel: str
     kind: str
-    id: int | None = None  # It is set where a bus can have several of its kind.
+    id: int
 
 
-def devices_in(traffic: Traffic, codec: Codec) -> list[Device | Sighting]:
+def devices_in(traffic: Traffic, codec: Codec) -> list[NodeSighting | Sighting]:
     ours = [device for channel, heard in traffic.channels.items() for device in _our_nodes(channel, heard, codec)]
     return [*ours, *third_party_devices_in(traffic)]
 
@@ -47,8 +47,8 @@ def remarks_on(traffic: Traffic) -> list[str]:
     return [remark for heard in channels for kind in DEVICE_TYPES.values() for remark in kind.remark(heard)]
 
 
-def _our_nodes(channel: str, heard: Heard, codec: Codec) -> Iterator[Device]:
-    """A node's replies count the cycles. Many devices count, so its polls or its identity must bear that out."""
+def _our_nodes(channel: str, heard: Heard, codec: Codec) -> Iterator[NodeSighting]:
+    """A node's replies count the cycles. Many devices count, so its polls or its identity must agree."""
     for kind, (highest_id, *names) in _NODE_KINDS.items():
         poll, reply, identity = (codec[name] for name in names)
         nodes = [frame_id - reply.base_id for frame_id in heard if 0 < frame_id - reply.base_id <= highest_id]
@@ -59,19 +59,19 @@ def _our_nodes(channel: str, heard: Heard, codec: Codec) -> Iterator[Device]:
             polls = _decoded(heard, poll, node, may_be_padded=False)
             polled = _cycles([values for values in polls if values.get("Lease") != 0])  # A master gives a lease.
             if _start_together(polled, answered) or _is_one_board(_decoded(heard, identity, node)):
-                yield Device("bmsd", channel, kind, node)
+                yield NodeSighting("bmsd", channel, kind, node)
 
 
 def _decoded(heard: Heard, message: Message, node: int, may_be_padded: bool = True) -> list[Values]:
     """Nothing, unless most of the frames are this message, with its unused bits at 0."""
     stream = heard.get(message.base_id + node)
     samples = stream.samples if stream else []
-    sound = []
+    valid = []
     for data in samples:
         values = message.decode(data)
         if values and message.encode(values) == (data[: message.length] if may_be_padded else data):
-            sound.append(values)
-    return sound if len(sound) >= MIN_AGREEMENT * len(samples) else []
+            valid.append(values)
+    return valid if len(valid) >= MIN_AGREEMENT * len(samples) else []
 
 
 def _cycles(frames: list[Values]) -> list[int]:
@@ -89,10 +89,14 @@ def _start_together(polled: list[int], answered: list[int]) -> bool:
 
 
 def _is_one_board(identities: list[Values]) -> bool:
-    """The same possible identity each time it was asked."""
+    """Whether a node gave the same possible identity each time that it was asked."""
     boards = [values | {"Sequence": 0} for values in identities]
     if not boards or boards.count(boards[0]) < MIN_AGREEMENT * len(boards):
         return False
-    cells, temperatures = boards[0].get("CellCount", 1), boards[0].get("TemperatureCount", 0)
-    is_shaped = 1 <= cells <= MAX_NODE_CELLS and temperatures <= MAX_NODE_TEMPERATURES
-    return bool(is_shaped and boards[0]["ProtocolVersion"] == PROTOCOL_VERSION)
+    return has_possible_counts(boards[0]) and boards[0]["ProtocolVersion"] == PROTOCOL_VERSION
+
+
+def has_possible_counts(identity: Values) -> bool:
+    """Only a cell node's identity counts cells and temperatures, so any other passes."""
+    cells, temperatures = identity.get("CellCount", 1), identity.get("TemperatureCount", 0)
+    return bool(1 <= cells <= MAX_NODE_CELLS and temperatures <= MAX_NODE_TEMPERATURES)

@@ -1,4 +1,4 @@
-"""The text of a first config. Defaults are shown in comments, so that they keep following each other."""
+"""The text of a first config. A default is only shown in a comment, so that it still follows other keys."""
 
 import json
 from itertools import groupby
@@ -15,7 +15,7 @@ from bmsd.config.root import Can
 from bmsd.devices.third_party.sighting import COUNT_THEM, SIGN
 
 SURGE_FACTOR = 1.5
-MIN_PROBES_TO_SPARE_ONE = 4
+MIN_PROBES_TO_SPARE_ONE = 4  # With this many temperature probes, one may fail without stopping the pack.
 # A Leaf's cells are read only every 4 s, so they need room on both sides.
 LEAF_LIMITS = {"cell_max_v": 4.15, "cell_full_v": 4.05, "cell_empty_v": 3.4, "cell_min_v": 3.1}
 HEARTBEAT = (
@@ -98,7 +98,7 @@ def _buses(site: Installation, ids_clash: bool) -> list[int]:
         return [int(ids_clash)]
     suits_nodes = Can().bitrate == DEVICES[site.device].BITRATE and site.device != "pylontech" and not ids_clash
     first = int(site.has_pack_node and not suits_nodes)
-    # Only JKs have addresses, by which they share a bus.
+    # JKs share a bus, since each one's address is set in its app. Any other whole pack gets a bus of its own.
     return [first if site.device == "jk" else first + index for index in range(site.pack_count)]
 
 

@@ -6,20 +6,20 @@ from typing import Any
 from bmsd.bus.link import EXTENDED_ID
 from bmsd.bus.traffic import Traffic
 from bmsd.commission.draft import table_of
-from bmsd.commission.recognise import Device, remarks_on
+from bmsd.commission.recognise import NodeSighting, remarks_on
 from bmsd.devices.third_party.sighting import Sighting
 
 MAX_LISTED_IDS = 500
 
 
-def survey_json(traffic: Traffic, devices: list[Device | Sighting]) -> dict[str, Any]:
+def survey_json(traffic: Traffic, devices: list[NodeSighting | Sighting]) -> dict[str, Any]:
     third_party = [device for device in devices if isinstance(device, Sighting)]
-    entries = [asdict(device) for device in devices if isinstance(device, Device)]
+    entries = [asdict(device) for device in devices if isinstance(device, NodeSighting)]
     entries += [table_of(each, third_party) | {"channel": each.channel, "notes": each.notes} for each in third_party]
     return {"frames": traffic.frames, "devices": entries}
 
 
-def survey_lines(traffic: Traffic, devices: list[Device | Sighting]) -> list[str]:
+def survey_lines(traffic: Traffic, devices: list[NodeSighting | Sighting]) -> list[str]:
     lines = [f"{traffic.frames:,} frames", ""]
     lines += [_described(device) for device in devices] or ["no device that bmsd knows"]
     lines += remarks_on(traffic)
@@ -36,9 +36,8 @@ def survey_lines(traffic: Traffic, devices: list[Device | Sighting]) -> list[str
     return lines
 
 
-def _described(device: Device | Sighting) -> str:
+def _described(device: NodeSighting | Sighting) -> str:
     if isinstance(device, Sighting):
         cells = f" {device.cells} cells," if device.cells else ""
         return f"{device.driver}:{cells} on channel {device.channel}"
-    name = device.kind if device.id is None else f"{device.kind} {device.id}"
-    return f"{device.driver}: {name}, on channel {device.channel}"
+    return f"{device.driver}: {device.kind} {device.id}, on channel {device.channel}"

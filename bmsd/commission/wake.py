@@ -11,15 +11,15 @@ from bmsd.devices.third_party.daly import DALY_ADDRESSES, requests_to
 from bmsd.devices.third_party.registry import third_party_drivers
 
 ROUNDS, ROUND_S = 12, 0.1
-# PHEV boards have been seen to take the i3's poll calmly. The reverse has not, so theirs goes last.
-ORDER = ("bmw-i3", "bmw-phev")
+# A capture shows that PHEV boards ignore the i3's poll. None shows the reverse, so the PHEV's poll goes last.
+BMW_POLL_ORDER = ("bmw-i3", "bmw-phev")
 
 
 async def wake_bmw_boards(probe: Probe) -> list[str]:
     """What they send goes into the probe's traffic. Returns remarks."""
     if not probe.traffic_heard.keys().isdisjoint(BMW_POLL_IDS):
         return ["BMW boards were not polled: something else is using the IDs of their polls."]
-    for driver in ORDER:
+    for driver in BMW_POLL_ORDER:
         variants = bmw_variants(probe.traffic_heard)
         if addresses := [address for address in MODELS[driver].ADDRESSES if not variants.get(address)]:
             await _poll(probe, driver, addresses)

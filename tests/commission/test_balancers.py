@@ -5,7 +5,8 @@ import tomllib
 import pytest
 
 from bmsd.commission.checks import CellChecks
-from bmsd.commission.scan import config_text, find_nodes
+from bmsd.commission.draft import config_text
+from bmsd.commission.scan import find_nodes
 from bmsd.config.root import Can
 from tests.commission.test_commission import bench, failures
 from tests.support import PACK_TOML

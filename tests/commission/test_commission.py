@@ -5,8 +5,9 @@ import math
 import pytest
 
 from bmsd.commission.checks import CellChecks, PackChecks
+from bmsd.commission.draft import config_text
 from bmsd.commission.probe import Probe
-from bmsd.commission.scan import config_text, find_nodes, listing
+from bmsd.commission.scan import find_nodes, listing
 from bmsd.config.root import Can
 from bmsd.devices.nodes.protocol import Codec
 from bmsd.errors import UserError

@@ -2,7 +2,7 @@ import re
 
 import pytest
 
-from bmsd.commission.scan import config_text
+from bmsd.commission.draft import config_text
 from bmsd.devices.third_party.sighting import Sighting
 
 

@@ -9,8 +9,8 @@ import math
 import pytest
 
 from bmsd.bus.traffic import Traffic
+from bmsd.commission.draft import config_text
 from bmsd.commission.recognise import third_party_devices_in
-from bmsd.commission.scan import config_text
 from bmsd.core.control.permits import Permits
 from bmsd.core.controller import Controller
 from bmsd.core.types import BOTH, CHARGE, DISCHARGE, NEITHER
