@@ -17,6 +17,7 @@ from tests.support import closed_loop
 
 STEP_S = 1.0
 STOPPED_WITHIN_S = 20  # A slow temperature trips within 9 s, and the inverter's current then takes 6 s to die away.
+NEARLY_EMPTY_PCT, NEARLY_FULL_PCT = 14, 86
 FLOWING_A, MAX_INRUSH = 1.0, 0.1
 # Each trouble's conditions, the cells' temperature, and the signs of the currents that it must stop.
 TROUBLES = {
@@ -64,10 +65,14 @@ def set_temperature(rig, temperature_c):
 
 
 async def run(seed, trouble=None):
-    """One trouble comes for half a minute. Within a minute of its end, the pack must be working again."""
+    """One trouble comes for half a minute. Within a minute of its end, the pack must be working again.
+
+    A pack that begins within 50 mV of full or of empty may rightly have a zero limit towards that end.
+    """
     draw, verdict = random.Random(seed), Verdict()
     weather = {"solar_peak_w": draw.choice([0, 8000]), "house_w": draw.choice([500, 4000])}
-    sim = {"seed": seed, "soc_pct": [draw.choice([14, 50, 86]) + draw.random()]}
+    soc_pct = draw.choice([NEARLY_EMPTY_PCT, 50, NEARLY_FULL_PCT])
+    sim = {"seed": seed, "soc_pct": [soc_pct + draw.random()]}
     async with closed_loop(house(500, draw.choice(["ze0", "aze0", "ze1"]), weather, **sim)) as rig:
         await watch(rig, verdict, 15 + draw.randrange(5))
         verdict.unearned.update(rig.trips)
@@ -79,7 +84,9 @@ async def run(seed, trouble=None):
         rig.set(switches_off=[], device_faults={})
         set_temperature(rig, 25)
         for _ in range(12):
-            if "main" in rig.plant.outputs and all(rig.sim.inverter.limits):
+            charge_v, charge_a, discharge_a = rig.sim.inverter.limits
+            has_limits = (charge_a or soc_pct == NEARLY_FULL_PCT) and (discharge_a or soc_pct == NEARLY_EMPTY_PCT)
+            if "main" in rig.plant.outputs and charge_v and has_limits:
                 break
             await watch(rig, verdict, 5)
         else:
