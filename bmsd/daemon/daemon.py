@@ -12,6 +12,7 @@ from bmsd import __version__
 from bmsd.bus.link import Link
 from bmsd.client import TIMEOUT_S, Json
 from bmsd.core.types import Event
+from bmsd.daemon.alarm_status import AlarmStatus
 from bmsd.daemon.commands import Commands
 from bmsd.daemon.control_loop import ControlLoop, Cycle
 from bmsd.daemon.control_socket import ControlSocket, Handlers
@@ -66,6 +67,7 @@ class Daemon:
             self.store = Store(state_dir)
             stack.callback(self.store.close)
             self.recorder = Recorder(self.control_loop, self.store, self._clock)
+            self._alarm_status = AlarmStatus(self.recorder.onsets.unix_s, socket_path)
             if warning := pull_up_warning(plan.config):
                 self.recorder.warn("gpio_pull_up", warning)
             self._historian = Historian(plan.config, self.store, self._clock)
@@ -116,7 +118,7 @@ class Daemon:
         if (cycle := self.control_loop.latest) is None:
             raise UserError("bmsd is starting; ask again")
         if self._status is None or self._status[0] is not cycle:  # It is built once a cycle, however many ask.
-            status = status_of(self.control_loop, self.recorder.problems, self._clock())
+            status = status_of(self.control_loop, self.recorder.problems, self._clock(), alarms=self._alarm_status)
             inverter = inverter_status(self.control_loop, cycle, asyncio.get_running_loop().time())
             self._status = cycle, status | {"inverter": inverter, "state_dir": str(self._state_dir.absolute())}
         return self._status[1]

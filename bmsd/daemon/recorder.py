@@ -9,9 +9,11 @@ import structlog
 
 from bmsd.core.control.reasons import listing
 from bmsd.core.safety.faults import LOCK_OUT, OTHER_WARNINGS
+from bmsd.core.safety.rules import cleared_text
 from bmsd.core.types import Cause, Event, Readings
 from bmsd.daemon.control_loop import ControlLoop, Cycle
 from bmsd.daemon.memory import Memory
+from bmsd.daemon.onsets import Onsets, onset_key
 from bmsd.daemon.packing import packed
 from bmsd.logs.write import log_lines
 from bmsd.store.events import NewEvent
@@ -35,6 +37,7 @@ class Recorder:
         self.problems: dict[str, str] = {}  # The daemon's own active warnings, by name.
         self._saved_s = -math.inf
         self._memory = Memory(control_loop.controllers, store, asyncio.get_running_loop().time, clock)
+        self.onsets = Onsets(control_loop.controllers, store)
         self._announce_restored_latches({})
 
     def save_restrictions(self, cycle: Cycle) -> None:
@@ -92,7 +95,7 @@ class Recorder:
         for name, controller in self._control_loop.controllers.items():
             for cause in controller.protection.latches:
                 if cause not in known.get(name, ()):
-                    self.record(name, Event("latch", cause.name, f"still latched: {cause.text}", cause))
+                    self._write(name, Event("latch", cause.name, f"still latched: {cause.text}", cause))
         self._warn_of_absent_latches()
 
     def _warn_of_absent_latches(self) -> None:
@@ -110,6 +113,12 @@ class Recorder:
 
     def record(self, pack: str, event: Event) -> None:
         """`pack` is empty for an event of the daemon's own."""
+        if event.kind in ("trip", "latch", "warning"):
+            key = onset_key(pack, event.name, event.cause.subject if event.cause else "")
+            self.onsets.note(key, self._clock(), is_latch=event.kind == "latch")
+        self._write(pack, event)
+
+    def _write(self, pack: str, event: Event) -> None:
         cause = event.cause
         details = {"subject": cause.subject, "value": cause.value, "limit": cause.limit} if cause else {}
         log = getattr(structlog.get_logger(), LEVELS.get(event.kind, "info"))
@@ -139,7 +148,7 @@ class Recorder:
                 self.warn(name, text)
             self.problems[name] = text
         elif name in self.problems and now_s - self._problem_seen_s[name] >= OTHER_WARNINGS[name].release_delay_s:
-            self.record("", Event("clear", name, f"over: {self.problems.pop(name)}"))
+            self.record("", Event("clear", name, cleared_text(self.problems.pop(name))))
 
 
 def _lean(readings: Readings) -> Readings:

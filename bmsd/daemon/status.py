@@ -1,7 +1,7 @@
 """The status document: what `bmsd status --json` prints."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 from bmsd import __version__
 from bmsd.client import Json
@@ -9,11 +9,12 @@ from bmsd.config.live import LiveConfig
 from bmsd.config.pack import Pack
 from bmsd.config.root import Poll
 from bmsd.core.controller import Controller
-from bmsd.core.safety.faults import OTHER_WARNINGS, fault_table
+from bmsd.core.safety.faults import fault_table
 from bmsd.core.safety.gate import is_locked_out
 from bmsd.core.safety.rules import Rule
 from bmsd.core.types import BOTH, Cause, Decision, Readings
 from bmsd.daemon.activity_status import activity_of, directions_of, relay_status
+from bmsd.daemon.alarm_status import AlarmStatus
 from bmsd.daemon.bank_status import bank_status
 from bmsd.daemon.cell_status import cell_status
 from bmsd.daemon.control_loop import ControlLoop
@@ -38,13 +39,18 @@ RESTATED = ("needs_calibration", "device_alarm")  # Cells are calibrated one by 
 
 
 def status_of(
-    control_loop: ControlLoop, problems: dict[str, str], unix_s: float, today: Mapping[str, Json] | None = None
+    control_loop: ControlLoop,
+    problems: dict[str, str],
+    unix_s: float,
+    today: Mapping[str, Json] | None = None,
+    alarms: AlarmStatus | None = None,
 ) -> Json:
     """`today` has each pack's energy since midnight."""
+    alarms = alarms or AlarmStatus()
     cycle, link, timing = control_loop.latest, control_loop.link, control_loop.timing
     assert cycle
     packs = {
-        name: _pack_status(cycle.readings[name], cycle.decisions[name], control_loop.controllers[name])
+        name: _pack_status(name, cycle.readings[name], cycle.decisions[name], control_loop.controllers[name], alarms)
         for name in control_loop.config.packs
     }
     for name, pack in packs.items():
@@ -59,7 +65,7 @@ def status_of(
         "version": __version__,
         "unix_s": round(unix_s, 3),
         "health": max(healths, key=HEALTHS.index),
-        "warnings": [{"name": key, "text": problems[key], "remedy": OTHER_WARNINGS[key].remedy} for key in problems],
+        "warnings": [alarms.of_daemon(name, text) for name, text in problems.items()],
         "packs": packs,
         "bank": bank_status(control_loop.config, list(packs.values())) if len(packs) > 1 else None,
         "remote_control": control_loop.config.remote_control and control_loop.config.remote_control.model_dump(),
@@ -143,11 +149,12 @@ def _restated(decision: Decision, readings: Readings) -> Decision:
     return replace(decision, faults=faults, warnings=list(map(restated, decision.warnings)), why_open=why_open)
 
 
-def _pack_status(readings: Readings, decision: Decision, controller: Controller) -> Json:
+def _pack_status(
+    name: str, readings: Readings, decision: Decision, controller: Controller, alarms: AlarmStatus
+) -> Json:
     decision = _restated(decision, readings)
     pack = controller.pack
     state = controller.state(readings, decision)
-    remedies = {rule.name: rule.remedy for rule in (*controller.protection.rules, *OTHER_WARNINGS.values())}
     without_relays = "; it has no relay, and is still live" if is_locked_out(decision.faults) else "; bmsd only advises"
     return {
         "health": health_of(decision),
@@ -167,12 +174,8 @@ def _pack_status(readings: Readings, decision: Decision, controller: Controller)
             for permit in readings.permits
         ],
         "relays": relay_status(state, controller),
-        "faults": [
-            asdict(fault.cause)
-            | {"blocks": sorted(fault.blocks), "latched": fault.latched, "remedy": remedies[fault.cause.name]}
-            for fault in decision.faults
-        ],
-        "warnings": [asdict(cause) | {"remedy": remedies[cause.name]} for cause in decision.warnings],
+        "faults": [alarms.of_fault(name, fault, controller, readings, decision) for fault in decision.faults],
+        "warnings": [alarms.of_warning(name, cause, controller, readings, decision) for cause in decision.warnings],
         "waiting_for": list(decision.waiting_for),
         "limits": pack.limits.model_dump(),
     }

@@ -5,6 +5,7 @@ from typing import Literal
 from pydantic import BaseModel
 
 from bmsd.client import Json
+from bmsd.core.safety.rules import cleared_text
 from bmsd.serve.alert_news import DAEMON, News, active_in
 from bmsd.store.events import Cursor
 
@@ -99,6 +100,6 @@ def _differences(active: dict[str, News], status: Json | None, unix_s: float) ->
             found.append(News(kind="back", unix_s=unix_s, name=DAEMON, text=text))
         elif key not in present and pack and not pack["waiting_for"]:  # A pack that is unheard has no faults yet.
             kind = "clear" if news.kind == "warning" else "release"
-            ending = {"kind": kind, "unix_s": unix_s, "text": f"over: {news.text}", "skipped": 0}
+            ending = {"kind": kind, "unix_s": unix_s, "text": cleared_text(news.text), "skipped": 0}
             found.append(news.model_copy(update=ending))
     return found

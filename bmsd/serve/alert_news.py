@@ -6,11 +6,10 @@ from typing import Literal
 
 from pydantic import BaseModel
 
+from bmsd.alarms import HELP
 from bmsd.client import Json
-from bmsd.config.pack import Pack
-from bmsd.config.root import Poll
 from bmsd.core.estimation.outliers.detector import CELL_HEALTH_WARNINGS, FAILED
-from bmsd.core.safety.faults import CHECK_COMPUTER, FOLLOW_MESSAGE, LOCK_OUT, OTHER_WARNINGS, fault_table
+from bmsd.core.safety.faults import LOCK_OUT
 
 Kind = Literal["trip", "latch", "release", "reset", "warning", "clear", "silent", "back"]
 
@@ -31,9 +30,10 @@ CELL_WARNINGS = CELL_HEALTH_WARNINGS - {FAILED}
 DAEMON = "daemon"
 MAX_TEXT_LENGTH = 1000
 
-_ANY_PACK = Pack.model_validate({"chemistry": "lfp", "cells": 4, "capacity_ah": 100})  # No remedy depends on the pack.
-REMEDIES = {rule.name: rule.remedy for rule in (*fault_table(_ANY_PACK, Poll()), *OTHER_WARNINGS.values())}
-REMEDIES[DAEMON] = f"See `systemctl status bmsd`. {CHECK_COMPUTER}"
+REMEDIES = {name: words.remedy for name, words in HELP.items()}
+REMEDIES |= {name: f"{words.remedy} Run `{words.command}`." for name, words in HELP.items() if words.command}
+REMEDIES[LOCK_OUT] += " Then run `bmsd manual unlock`."
+REMEDIES[DAEMON] = "See `systemctl status bmsd`. Check the computer's load, its disk and its CAN adapter."
 
 
 class News(BaseModel):
@@ -70,7 +70,7 @@ class News(BaseModel):
         if self.state == "over" and not self.skipped:
             lines.append("There is nothing to do.")
         else:
-            lines.append(REMEDIES.get(self.name, FOLLOW_MESSAGE))
+            lines.append(REMEDIES.get(self.name, "See `bmsd status`."))
         if self.kind == "latch" and self.name != LOCK_OUT:
             lines.append("It stays latched until the cause is gone and you run `bmsd reset`.")
         return "\n".join(lines)

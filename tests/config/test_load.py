@@ -167,7 +167,7 @@ def test_init_writes_a_valid_config_whose_comments_are_the_defaults(chemistry, s
 
 
 def test_check_prints_a_new_row_of_the_fault_table_that_only_warns(bmsd, write, monkeypatch):
-    sagging = Rule("cell_sagging", NEITHER, 1.0, "", "", Threshold("cell_v", 3.5, None, 3.55))
+    sagging = Rule("cell_sagging", NEITHER, 1.0, "", Threshold("cell_v", 3.5, None, 3.55))
     monkeypatch.setattr("bmsd.daemon.status.fault_table", lambda pack, poll: [sagging])
     out = bmsd("check", "--config", write("a.toml", PACK_TOML))[1]
     assert "cell_sagging nothing 3.5 V 3.55 V" in " ".join(out.split())

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from bmsd.core.safety.faults import CHECK_CHARGER, END_LOCK_OUT, OTHER_WARNINGS
+from bmsd.alarms import HELP
 from bmsd.serve import alert_ledger, alerts
 from bmsd.serve.alert_ledger import Ledger, StatusCheck
 from bmsd.serve.alert_news import News, news_of_event
@@ -97,7 +97,7 @@ def test_a_trip_and_its_release_arrive_once_through_an_outage_and_a_restart(site
         site.serve(*options)
         assert phone.got(2) == [TRIPPED, OVER]
     assert "cell 2" in phone.messages[0]["message"]
-    assert CHECK_CHARGER in phone.messages[0]["message"]
+    assert HELP["cell_over_voltage"].remedy in phone.messages[0]["message"]
     assert [SECRET in path.name + path.read_text() for path in tmp_path.glob("*.json")] == [False, False]
 
 
@@ -201,7 +201,7 @@ def test_the_status_tells_what_no_event_did(ledger):
     status, check = {"packs": {"main": {"faults": [lock_out], "warnings": [], "waiting_for": []}}}, StatusCheck()
     assert check.due(ledger, status, 0, 0) == check.due(ledger, status, 0, 29) == []
     locked, over = check.due(ledger, status, 0, 30)
-    assert (locked.body.endswith(END_LOCK_OUT), over.title.endswith(OVER)) == (True, True)
+    assert (locked.body.endswith("run `bmsd manual unlock`."), over.title.endswith(OVER)) == (True, True)
 
 
 def test_each_bad_cell_is_news_and_other_warnings_are_not(ledger):
@@ -209,5 +209,5 @@ def test_each_bad_cell_is_news_and_other_warnings_are_not(ledger):
     for cell in (1, 2, 1):
         ledger.note(news_of_event(event | {"subject": f"cell {cell}"}), 0)
     assert [each.subject for each in ledger.outbox] == ["cell 1", "cell 2"]
-    assert OTHER_WARNINGS["self_discharge"].remedy in ledger.outbox[0].body
+    assert HELP["self_discharge"].remedy in ledger.outbox[0].body
     assert news_of_event(event | {"name": FAULT, "subject": "cell 1"}) is None

@@ -45,7 +45,7 @@ def test_an_interface_absent_at_boot_is_explained_and_heals(running):
 
     run("sh", "-c", advice.partition("Bring it up with: ")[2].replace("sudo ", ""))
     running.relays_become(BOTH)
-    running.daemon.says(f"over: {LINK} does not exist")
+    running.daemon.says(f"cleared (was: {LINK} does not exist")
 
 
 @pytest.mark.parametrize(

@@ -136,14 +136,14 @@ class RuleOutput:
 def _fan_rule(live: LiveConfig) -> Rule:
     delays, on_c = live.pack.delays, live.pack.limits.fan_on_c
     hot = Threshold("temperature_c", on_c, None, round(on_c - FAN_HYSTERESIS_K, 6))
-    return Rule("fan", NEITHER, delays.temperature_s, remedy="", threshold=hot, release_delay_s=delays.release_s)
+    return Rule("fan", NEITHER, delays.temperature_s, threshold=hot, release_delay_s=delays.release_s)
 
 
 def _output_rule(name: str, live: LiveConfig) -> Rule:
     settings = live.pack.outputs[name]
     on, off = settings.levels
     levels = Threshold(settings.signal, on, None, off)
-    return Rule("output", NEITHER, DEBOUNCE_S, remedy="", threshold=levels, release_delay_s=DEBOUNCE_S)
+    return Rule("output", NEITHER, DEBOUNCE_S, threshold=levels, release_delay_s=DEBOUNCE_S)
 
 
 def _range_text(condition: Condition) -> str:

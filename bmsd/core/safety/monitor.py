@@ -45,7 +45,9 @@ class FaultMonitor:
         self.latched = False
         self.present = False  # The limit is exceeded in this cycle.
         self.gone = False  # This cycle's readings show that the cause is back past the hysteresis.
+        self.quantity: Quantity | None = None  # What its threshold watched in the last step.
         self._debounce: dict[Subject, DebounceState] = {}
+        self._gone_for_s = 0.0
         self._gone_timer = DebounceTimer()
         self._released_s = -math.inf
         self._trips = 0  # The first trip and its repeats.
@@ -60,10 +62,16 @@ class FaultMonitor:
         """Nothing but a new violation can change its state."""
         return not (self.cause or self.present or self._debounce)
 
+    @property
+    def release_in_s(self) -> float:
+        """How much longer the cause of a tripped fault must stay away. Until it is gone, that is the whole delay."""
+        return max(self.rule.release_delay_s, self._backed_off_s) - (self._gone_for_s if self.gone else 0.0)
+
     def step(self, measured: Measurements, found: Violations, now_s: float) -> None:
         """`found` holds this cycle's findings with the rule's name. A rule with a threshold does not use them."""
         levels = self.rule.threshold
-        violations = _beyond(measured.quantities.get(levels.quantity), levels.trip, levels.sign) if levels else found
+        self.quantity = measured.quantities.get(self.rule.source)
+        violations = _beyond(self.quantity, levels.trip, levels.sign) if levels else found
         self.present = bool(violations)
         if self.cause:
             self.gone = self._is_seen_gone(self.cause, measured)
@@ -127,14 +135,13 @@ class FaultMonitor:
         levels = self.rule.threshold
         if levels is None:
             return not self.present
-        quantity = measured.quantities.get(levels.quantity)
-        if quantity and quantity.high is None:
+        if self.quantity and self.quantity.high is None:
             return False  # Its sensor is fitted, but has no reading.
-        return not _beyond(quantity, levels.release, levels.sign)
+        return not _beyond(self.quantity, levels.release, levels.sign)
 
     def _await_release(self, now_s: float) -> None:
-        gone_for_s = self._gone_timer.step(self.gone, now_s)
-        if not self.latched and gone_for_s >= max(self.rule.release_delay_s, self._backed_off_s) - TOLERANCE_S:
+        self._gone_for_s = self._gone_timer.step(self.gone, now_s)
+        if self.gone and not self.latched and self.release_in_s <= TOLERANCE_S:
             self.cause = None
             self._released_s = now_s
 

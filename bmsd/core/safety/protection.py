@@ -14,7 +14,7 @@ from bmsd.config.live import LiveConfig
 from bmsd.core.safety.faults import LOCK_OUT, fault_table
 from bmsd.core.safety.measurements import Measurements
 from bmsd.core.safety.monitor import FaultMonitor
-from bmsd.core.safety.rules import Rule, warning_for
+from bmsd.core.safety.rules import Rule, cleared_text, warning_for
 from bmsd.core.types import BOTH, NEITHER, Cause, Event, Fault, Finding, Subject
 
 ABSENCES = ("node_lost", "missing_reading")
@@ -56,6 +56,10 @@ class Protection:
     @property
     def latches(self) -> list[Cause]:
         return [monitor.cause for monitor in self._faults if monitor.cause and monitor.latched]
+
+    def monitor(self, name: str, is_fault: bool) -> FaultMonitor | None:
+        """The monitor of a fault, or of the warning with that name. It is for showing, and not for stepping."""
+        return next((each for each in (self._faults if is_fault else self._warnings) if each.rule.name == name), None)
 
     def step(self, measured: Measurements, findings: Sequence[Finding], now_s: float) -> list[Event]:
         found: Found = {}
@@ -164,7 +168,9 @@ def warning_events(before: Sequence[Cause], now: Sequence[Cause]) -> list[Event]
     """An event for each warning that has begun or ended, whichever part of the core raises it."""
     old, new = ({(cause.name, cause.subject): cause for cause in causes} for causes in (before, now))
     begun = [Event("warning", cause.name, cause.text, cause) for key, cause in new.items() if key not in old]
-    ended = [Event("clear", cause.name, f"over: {cause.text}", cause) for key, cause in old.items() if key not in new]
+    ended = [
+        Event("clear", cause.name, cleared_text(cause.text), cause) for key, cause in old.items() if key not in new
+    ]
     return begun + ended
 
 
@@ -189,7 +195,7 @@ def _step_faults(monitors: Monitors, measured: Measurements, found: Found, now_s
         if cause and not before:
             events.append(Event("latch" if monitor.latched else "trip", cause.name, cause.text, cause))
         elif before and not cause:
-            events.append(Event("release", before.name, f"over: {before.text}", before))
+            events.append(Event("release", before.name, cleared_text(before.text), before))
     return events
 
 

@@ -37,7 +37,6 @@ class Rule:
     name: str
     blocks: Directions
     delay_s: float  # The debounce delay: the cause must last this long, rounded down to whole poll periods.
-    remedy: str  # What the owner should do.
     text: str = "{remark}"  # What happened.
     threshold: Threshold | None = None  # Without one, the cause is a `Finding` with the rule's name.
     latch_after: int = 0  # The fault latches at this trip in a row: 1 is the first, and 0 is never.
@@ -60,6 +59,11 @@ class Rule:
         if others:
             text += f" (and {others} more)"
         return Cause(self.name, str(subject), value, limit, text)
+
+
+def cleared_text(text: str) -> str:
+    """The words for an alarm's end. They must not read like a new alarm."""
+    return f"cleared (was: {text})"
 
 
 def above(quantity: str, trip: float, *, warning: float, hysteresis: float) -> Threshold:

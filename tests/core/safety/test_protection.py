@@ -165,7 +165,7 @@ def test_a_missed_reading_warns_before_it_trips_and_the_warning_clears():
     assert bench.seconds_until(lambda decision: not decision.warnings, **HEALTHY) == 2
     assert [(event.kind, event.text) for event in bench.events[2:]] == [
         ("warning", "cell 2 has no reading"),
-        ("clear", "over: cell 2 has no reading"),
+        ("clear", "cleared (was: cell 2 has no reading)"),
     ]
 
 
