@@ -2,7 +2,7 @@ export OPENBLAS_NUM_THREADS ?= 1
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test coverage mutants mutants-changed lint test-lab firmware test-firmware test-arm test-vcan test-pi-page campaign bench clean
+.PHONY: demo test coverage docs mutants mutants-changed lint test-lab firmware test-firmware test-arm test-vcan test-pi-page campaign bench clean
 
 demo: .venv/.run
 	$(BIN)/bmsd demo
@@ -13,6 +13,9 @@ test: coverage
 
 coverage: .venv/.dev
 	$(BIN)/pytest -n auto -q tests/core/safety --cov --cov-report=term-missing
+
+docs: .venv/.dev
+	$(BIN)/python docs/generate.py
 
 mutants: .venv/.dev
 	$(BIN)/python -P tests/mutants.py $(ONLY)

@@ -4,13 +4,16 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from docs.tables import signals
+from docs.tables import faults, signals
 
 PAGES = sorted(Path(__file__).parent.glob("*.md"))
 BLOCK = re.compile(r"^<!-- generated: (?P<name>\S+) -->\n.*?^<!-- end -->$", re.DOTALL | re.MULTILINE)
 
 # Each function returns Markdown.
 TABLES: dict[str, Callable[[], str]] = {
+    "faults-self-clearing": faults.self_clearing,
+    "faults-latching": faults.latching,
+    "warnings": faults.warnings,
     "signals": signals.signals,
 }
 

@@ -7,9 +7,7 @@ import pytest
 
 from bmsd.config import balancing, charging, estimation, hardware, inverter, limits, outputs, pack, root, sim, vehicle
 from bmsd.config.chemistry import CHEMISTRIES, chemistry_named
-from bmsd.core.safety.faults import OTHER_WARNINGS, fault_table
 from docs import generate
-from tests.support import config_of
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -71,24 +69,10 @@ def test_the_reference_has_each_chemistrys_defaults(name):
     assert row.format(name=name, deep=profile.survives.too_deep_v, **dict(profile.defaults)) in page("config.md")
 
 
-def test_the_safety_page_names_every_fault_and_tells_which_latch():
-    text, config = page("safety.md"), config_of()
-    sections = {part.split("\n")[0]: part for part in text.split("\n## ")}
-    for rule in fault_table(config.packs["main"], config.poll):
-        kind = "Faults that latch" if rule.latch_after else "Faults that release by themselves"
-        rows = sections[kind if rule.blocks else "Warnings"].splitlines()
-        assert any(f"`{rule.name}`" in row.split(" | ")[0] for row in rows if row.startswith("|")), rule.name
-
-
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
 def test_links_lead_somewhere(path):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", path.read_text())
     assert [target for target in targets if not (path.parent / target).exists()] == []
-
-
-@pytest.mark.parametrize("name", OTHER_WARNINGS)
-def test_the_safety_page_names_every_other_warning(name):
-    assert f"`{name}`" in page("safety.md").split("\n## Warnings")[1].split("\n## ")[0]
 
 
 @pytest.mark.parametrize("path", generate.PAGES, ids=lambda path: path.name)

@@ -34,9 +34,7 @@ class Probes:
     def __init__(self, live: LiveConfig) -> None:
         self._live = live
         self._air = Subject("temperature", live.pack.sensors.ambient)
-        self.failed_hot: set[Subject] = (
-            set()
-        )  # These failed while hot or climbing, so the pack cannot run without them.
+        self.failed_hot: set[Subject] = set()  # These failed while hot or climbing, so they are never tolerated.
         self.glitching: dict[Subject, float] = {}  # These alone jumped to a damaging heat, and have stayed there.
         self._open: set[Subject] = set()  # These jumped to the cold end of the scale.
         self._last_c: dict[Subject, float] = {}
