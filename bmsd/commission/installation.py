@@ -118,7 +118,7 @@ def _check_boards(site: Installation) -> None:
     max_cells, max_count = (model.CELLS, len(model.ADDRESSES)) if model else (MAX_NODE_CELLS, MAX_NODE_ID)
     _require((site.cells_per_node or 1) <= max_cells, f"--cells-per-node: a {kind} has 1 to {max_cells} cells")
     count = len(site.board_cells) * site.strings
-    remedy = "raise --cells-per-node" if site.cells_per_node != max_cells else "write the config by docs/devices.md"
+    remedy = "raise --cells-per-node" if site.cells_per_node != max_cells else "write the config by docs/hardware.md"
     _require(count <= max_count, f"--cells: these take {count} {kind}s, and a bus has at most {max_count}; {remedy}")
 
 

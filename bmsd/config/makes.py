@@ -1,4 +1,4 @@
-"""Each make of inverter, with the dialect and the settings that it needs. docs/inverters.md has the sources."""
+"""Each make of inverter, with the dialect and the settings that it needs. The manual gives the sources."""
 
 from typing import Any, NamedTuple
 

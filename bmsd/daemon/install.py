@@ -107,7 +107,7 @@ def sandbox_warning(settings: Can) -> str | None:
         needs = "a serial port"
     return (
         f"{settings.interface} {settings.channel} needs {needs}, which the service's sandbox denies until you allow it "
-        "with `sudo systemctl edit bmsd`; see USB adapters in docs/raspberry-pi.md"
+        "with `sudo systemctl edit bmsd`; see USB adapters in docs/hardware.md"
     )
 
 

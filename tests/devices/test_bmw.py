@@ -1,4 +1,4 @@
-"""BMW's cell boards. The frames are typed from the layouts that docs/devices.md credits."""
+"""BMW's cell boards. The frames are typed from the layouts that the driver credits."""
 
 import asyncio
 from itertools import pairwise

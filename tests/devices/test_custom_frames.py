@@ -20,7 +20,7 @@ from tests import lab
 from tests.devices.rig import Desk, outlander, text_of
 from tests.support import PACK_TOML, closed_loop, config_of, eventually
 
-MANUAL = (Path(__file__).parents[2] / "docs/devices.md").read_text()
+MANUAL = (Path(__file__).parents[2] / "docs/hardware.md").read_text()
 ORION_TOML = re.search(r"### Frames of your own design.*?```toml\n(.*?)```", MANUAL, re.DOTALL)[1]
 [ORION] = tomllib.loads(ORION_TOML)["packs"]["main"]["devices"]
 RECORDED = ["6B0#00000B08A10162CF", "6B1#00120004141100F4"]

@@ -1,4 +1,4 @@
-"""The shipped unit, installed as docs/raspberry-pi.md says, under real systemd with a CAN card and a GPIO chip.
+"""The shipped unit, installed as docs/first-run.md says, under real systemd with a CAN card and a GPIO chip.
 
 The relays are driven twice over, by the pack node and by GPIO, so that each test judges both.
 """

@@ -1,4 +1,13 @@
-"""The dialect of BYD's Battery-Box Premium HVS, as SunshadeCorp/can-service and Battery-Emulator describe it."""
+"""The dialect of BYD's Battery-Box Premium HVS, as SunshadeCorp/can-service and Battery-Emulator describe it.
+
+The frames are in dbc/byd.dbc, and hold up to 6,553.5 V, 3,276.7 A and 6,553.5 Ah. The limits go every 2 s, and the
+state of charge, voltage, current and temperatures every 10 s. The identity goes at once to an inverter that asks, that
+is first heard, or that returns from silence. No alarm bit is understood, so only the limits, the state of charge and
+the contactor can stop the inverter.
+
+Checked against a capture: a Sungrow's greeting (Battery-Emulator pull request 552). Every frame that bmsd sends rests
+on those two projects' code alone. No document by BYD was available.
+"""
 
 import math
 

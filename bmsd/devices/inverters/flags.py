@@ -1,4 +1,17 @@
-"""The flags that several dialects have, each with the faults that raise it."""
+"""The flags that several dialects have, each with the faults that raise it.
+
+Faults are sent as alarms, and warnings as warnings, except those of cell health, which are not sent. But an alarm can
+stop an inverter altogether. So a fault that blocks only one direction zeroes that limit, and is sent like this:
+- `sma`: as a warning, since SMA stands by on any alarm. A cold pack then still feeds the house.
+- `pylontech`: as an alarm if it has its own flag (voltage and current), and otherwise as a warning. There is no general
+  warning, so one with no flag is not sent. The communication-failure bit means only a lost node or reading.
+- `victron`: as an alarm.
+- `pylontech-hv`: as a protection bit if it has its own (voltage, current and temperature). 0x428n bars the direction.
+- `byd` and `simpbms`: not at all, like every other fault.
+
+`charge_limit_ignored` and `discharge_over_current` are always alarms, because they show that a limit is not obeyed. So
+is a fault that keeps a single contactor open for both directions.
+"""
 
 from bmsd.core.control.battery import BatteryState
 from bmsd.core.estimation.outliers.detector import CELL_HEALTH_WARNINGS

@@ -1,4 +1,22 @@
-"""The dialects of 48 V inverters: pylontech, victron and sma. Each sends all of its frames in every round."""
+"""The dialects of 48 V inverters: pylontech, victron and sma. Each sends all of its frames in every round.
+
+A round goes once a second, with 20 ms between frames. Like a real Pylontech, bmsd sends some frames with fewer than 8
+bytes, unless `pad_frames` is set. The frames hold up to 327.67 V, 3,276.7 A and 65,535 Ah.
+
+- `pylontech` asks for a charge under 3 % or after an under-voltage trip. It sets bits 4 and 5 of 0x35C together, since
+  inverters differ in which they heed. It asks for a full charge when that is due, or after 30 days of running under 97
+  %. A bought battery's "charge now" is passed on even with its enable bits clear, though the limit then stays zero.
+  That is withheld while a trip, a fault or a hold stops its charge, or that of a pack which cannot be disconnected.
+- `victron` leaves out the frames of the lowest and highest cell while a pack reports no single cells.
+- SMA would discharge to reach a lower voltage limit, so its limit follows the pack down to float. It drops a discharge
+  voltage limit outside 41 to 48 V. A pack that is empty above 48 V is therefore sent 48 V, and one that is empty under
+  41 V is refused. Its input capacitors have 48 mF.
+
+Checked against captures: the `pylontech` frames match real packs' byte for byte (OpenDTU-OnBattery pull request 1213,
+and setfirelabs.com). No capture had an alarm raised.
+From documents only: Pylontech's flags, from its V1.2, and all of `victron` and `sma`, from the SMA and MG documents. No
+document by Victron was available.
+"""
 
 import math
 from collections.abc import Iterable

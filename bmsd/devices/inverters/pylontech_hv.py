@@ -1,4 +1,23 @@
-"""Pylontech's high-voltage dialect, after its "CANBUS Protocol of High Voltage system" V1.18."""
+"""Pylontech's high-voltage dialect, after its "CANBUS Protocol of High Voltage system" V1.18.
+
+The frames are in dbc/pylontech-hv.dbc, and hold up to 6,553.5 V, 3,000 A and 65,535 Ah. bmsd answers each poll at once,
+with 2 ms between frames. A real battery sends nothing else. But nothing bounds the time to the next poll, so once the
+inverter has polled, a limit that falls is also sent unasked, in 0x422n, 0x428n and 0x421n. No inverter is known to mind
+that, or to act on it.
+
+A module's voltage must be under 65.535 V, so the cells are reported as the largest equal modules that fit: 96 NMC cells
+are 8 modules of 12. The BMS temperature is the mean of the probes. The cycle count and a probe's module are sent as 0.
+bmsd ignores the commands to sleep, wake and close, and refuses the request to stay closed without communication.
+
+Owners report these settings for makes that usually take `byd`:
+- Deye and Sunsynk: `name = "Deye"`, which also goes in 0x42En and 0x42Fn, and `soc_override = true`.
+- Solis: `discharge_limit_is_negative = true` and `soc_override = true`.
+- GoodWe: `discharge_limit_is_negative = true`.
+
+Checked against captures: a Growatt's poll, and four frames of a real battery's answer at rest, which match byte for
+byte (from bms-to-inverter's users); and 0x732n (an SC0500, on the EEVblog forum).
+From documents and others' code only: the other frames and the current's sign, from V1.18, Battery-Emulator and diyBMS.
+"""
 
 from bmsd.bus.codec import Values
 from bmsd.bus.link import Frame
