@@ -6,11 +6,11 @@ from typing import NamedTuple
 from bmsd.bus.codec import Message
 from bmsd.config.pack import Pack
 from bmsd.config.root import Config
+from bmsd.devices.dbc import shipped_dbc
 from bmsd.devices.inverters.dialect import Dialect
 from bmsd.devices.inverters.pylontech_hv import cells_per_module
 from bmsd.devices.inverters.registry import dialect_for
 from bmsd.devices.nodes.protocol import Codec
-from bmsd.devices.third_party.listener import shipped
 from bmsd.errors import UserError
 
 
@@ -30,7 +30,7 @@ def check_values_fit(config: Config) -> None:
         _check(receiver, dialect.messages.values(), _of_the_battery(list(config.packs.values()), dialect))
     for name, pack in config.packs.items():
         if pack.has_elcon:
-            _check(f"packs.{name}: an Elcon charger", [shipped("elcon")["Command"]], _of_the_charger(pack))
+            _check(f"packs.{name}: an Elcon charger", [shipped_dbc("elcon")["Command"]], _of_the_charger(pack))
         if pack.charger_node:
             _check(f"packs.{name}: a charger node", [Codec(config.can.dbc)["ChargerCommand"]], _of_the_charger(pack))
         if pack.transfer:

@@ -7,7 +7,8 @@ import pytest
 
 from bmsd.bus.link import EXTENDED_ID
 from bmsd.config.sim import Conditions
-from bmsd.sim.devices.boards import bmw_crc, crc_remainder
+from bmsd.sim.devices.boards import bmw_crc
+from bmsd.sim.devices.crc import crc_remainder
 from bmsd.sim.simulator import Simulator
 from bmsd.sim.wire import Wire
 from tests.sim.hardware import ON_GPIO

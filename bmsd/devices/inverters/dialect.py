@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterable
 
-from bmsd.bus.codec import Field, Message, Values, read_dbc
+from bmsd.bus.codec import Field, Message, Values
 from bmsd.bus.link import Frame
 from bmsd.config.inverter import Inverter
 from bmsd.core.control.battery import BatteryState
 from bmsd.core.types import CHARGE, DISCHARGE
-from bmsd.paths import SHIPPED
+from bmsd.devices.dbc import shipped_dbc
 
 LOWEST_SAFE_SOC_PCT = 1.0  # An inverter may round anything less to 0 %, and then charge from the grid.
 
@@ -57,7 +57,7 @@ class Dialect:
         ]
 
     def _read_messages(self) -> dict[str, Message]:
-        return messages_of(self.settings.dialect)
+        return shipped_dbc(self.settings.dialect)
 
     def _values(self, state: BatteryState) -> Values:
         """By signal. Each dialect adds its own."""
@@ -83,10 +83,6 @@ class Dialect:
             for name, (value, _, number) in zip(names, pair or (), strict=False):
                 values |= {name: value, f"{name}Number": number}
         return values
-
-
-def messages_of(dbc_name: str) -> dict[str, Message]:
-    return read_dbc(SHIPPED / "dbc" / f"{dbc_name}.dbc")
 
 
 def _soc_to_send_pct(state: BatteryState) -> float | None:

@@ -9,7 +9,8 @@ All of it rests on the code of SimpBMS and ZombieVerter, and on no capture.
 """
 
 from bmsd.bus.codec import Message
-from bmsd.devices.inverters.dialect import Dialect, messages_of
+from bmsd.devices.dbc import shipped_dbc
+from bmsd.devices.inverters.dialect import Dialect
 
 
 class SimpBms(Dialect):
@@ -19,5 +20,5 @@ class SimpBms(Dialect):
     voltage_remedy = "set inverter.voltage_step_v = 0.1 if the controller reads that scale, as a ZombieVerter does not"
 
     def _read_messages(self) -> dict[str, Message]:
-        coarse = messages_of("simpbms-100mv") if self.settings.voltage_step_v == 0.1 else {}
+        coarse = shipped_dbc("simpbms-100mv") if self.settings.voltage_step_v == 0.1 else {}
         return super()._read_messages() | coarse

@@ -3,10 +3,11 @@
 import asyncio
 import struct
 from collections.abc import Iterator
-from functools import cache, partial
+from functools import partial
 
 from bmsd.bus.link import Frame
 from bmsd.config.devices import Boards, Outlander
+from bmsd.sim.devices.crc import crc_remainder
 from bmsd.sim.devices.device import Seat, SimDevice, within
 
 # While a board bleeds, as in a capture of an i3.
@@ -176,18 +177,3 @@ class OutlanderBoard(Board):
 
 def bmw_crc(frame_id: int, data: bytes) -> int:
     return crc_remainder(struct.pack("<H", frame_id) + data)
-
-
-def crc_remainder(data: bytes, initial: int = 0) -> int:
-    remainder = initial
-    for byte in data:
-        remainder = _divided((remainder ^ byte) << 8)
-    return remainder
-
-
-@cache
-def _divided(dividend: int) -> int:
-    """What is left of a long division by x^8 + x^4 + x^3 + x^2 + 1."""
-    while dividend > 0xFF:
-        dividend ^= 0x11D << dividend.bit_length() - 9
-    return dividend

@@ -8,10 +8,12 @@ from statistics import fmean
 
 from bmsd.bus.link import Frame
 from bmsd.config.devices import Leaf
+from bmsd.sim.devices.crc import crc_remainder
 from bmsd.sim.devices.device import Seat, SimDevice, within
 
 REQUEST_ID, ANSWER_ID = 0x79B, 0x7BB
 UNKNOWN = 0x3FF
+CRC_DIVISOR = 0x185
 WAKING_S = 0.7  # Its first frames are placeholders.
 INTERLOCK_CLOSES_S = 0.95
 DISCHARGE_KW, CHARGE_KW = 110, 30
@@ -162,8 +164,4 @@ def _has_crc(data: bytes) -> bool:
 
 @lru_cache(maxsize=256)
 def _with_crc(data: bytes) -> bytes:
-    """By long division."""
-    rest = int.from_bytes(data) << 8
-    while rest > 0xFF:
-        rest ^= 0x185 << rest.bit_length() - 9
-    return data + bytes([rest])
+    return data + bytes([crc_remainder(data, divisor=CRC_DIVISOR)])

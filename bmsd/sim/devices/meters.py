@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from bmsd.bus.link import Frame
 from bmsd.config.devices import IvtS, LemCab
-from bmsd.sim.devices.boards import crc_remainder
+from bmsd.sim.devices.crc import crc_remainder
 from bmsd.sim.devices.device import Seat, SimDevice, within
 
 S32 = -(2**31), 2**31 - 1
