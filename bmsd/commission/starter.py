@@ -12,7 +12,7 @@ from bmsd.config.hardware import Relays
 from bmsd.config.limits import advised_limits, with_defaults
 from bmsd.config.makes import MAKES
 from bmsd.config.root import Can
-from bmsd.devices.third_party.sighting import COUNT_THEM, SIGN
+from bmsd.devices.third_party.sighting import COUNT_CELLS_NOTE, SIGN_NOTE
 
 SURGE_FACTOR = 1.5
 MIN_PROBES_TO_SPARE_ONE = 4  # With this many temperature probes, one may fail without stopping the pack.
@@ -152,7 +152,7 @@ def _hardware(site: Installation, index: int, bus: int) -> list[str]:
         addresses = model.USUAL_BOARDS if len(cells) <= len(model.USUAL_BOARDS) else model.ADDRESSES
         devices.append({"driver": site.device, "boards": list(addresses[: len(cells)]), "cells": cells})
         lines.append("# The boards, from the negative end, and the cells on each. `bmsd scan` finds their addresses.")
-        lines.append(f"# {COUNT_THEM}")
+        lines.append(f"# {COUNT_CELLS_NOTE}")
     else:
         address = {"address": index} if site.device == "jk" and site.pack_count > 1 else {}
         devices.append({"driver": site.device} | address)
@@ -180,7 +180,7 @@ def _current(site: Installation) -> str:
         return '# current = "pack-node"       # or "cell-node", or "none"'
     if site.current_sensor == "none":
         return 'current = "none"'
-    return f"# The current is the {site.current_sensor or site.device}'s." + f" {SIGN}" * bool(site.current_sensor)
+    return f"# The current is the {site.current_sensor or site.device}'s." + f" {SIGN_NOTE}" * bool(site.current_sensor)
 
 
 def _switching(site: Installation, pack: str) -> list[str]:

@@ -1,4 +1,4 @@
-"""The driver for an inverter, which is told the battery's limits and state. The dialects are in inverters/."""
+"""The driver for an inverter, which is sent the battery's limits and state. The dialects are in inverters/."""
 
 import math
 from collections.abc import Mapping
@@ -24,17 +24,17 @@ class InverterDriver(Driver):
         self.battery = battery
         self._dialect = dialect = dialect_for(battery.settings)
         self.state: BatteryState | None = None  # As of the last round or reply.
-        self._told: BatteryState | None = None  # The state whose limits the inverter was last sent.
+        self._sent_state: BatteryState | None = None  # The state whose limits the inverter was last sent.
         self.heard_s = self._state_s = self._now_s = -math.inf
         self._started_s = math.inf
-        self._is_new = True  # The inverter has had no reply since the start, or since it was silent.
+        self._awaits_first_reply = True  # The inverter has had no reply since the start, or since it was silent.
         self._decisions: Mapping[str, Decision] = {}
         self.requests = dialect.heard_ids if dialect.answers else ()
         self.transmissions = [Transmission("paced", dialect.round_s, self._round, self._is_urgent, CATCH_UP_S)]
 
     def hear(self, frame_id: int, data: bytes, now_s: float) -> None:
         if frame_id in self._dialect.heard_ids:
-            self._is_new |= now_s - self.heard_s > self._dialect.silent_after_s
+            self._awaits_first_reply |= now_s - self.heard_s > self._dialect.silent_after_s
             self.heard_s = now_s
 
     def follow(self, states: Mapping[str, PackState], now_s: float) -> None:
@@ -43,9 +43,9 @@ class InverterDriver(Driver):
         self._started_s = min(self._started_s, now_s)
 
     def reply(self, frame_id: int, data: bytes, now_s: float) -> list[Frame]:
-        frames = self._dialect.reply(frame_id, data, self._latest_state(), self._is_new)
-        self._is_new = False
-        return self._noted(frames)
+        frames = self._dialect.reply(frame_id, data, self._latest_state(), self._awaits_first_reply)
+        self._awaits_first_reply = False
+        return self._note_sent(frames)
 
     @property
     def problem(self) -> str | None:
@@ -64,7 +64,7 @@ class InverterDriver(Driver):
 
     def _round(self) -> list[Frame]:
         is_urgent = self._is_urgent()
-        return self._noted(self._dialect.round(self._latest_state(), self._now_s, is_urgent))
+        return self._note_sent(self._dialect.round(self._latest_state(), self._now_s, is_urgent))
 
     def _latest_state(self) -> BatteryState:
         if not self.state or self._state_s != self._now_s:
@@ -72,20 +72,20 @@ class InverterDriver(Driver):
             self._state_s = self._now_s
         return self.state
 
-    def _noted(self, frames: list[Frame]) -> list[Frame]:
+    def _note_sent(self, frames: list[Frame]) -> list[Frame]:
         if self._dialect.frame_id("Limits") in dict(frames):
-            self._told = self.state
+            self._sent_state = self.state
         return frames
 
     def _is_urgent(self) -> bool:
-        if not (told := self._told):
+        if not (sent := self._sent_state):
             return False
-        for direction, told_a in (("charge", told.charge_limit_a), ("discharge", told.discharge_limit_a)):
+        for direction, sent_a in (("charge", sent.charge_limit_a), ("discharge", sent.discharge_limit_a)):
             limit_a = self.battery.limit_a(self._decisions, direction)
-            is_zero, was_zero = limit_a < LIMIT_STEP_A, told_a < LIMIT_STEP_A
-            if (is_zero and not was_zero) or told_a - limit_a > max(URGENT_FALL * told_a, LIMIT_STEP_A):
+            is_zero, was_zero = limit_a < LIMIT_STEP_A, sent_a < LIMIT_STEP_A
+            if (is_zero and not was_zero) or sent_a - limit_a > max(URGENT_FALL * sent_a, LIMIT_STEP_A):
                 return True
-            # An inverter that needs the override takes a zero for no limit at all.
+            # An inverter that needs the SOC override takes a zero as no limit, so the step up from zero is urgent too.
             if self.battery.bars and was_zero and not is_zero:
                 return True
-        return self.battery.barred != told.barred
+        return self.battery.barred != sent.barred

@@ -48,22 +48,22 @@ class BusPlan:
     @property
     def shortest_period_ms(self) -> int:
         on_the_wire_s = self.config.poll.period_s * self.load
-        thinking_s = REPLY_S * sum(len(node.requests) for node in self.nodes)
-        bounds_s = [on_the_wire_s, (on_the_wire_s + thinking_s) / IN_FLIGHT]
+        reply_delays_s = REPLY_S * sum(len(node.requests) for node in self.nodes)
+        bounds_s = [on_the_wire_s, (on_the_wire_s + reply_delays_s) / IN_FLIGHT]
         if self.nodes and (latency_s := self.config.poll.latency_ms / 1000):
-            bounds_s.append(self._turns(MAX_IN_FLIGHT) * (self._poll_s + latency_s))
+            bounds_s.append(self._sequential_polls(MAX_IN_FLIGHT) * (self._poll_s + latency_s))
         return period_ms_for(max(bounds_s))
 
     def room_for_latency_s(self, in_flight: int) -> float:
         """What an adapter, the computer or a slow node may add to each poll before the round is too long."""
-        return max(0.0, ROUND_FRACTION * self.config.poll.period_s / self._turns(in_flight) - self._poll_s)
+        return max(0.0, ROUND_FRACTION * self.config.poll.period_s / self._sequential_polls(in_flight) - self._poll_s)
 
     @property
     def _poll_s(self) -> float:
         """What a poll and its reply take with no latency, on average."""
         return REPLY_S + self.config.poll.period_s * self.load / sum(len(node.requests) for node in self.nodes)
 
-    def _turns(self, in_flight: int) -> float:
+    def _sequential_polls(self, in_flight: int) -> float:
         """The length of a round, in polls that follow one another."""
         return round_s([(len(node.requests), 1.0) for node in self.nodes], Window(in_flight))
 

@@ -27,18 +27,18 @@ def check_values_fit(config: Config) -> None:
     if inverter := config.inverter:
         receiver = f"inverter: the {inverter.dialect} dialect"
         dialect = dialect_for(inverter)
-        _check(receiver, dialect.messages.values(), _of_the_battery(list(config.packs.values()), dialect))
+        _check(receiver, dialect.messages.values(), _battery_extremes(list(config.packs.values()), dialect))
     for name, pack in config.packs.items():
         if pack.has_elcon:
-            _check(f"packs.{name}: an Elcon charger", [shipped_dbc("elcon")["Command"]], _of_the_charger(pack))
+            _check(f"packs.{name}: an Elcon charger", [shipped_dbc("elcon")["Command"]], _charger_extremes(pack))
         if pack.charger_node:
-            _check(f"packs.{name}: a charger node", [Codec(config.can.dbc)["ChargerCommand"]], _of_the_charger(pack))
+            _check(f"packs.{name}: a charger node", [Codec(config.can.dbc)["ChargerCommand"]], _charger_extremes(pack))
         if pack.transfer:
             current = Extreme(("CurrentSetpoint",), pack.transfer.current_a, "its current", "lower transfer.current_a")
             _check(f"packs.{name}: an active balancer", [Codec(config.can.dbc)["TransferCommand"]], [current])
 
 
-def _of_the_battery(packs: list[Pack], dialect: Dialect) -> Iterator[Extreme]:
+def _battery_extremes(packs: list[Pack], dialect: Dialect) -> Iterator[Extreme]:
     """Packs in parallel are sent as one battery, so their currents and capacities add up."""
     yield Extreme(
         ("Voltage", "ChargeVoltageLimit", "DischargeVoltageLimit"),
@@ -61,7 +61,7 @@ def _of_the_battery(packs: list[Pack], dialect: Dialect) -> Iterator[Extreme]:
         yield Extreme(("ModuleCount",), modules, "the number of equal modules", "set inverter.layout")
 
 
-def _of_the_charger(pack: Pack) -> Iterator[Extreme]:
+def _charger_extremes(pack: Pack) -> Iterator[Extreme]:
     highest_v = pack.cells * pack.limits.cell_max_v
     yield Extreme(("Voltage", "VoltageSetpoint"), highest_v, "the pack's highest voltage", "use another charger")
     # A manual override can raise the set point above charging.current_a.

@@ -7,7 +7,7 @@ from bmsd.devices.nodes.protocol import PROTOCOL_VERSION, Codec
 from bmsd.sim.nodes import MAX_LEASE_S, Reply, SimNode
 from bmsd.sim.plant import Plant
 
-PWM_GAIN = 0.85  # A set point is only a rough setting.
+PWM_GAIN = 0.85  # The active balancer delivers this fraction of its set point.
 
 
 class Accessory(SimNode):
@@ -67,7 +67,7 @@ class ChargerNode(Accessory):
 
 
 class BalancerNode(Accessory):
-    """It obeys blindly and counts the harm, so that tests judge the master and not this node's own guard."""
+    """It has no guard of its own, and counts each selector move under power, so that tests judge the master."""
 
     def __init__(self, node_id: int, patterns: list[int], plant: Plant, codec: Codec) -> None:
         super().__init__("Transfer", "Source", node_id, plant, codec)

@@ -16,7 +16,7 @@ class SimBus:
         self._name = "bus" if name is None else f"bus {name}"
         self._listeners: dict[int, list[tuple[SimDevice, Callable[[bytes], None]]]] = {}
         self._random = random.Random(0)
-        # It takes the frames of everything but the third-party devices.
+        # The simulated nodes hear the bus through this.
         self.on_frame: Receiver = lambda frame_id, data: None
         link.on_frame = self._on_frame
 

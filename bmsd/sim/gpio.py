@@ -30,12 +30,12 @@ class SimLines:
 
     def write(self, outputs: frozenset[str]) -> None:
         # A pack node is sent every output that is on GPIO too, except the negative contactor.
-        ours = self._lines.keys() & {"negative"} if self._plant.pack.has_pack_node else self._lines.keys()
+        switched_here = self._lines.keys() & {"negative"} if self._plant.pack.has_pack_node else self._lines.keys()
         self.driven = outputs.intersection(self._plant.pack.gpio_lines)
-        is_guarded = self.driven.difference(self._lines) or (ours and outputs)
-        self._drops_s = self._time() + self._watchdog_s if is_guarded else math.inf
-        if ours:
-            self._plant.drive(self._plant.outputs.difference(ours) | outputs.intersection(ours))
+        needs_heartbeat = self.driven.difference(self._lines) or (switched_here and outputs)
+        self._drops_s = self._time() + self._watchdog_s if needs_heartbeat else math.inf
+        if switched_here:
+            self._plant.drive(self._plant.outputs.difference(switched_here) | outputs.intersection(switched_here))
 
     def expire(self, now_s: float) -> bool:
         """True if the watchdog has just dropped the relays."""

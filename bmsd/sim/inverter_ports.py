@@ -8,7 +8,7 @@ from bmsd.config.inverter import Inverter
 
 
 class BatteryPort:
-    """Keeps what the battery last said. As it is, it only listens, as a vehicle's controller does."""
+    """Keeps what the battery last said. This base class only listens, as a vehicle's controller does."""
 
     gives_up_s = math.inf  # No high-voltage inverter is known to stop when its battery falls silent.
     moves_power = False

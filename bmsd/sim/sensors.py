@@ -6,7 +6,7 @@ import random
 from bmsd.config.sim import SensorError
 from bmsd.sim.plant import Plant, nth
 
-LOOSE_WIRE_SHIFT = 0.1
+LOOSE_WIRE_SHIFT = 0.1  # A loose sense wire raises the cell below it, and lowers the one above, by this fraction.
 
 
 class Sensors:
@@ -30,7 +30,7 @@ class Sensors:
         value *= gain * (1 + nth(sim.gain_error_pct, index) / 100)
         if (loose := conditions.loose_wire_above_cell) in (index, index + 1):
             value *= 1 + (LOOSE_WIRE_SHIFT if loose == index + 1 else -LOOSE_WIRE_SHIFT)
-        return self._spoiled(f"cell {index + 1}", value + self._random.gauss(0, sim.noise_mv / 1000))
+        return self._with_error(f"cell {index + 1}", value + self._random.gauss(0, sim.noise_mv / 1000))
 
     def bleed_a(self, index: int) -> float:
         return max(0.0, self.plant.bleed_a[index] + self._random.gauss(0, self._sim.noise_mv / 1000))
@@ -41,21 +41,21 @@ class Sensors:
             return None if isinstance(forced, str) else forced
         is_air = sensor + 1 == plant.pack.sensors.ambient
         true_c = plant.conditions.ambient_c if is_air else plant.cells[cell].temperature_c
-        return self._spoiled(f"temperature {sensor + 1}", true_c + self._random.gauss(0, self._sim.noise_mv / 10))
+        return self._with_error(f"temperature {sensor + 1}", true_c + self._random.gauss(0, self._sim.noise_mv / 10))
 
     def current_a(self) -> float | None:
         plant, sim = self.plant, self._sim
         noise_a = self._random.gauss(0, sim.noise_mv / 1000 * plant.pack.capacity_ah)
         ripple_a = 0.0 if plant.conditions.current_is_mean else self._ripple_a()
         sampled_a = plant.current_ago_a(sim.current_age_ms / 1000)
-        return self._spoiled("current", sampled_a + ripple_a + sim.current_offset_a + noise_a)
+        return self._with_error("current", sampled_a + ripple_a + sim.current_offset_a + noise_a)
 
     def pack_v(self) -> float | None:
         ripple_v = self._ripple_a() * sum(cell.resistance_ohm for cell in self.plant.cells) / self.plant.pack.strings**2
-        return self._spoiled("pack voltage", self.plant.voltage_v + ripple_v)
+        return self._with_error("pack voltage", self.plant.voltage_v + ripple_v)
 
     def load_v(self) -> float | None:
-        return self._spoiled("load voltage", self.plant.load_v)
+        return self._with_error("load voltage", self.plant.load_v)
 
     def _ripple_a(self) -> float:
         """It is far faster than any poll, so each sample catches it at a phase of its own."""
@@ -63,7 +63,7 @@ class Sensors:
         peak_a = 0.0 if conditions.load_shorted else conditions.ripple * self.plant.current_a
         return peak_a and peak_a * math.sin(math.tau * self._random.random())
 
-    def _spoiled(self, name: str, value: float) -> float | None:
+    def _with_error(self, name: str, value: float) -> float | None:
         error, now_s = self.plant.conditions.sensor_errors.get(name), self.plant.time_s
         if error is None:
             self._onsets.pop(name, None)

@@ -40,7 +40,7 @@ class Dialect:
         return []
 
     def frames(self, state: BatteryState, names: Iterable[str] | None = None) -> list[Frame]:
-        """A frame with an unknown value is left out, as is one that cannot hold its value: either would be believed."""
+        """A frame is left out if a value is unknown or does not fit, since the inverter would act on a wrong one."""
         values = self._values(state)
         sent = {name: message for name, message in self.messages.items() if name not in self.heard}
         self.out_of_range = [

@@ -84,11 +84,11 @@ class Pylontech(LowVoltage):
 
     def _values(self, state: BatteryState) -> Values:
         # The catch-all says nothing of a direction, so the inverter would also stop the one that is still allowed.
-        softened = state.one_way.difference(*_ONE_BIT.values())
+        as_warnings = state.one_way.difference(*_ONE_BIT.values())
         return {
             **super()._values(state),
-            **raised("Alarm", _ONE_BIT, state.alarms - softened, "System"),
-            **raised("Warning", _ONE_BIT_WARNINGS, warnings_to_send(state) | softened),
+            **raised("Alarm", _ONE_BIT, state.alarms - as_warnings, "System"),
+            **raised("Warning", _ONE_BIT_WARNINGS, warnings_to_send(state) | as_warnings),
             "ChargeNowUrgently": state.needs_charge,  # Despite its name, this is the bit that inverters heed first.
             "Maker": b"PYLON   ",
             "Signature": b"PN",
@@ -113,13 +113,12 @@ class Victron(LowVoltage):
             "ModulesOffline": state.packs_offline,
         }
 
-    def _softened(self, state: BatteryState) -> set[str]:
-        """The alarms that go as warnings."""
+    def _alarms_sent_as_warnings(self, state: BatteryState) -> set[str]:
         return set()
 
     def _flags(self, state: BatteryState) -> Values:
-        softened = self._softened(state)
-        alarms, warnings = state.alarms - softened, warnings_to_send(state) | softened
+        as_warnings = self._alarms_sent_as_warnings(state)
+        alarms, warnings = state.alarms - as_warnings, warnings_to_send(state) | as_warnings
         flags = raised("Alarm", _TWO_BIT, alarms, "Internal") | raised("Warning", _TWO_BIT, warnings, "Internal")
         is_stopped = not state.packs_online or state.blocked == BOTH
         flags |= {"AlarmGeneral": is_stopped and bool(alarms), "WarningGeneral": bool(warnings)}
@@ -141,15 +140,15 @@ class Sma(Victron):
         """It discharges to reach a limit under the pack's voltage, so the limit follows the pack down."""
         if not state.voltage_v:
             return state.charge_limit_v
-        if (state.current_a or 0.0) <= 0:  # A rebound is not the inverter's doing, so it may rise with that.
+        if (state.current_a or 0.0) <= 0:  # A pack that is not charging may recover, and the limit rises with it.
             self._sent_limit_v = math.inf
         self._sent_limit_v = max(state.charge_limit_v, min(self._sent_limit_v, math.ceil(10 * state.voltage_v) / 10))
         return self._sent_limit_v
 
-    def _softened(self, state: BatteryState) -> set[str]:
+    def _alarms_sent_as_warnings(self, state: BatteryState) -> set[str]:
         """It stands by on any alarm, which would also stop the direction that is still allowed."""
         return state.one_way
 
     def _min_limit_a(self, state: BatteryState) -> float:
-        """It has no enable bits, so where it is spared an alarm, only a true zero stops it."""
+        """It has no enable bits, so while an alarm is sent only as a warning, nothing but a true zero stops it."""
         return 0.0 if state.one_way else super()._min_limit_a(state)

@@ -8,7 +8,7 @@ from functools import partial
 from bmsd.bus.link import Frame
 from bmsd.config.devices import Boards, Outlander
 from bmsd.sim.devices.crc import crc_remainder
-from bmsd.sim.devices.device import Seat, SimDevice, within
+from bmsd.sim.devices.device import Seat, SimDevice, clamped
 
 # While a board bleeds, as in a capture of an i3.
 TOP_CELL_ERROR_V, UNBLED_CELL_ERROR_V = -0.04, 0.07
@@ -48,11 +48,11 @@ class Board(SimDevice):
             errors_v = [0.0 if self.mask >> bit & 1 else UNBLED_CELL_ERROR_V for bit in range(len(cells_v))]
             errors_v[-1] += TOP_CELL_ERROR_V
         pairs = zip(cells_v, errors_v, strict=True)
-        return [None if cell_v is None else within(1000 * (cell_v + error_v), 0, 0x3FFE) for cell_v, error_v in pairs]
+        return [None if cell_v is None else clamped(1000 * (cell_v + error_v), 0, 0x3FFE) for cell_v, error_v in pairs]
 
     def temperature_bytes(self, count: int, offset_c: float, unfitted: int) -> list[int | None]:
         values_c = {sensor: self.temperature_c(position) for position, sensor in enumerate(self._fitted)}
-        raw = {sensor: None if c is None else within(c + offset_c, 0, 0xFE) for sensor, c in values_c.items()}
+        raw = {sensor: None if c is None else clamped(c + offset_c, 0, 0xFE) for sensor, c in values_c.items()}
         return [raw.get(sensor, unfitted) for sensor in range(1, count + 1)]
 
 
@@ -128,7 +128,7 @@ class BmwPhevBoard(BmwBoard):
         return poll[3] == 0 and bool(poll[4] & 0x40) and poll[5] == 1
 
     def _other_frames(self, module_mv: int) -> list[tuple[int, list[int | None]]]:
-        module = struct.pack("<H", within(module_mv / 2, 0, 0xFFFF))
+        module = struct.pack("<H", clamped(module_mv / 2, 0, 0xFFFF))
         return [(0x180, [*self.temperature_bytes(3, 40, unfitted=0), 0x5F]), (0x1E0, [*module])]
 
 
@@ -148,8 +148,8 @@ class BmwI3Board(BmwBoard):
         return poll[3] == 0x50
 
     def _other_frames(self, module_mv: int) -> list[tuple[int, list[int | None]]]:
-        board = within(self.plant.cells[self.seat.cells[0]].temperature_c + 35 + 40, 0, 0xFF)
-        module = struct.pack("<H", within(module_mv, 0, 0xFFFF))
+        board = clamped(self.plant.cells[self.seat.cells[0]].temperature_c + 35 + 40, 0, 0xFF)
+        module = struct.pack("<H", clamped(module_mv, 0, 0xFFFF))
         return [(0x160, [*module]), (0x170, [*self.temperature_bytes(4, 40, unfitted=0), board])]
 
 

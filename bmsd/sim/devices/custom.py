@@ -8,7 +8,7 @@ from cantools.database.can import Database, Message, Signal
 
 from bmsd.bus.link import EXTENDED_ID, Frame
 from bmsd.config.custom_device import Dbc
-from bmsd.sim.devices.device import Seat, SimDevice, within
+from bmsd.sim.devices.device import Seat, SimDevice, clamped
 
 USUAL_PERIOD_MS = 100  # This is for a message with no GenMsgCycleTime.
 
@@ -42,7 +42,7 @@ class CustomDevice(SimDevice):
 
     def _raw(self, message: Message, signal: Signal) -> float | None:
         if _named(message, signal, self._settings.counters):
-            return self._counts[message.name] % (1 << signal.length - signal.is_signed)
+            return self._counts[message.name] % (1 << (signal.length - signal.is_signed))
         if _named(message, signal, self._settings.errors):
             return int(self.fault == "error")
         if not (name := _named(message, signal, self._sources)):
@@ -68,9 +68,8 @@ class CustomDevice(SimDevice):
             return self.sensors.cell_v(self.seat.cells[index])
         if kind == "temperatures":
             return self.temperature_c(index)
-        return {"current": self.current_a, "pack_voltage": self.sensors.pack_v, "load_voltage": self.sensors.load_v}[
-            kind
-        ]()
+        meters = {"current": self.current_a, "pack_voltage": self.sensors.pack_v, "load_voltage": self.sensors.load_v}
+        return meters[kind]()
 
 
 def _named(message: Message, signal: Signal, names: Container[str]) -> str | None:
@@ -87,7 +86,7 @@ def _to_raw(signal: Signal, value: float) -> float:
     values = 1 << signal.length
     low = -values // 2 if signal.is_signed else 0
     high = low + values - 1
-    return raw if signal.is_float else within(raw, low, high - (high == _raw_by_name(signal).get("NoReading")))
+    return raw if signal.is_float else clamped(raw, low, high - (high == _raw_by_name(signal).get("NoReading")))
 
 
 def _ohms_in(unit: str) -> float:

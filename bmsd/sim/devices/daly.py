@@ -6,11 +6,11 @@ from functools import partial
 
 from bmsd.bus.link import EXTENDED_ID
 from bmsd.config.devices import Daly
-from bmsd.sim.devices.device import Seat, within
+from bmsd.sim.devices.device import Seat, clamped
 from bmsd.sim.devices.own_bms import OwnBms
 
 SWITCH_COMMANDS = (0xD9, 0xDA)
-STALE_MV = 3295  # The spare slots of the last cell frame hold a believable voltage.
+STALE_MV = 3295  # The spare slots of the last cell frame hold an old, plausible voltage.
 REST_A = 0.2
 
 
@@ -41,12 +41,12 @@ class DalyBms(OwnBms):
     def _pack(self) -> Iterator[bytes]:
         pack_v, current_a = self.sensors.pack_v(), self.current_a()
         if pack_v is not None and current_a is not None:
-            words = within(10 * pack_v, 0, 0xFFFF), within(30_000 + 10 * current_a, 0, 0xFFFF)
-            yield struct.pack(">H2xHH", *words, within(10 * self._soc_pct, 0, 1000))
+            words = clamped(10 * pack_v, 0, 0xFFFF), clamped(30_000 + 10 * current_a, 0, 0xFFFF)
+            yield struct.pack(">H2xHH", *words, clamped(10 * self._soc_pct, 0, 1000))
 
     def _temperatures(self) -> Iterator[bytes]:
         values_c = [self.temperature_c(position) for position in range(2)]
-        numbered = [(within(c + 40, 0, 0xFE), number) for number, c in enumerate(values_c, 1) if c is not None]
+        numbered = [(clamped(c + 40, 0, 0xFE), number) for number, c in enumerate(values_c, 1) if c is not None]
         if numbered:
             yield bytes([*max(numbered), *min(numbered)]).ljust(8, b"\xff")
 
@@ -59,7 +59,7 @@ class DalyBms(OwnBms):
         yield bytes([len(self.seat.cells), 2])
 
     def _cells(self) -> Iterator[bytes]:
-        cells_mv = [within(1000 * (self.sensors.cell_v(index) or 0), 0, 0xFFFF) for index in self.seat.cells]
+        cells_mv = [clamped(1000 * (self.sensors.cell_v(index) or 0), 0, 0xFFFF) for index in self.seat.cells]
         for first in range(0, len(cells_mv), 3):
             yield struct.pack(">B3H", 1 + first // 3, *[*cells_mv, STALE_MV, STALE_MV][first : first + 3])
 

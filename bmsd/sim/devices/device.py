@@ -13,8 +13,8 @@ class Seat(NamedTuple):
     """Where a device is fitted."""
 
     sensors: Sensors
-    cells: range  # The indexes of those that it measures, like the next.
-    temperatures: range
+    cells: range  # The indexes of the cells that it measures.
+    temperatures: range  # The indexes of its probes.
     send: Callable[[int, bytes], None]
 
 
@@ -24,9 +24,9 @@ class SimDevice:
     def __init__(self, settings: Device, seat: Seat, address: int | None = None) -> None:
         self.name = settings.driver if address is None else f"{settings.driver} {address}"
         self.seat, self.sensors, self.plant = seat, seat.sensors, seat.sensors.plant
-        self.broadcasts: list[tuple[float, Callable[[], Iterable[Frame]]]] = []  # Each with its period.
+        self.broadcasts: list[tuple[float, Callable[[], Iterable[Frame]]]] = []  # Each period, and its frames.
         self.handlers: dict[int, Callable[[bytes], None]] = {}  # They are keyed by frame ID.
-        self.forbidden: list[Frame] = []  # What it has heard and must never be sent.
+        self.forbidden: list[Frame] = []  # Frames that it has heard, and that bmsd must never send.
         self._driver = settings.driver
         self._last_sent: dict[int, bytes] = {}
 
@@ -69,5 +69,6 @@ class SimDevice:
         return self.sensors.temperature_c(probes[position], cells[position * len(cells) // len(probes)])
 
 
-def within(value: float, low: int, high: int) -> int:
+def clamped(value: float, low: int, high: int) -> int:
+    """The nearest whole number in that range."""
     return max(low, min(high, round(value)))

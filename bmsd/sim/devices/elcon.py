@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from bmsd.bus.link import EXTENDED_ID, Frame
 from bmsd.config.devices import Elcon
-from bmsd.sim.devices.device import Seat, SimDevice, within
+from bmsd.sim.devices.device import Seat, SimDevice, clamped
 
 TIME_OUT_S = 5.0
 
@@ -34,5 +34,5 @@ class ElconCharger(SimDevice):
         plant = self.plant
         has_battery = plant.is_closed(plant.pack.relays.charge_path)
         flags = 0x01 * (self.fault == "error") | 0x08 * (not has_battery) | 0x10 * (self._unheard_s >= TIME_OUT_S)
-        output = within(10 * plant.voltage_v * has_battery, 0, 0xFFFF), within(10 * plant.charger_a, 0, 0x7FFF)
+        output = clamped(10 * plant.voltage_v * has_battery, 0, 0xFFFF), clamped(10 * plant.charger_a, 0, 0x7FFF)
         yield EXTENDED_ID | 0x18FF_5000 | self._address, struct.pack(">HHB3x", *output, flags)

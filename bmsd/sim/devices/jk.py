@@ -6,7 +6,7 @@ from functools import partial
 
 from bmsd.bus.link import EXTENDED_ID, Frame
 from bmsd.config.devices import Jk
-from bmsd.sim.devices.device import Seat, within
+from bmsd.sim.devices.device import Seat, clamped
 from bmsd.sim.devices.own_bms import OwnBms
 
 SWITCH_COMMAND_ID = EXTENDED_ID | 0x18F0_F428
@@ -24,11 +24,11 @@ class JkBms(OwnBms):
 
     def _summary(self) -> Iterator[Frame]:
         pack_v, current_a = self.sensors.pack_v(), self.current_a()
-        soc_pct = within(self._soc_pct, 0, 100)
+        soc_pct = clamped(self._soc_pct, 0, 100)
         if pack_v is not None and current_a is not None:
-            words = within(10 * pack_v, 0, 0xFFFF), within(10 * (current_a + 400), 0, 0xFFFF)
+            words = clamped(10 * pack_v, 0, 0xFFFF), clamped(10 * (current_a + 400), 0, 0xFFFF)
             yield self._frame(0x2F4, struct.pack("<HHB", *words, soc_pct))
-        numbered = [(within(1000 * volts, 0, 0xFFFF), number) for number, volts in enumerate(self._true_cells_v(), 1)]
+        numbered = [(clamped(1000 * volts, 0, 0xFFFF), number) for number, volts in enumerate(self._true_cells_v(), 1)]
         yield self._frame(0x4F4, struct.pack("<HBHB", *max(numbered), *min(numbered)))
         alarms = sum(1 << ALARM_BITS[way] for way in self._tripped) | (self.fault == "error") << INTERNAL_ALARM_BIT
         if alarms:
@@ -39,15 +39,15 @@ class JkBms(OwnBms):
 
     def _temperatures(self) -> Iterator[Frame]:
         values_c = {sensor: self.temperature_c(position) for position, sensor in enumerate(self._fitted)}
-        raw = {sensor: within(value_c + 50, 1, 0xFE) for sensor, value_c in values_c.items() if value_c is not None}
+        raw = {sensor: clamped(value_c + 50, 1, 0xFE) for sensor, value_c in values_c.items() if value_c is not None}
         yield self._frame(0x18F2_28F4, bytes([0x10, *(raw.get(sensor, 0) for sensor in range(1, 6))]))
         yield self._frame(0x18F4_28F4, struct.pack("<I2xB", int(self.plant.time_s), 100))
 
     def _cells(self) -> Iterator[Frame]:
-        cells_mv = [within(1000 * (self.sensors.cell_v(index) or 0), 0, 0xFFFF) for index in self.seat.cells]
+        cells_mv = [clamped(1000 * (self.sensors.cell_v(index) or 0), 0, 0xFFFF) for index in self.seat.cells]
         for first in range(0, len(cells_mv), 4):
             four = cells_mv[first : first + 4]
             yield self._frame(0x18E0_28F4 + first // 4 * 0x10000, struct.pack(f"<{len(four)}H", *four))
 
     def _frame(self, base_id: int, payload: bytes) -> Frame:
-        return base_id + self._address | EXTENDED_ID * (base_id > 0x7FF), payload.ljust(8, b"\0")
+        return (base_id + self._address) | EXTENDED_ID * (base_id > 0x7FF), payload.ljust(8, b"\0")

@@ -9,7 +9,7 @@ from statistics import fmean
 from bmsd.bus.link import Frame
 from bmsd.config.devices import Leaf
 from bmsd.sim.devices.crc import crc_remainder
-from bmsd.sim.devices.device import Seat, SimDevice, within
+from bmsd.sim.devices.device import Seat, SimDevice, clamped
 
 REQUEST_ID, ANSWER_ID = 0x79B, 0x7BB
 UNKNOWN = 0x3FF
@@ -32,7 +32,7 @@ class LeafPack(SimDevice):
         self.family = settings.sim.family
         self.broadcasts = [(0.01, self._every_10_ms), (0.1, self._every_100_ms), (0.5, self._every_500_ms)]
         self.handlers = {REQUEST_ID: self._hear_tester}
-        self.handlers |= {frame_id: partial(self._hear_car, frame_id) for frame_id in (0x1D4, 0x1F2, 0x50C)}
+        self.handlers |= {frame_id: partial(self._hear_keep_alive, frame_id) for frame_id in (0x1D4, 0x1F2, 0x50C)}
         self._fast_count = self._slow_count = self._history_count = 0
         self._fast_frames: list[list[Frame]] = []  # There is a list for each value of the counter.
         self._measured_a: float | None = None  # The true current when those were made, or None if they are out of date.
@@ -63,8 +63,8 @@ class LeafPack(SimDevice):
         if self._is_waking:
             return bytes.fromhex("7F E0 FF C6 00 00")
         conditions, current_a, pack_v = self.plant.conditions, self.current_a(), self.sensors.pack_v()
-        current = UNKNOWN if current_a is None else within(2 * current_a, -1024, 1022) & 0x7FF
-        voltage = UNKNOWN if pack_v is None else within(2 * pack_v, 0, 1022)
+        current = UNKNOWN if current_a is None else clamped(2 * current_a, -1024, 1022) & 0x7FF
+        voltage = UNKNOWN if pack_v is None else clamped(2 * pack_v, 0, 1022)
         requests = sum(STOP_BITS[way] for way in set(conditions.switches_off))
         if self.fault == "error":
             requests |= LAMP | OPEN_REQUEST
@@ -78,7 +78,7 @@ class LeafPack(SimDevice):
 
     def _every_100_ms(self) -> list[Frame]:
         self._slow_count = (self._slow_count + 1) % 4
-        soc = UNKNOWN if self._is_waking else within(1000 * fmean([cell.soc for cell in self.plant.cells]), 0, 1000)
+        soc = UNKNOWN if self._is_waking else clamped(1000 * fmean([cell.soc for cell in self.plant.cells]), 0, 1000)
         return [(0x55B, _with_crc(struct.pack(">H4xB", soc << 6, 0x10 | self._slow_count)))]
 
     def _every_500_ms(self) -> Iterator[Frame]:
@@ -90,15 +90,15 @@ class LeafPack(SimDevice):
         else:
             page = self._history_count % 3
             value_c = (max(known_c), fmean(known_c), min(known_c))[page]
-            yield 0x5C0, bytes([page + 1 << 6, 0, within(value_c + 40, 0, 126) << 1, 0, 0, 0, 0, code])
+            yield 0x5C0, bytes([(page + 1) << 6, 0, clamped(value_c + 40, 0, 126) << 1, 0, 0, 0, 0, code])
         if self.family != "ze0":
             yield 0x59E, bytes(8)
 
     def _temperatures_c(self) -> list[float | None]:
         return [self.temperature_c(position) for position in range(len(self.seat.temperatures))]
 
-    def _hear_car(self, frame_id: int, data: bytes) -> None:
-        if not _is_a_cars(frame_id, data):
+    def _hear_keep_alive(self, frame_id: int, data: bytes) -> None:
+        if not _is_valid_keep_alive(frame_id, data):
             self.forbid(frame_id, data)
 
     def _hear_tester(self, data: bytes) -> None:
@@ -124,12 +124,12 @@ class LeafPack(SimDevice):
     def _summary_group(self) -> bytes:
         if self.family != "ze1":
             return bytes(39)
-        return struct.pack(">22xH27x", within(self.plant.conditions.isolation_kohm, 0, 0xFFFE))
+        return struct.pack(">22xH27x", clamped(self.plant.conditions.isolation_kohm, 0, 0xFFFE))
 
     def _cell_group(self) -> bytes:
         cells_v = [self.sensors.cell_v(index) for index in self.seat.cells]
-        cells_mv = [0xFFFF if value_v is None else within(1000 * value_v, 0, 0xFFFF) for value_v in cells_v]
-        pack = within(sum(cells_mv) / 10, 0, 0xFFFF)
+        cells_mv = [0xFFFF if value_v is None else clamped(1000 * value_v, 0, 0xFFFF) for value_v in cells_v]
+        pack = clamped(sum(cells_mv) / 10, 0, 0xFFFF)
         return struct.pack(">98H", *cells_mv, pack, pack)
 
     def _temperature_group(self) -> bytes:
@@ -137,7 +137,7 @@ class LeafPack(SimDevice):
         slots, probes_c = [b"\xff\xff\xff"] * 4, self._temperatures_c()
         for slot in SENSORS[self.family]:
             if (value_c := probes_c[slot % 2]) is not None:
-                slots[slot] = struct.pack(">Hb", within(710 - value_c / 0.102, 0, 1023), within(value_c, -128, 127))
+                slots[slot] = struct.pack(">Hb", clamped(710 - value_c / 0.102, 0, 1023), clamped(value_c, -128, 127))
         return b"".join(slots).ljust(29 if self.family == "ze1" else 14, b"\xff")
 
 
@@ -151,7 +151,7 @@ def _fast_frames(status: bytes, limits: bytes, is_ze1: bool) -> list[list[Frame]
 
 
 @cache
-def _is_a_cars(frame_id: int, data: bytes) -> bool:
+def _is_valid_keep_alive(frame_id: int, data: bytes) -> bool:
     if frame_id != 0x1F2:
         return data == _with_crc(data[:-1])
     nibbles = [int(digit, 16) for digit in data.hex()]

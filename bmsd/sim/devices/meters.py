@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from bmsd.bus.link import Frame
 from bmsd.config.devices import IvtS, LemCab
 from bmsd.sim.devices.crc import crc_remainder
-from bmsd.sim.devices.device import Seat, SimDevice, within
+from bmsd.sim.devices.device import Seat, SimDevice, clamped
 
 S32 = -(2**31), 2**31 - 1
 
@@ -32,7 +32,7 @@ class IvtShunt(SimDevice):
     def _frame(self, channel: int, value: float | None) -> Frame:
         self._counters[channel] = (self._counters[channel] + 1) % 16
         flags = 0x80 * (self.fault == "error") | 0x20 * (value is None)
-        result = within(1000 * (value or 0), *S32).to_bytes(4, self._order, signed=True)
+        result = clamped(1000 * (value or 0), *S32).to_bytes(4, self._order, signed=True)
         return 0x521 + channel, bytes([channel, flags | self._counters[channel]]) + result
 
 
@@ -48,12 +48,12 @@ class LemSensor(SimDevice):
         current_a = self.current_a()
         is_faulty = current_a is None or self.fault == "error"
         status = (0x42 << 1 | 1) if is_faulty else 0xC8  # A healthy one's is not always 0.
-        yield self._id, struct.pack(">IB3s", 2**31 + within(1000 * (current_a or 0), *S32), status, b"\x12\x05\x32")
+        yield self._id, struct.pack(">IB3s", 2**31 + clamped(1000 * (current_a or 0), *S32), status, b"\x12\x05\x32")
 
     def _frames_with_24_bits(self) -> Iterator[Frame]:
         current_a = self.current_a()
         is_faulty = current_a is None or self.fault == "error"
         self._counter = (self._counter + 1) % 16
-        current = within(2**23 + 1000 * (current_a or 0), 0, 2**24 - 1).to_bytes(3, "big")
+        current = clamped(2**23 + 1000 * (current_a or 0), 0, 2**24 - 1).to_bytes(3, "big")
         data = bytes([self._counter << 4 | is_faulty << 1]) + current + bytes(3)
         yield self._id, data + bytes([crc_remainder(data, initial=0xFF) ^ 0xFF])

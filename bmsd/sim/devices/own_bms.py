@@ -5,7 +5,8 @@ from statistics import fmean
 from bmsd.config.device import Device
 from bmsd.sim.devices.device import Seat, SimDevice
 
-OUTSIDE_V, RELEASE_V = 0.03, 0.15
+TRIP_MARGIN_V = 0.03  # It trips this far outside a cell limit.
+RELEASE_MARGIN_V = 0.15  # It releases this far inside.
 
 
 class OwnBms(SimDevice):
@@ -20,7 +21,9 @@ class OwnBms(SimDevice):
         cells_v = self._true_cells_v()
         beyond_v = {"charge": max(cells_v) - limits.cell_max_v, "discharge": limits.cell_min_v - min(cells_v)}
         self._tripped = {
-            way for way, by_v in beyond_v.items() if by_v > (-RELEASE_V if way in self._tripped else OUTSIDE_V)
+            way
+            for way, by_v in beyond_v.items()
+            if by_v > (-RELEASE_MARGIN_V if way in self._tripped else TRIP_MARGIN_V)
         }
         # In a pack with no relays, it is these switches that can be welded.
         shorted = [] if plant.pack.relays.fitted else plant.conditions.welded

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from bmsd.bus.link import Frame
 from bmsd.config.devices import Pylontech
-from bmsd.sim.devices.device import Seat, within
+from bmsd.sim.devices.device import Seat, clamped
 from bmsd.sim.devices.own_bms import OwnBms
 
 UNDER_TARGET_V, OVER_FLOOR_V = 0.03, 0.27  # For LFP, these give a US5000's 52.8 V and 45 V.
@@ -20,10 +20,10 @@ class PylontechBattery(OwnBms):
         self.broadcasts = [(1.0, self._round)]
 
     def _round(self) -> Iterator[Frame]:
-        pack, soc_pct = self.plant.pack, within(self._soc_pct, 0, 100)
+        pack, soc_pct = self.plant.pack, clamped(self._soc_pct, 0, 100)
         may_charge = "charge" not in self._open and soc_pct < 100
         may_discharge = "discharge" not in self._open
-        limit = within(10 * C_RATE * pack.capacity_ah, 0, 0x7FFF)
+        limit = clamped(10 * C_RATE * pack.capacity_ah, 0, 0x7FFF)
         full, empty = (
             round(10 * pack.cells * v) for v in (pack.target_v - UNDER_TARGET_V, pack.floor_v + OVER_FLOOR_V)
         )
@@ -31,7 +31,7 @@ class PylontechBattery(OwnBms):
         yield 0x355, struct.pack("<HH", soc_pct, 100)
         pack_v, current_a, temperature_c = self.sensors.pack_v(), self.current_a(), self.temperature_c(0)
         if pack_v is not None and current_a is not None and temperature_c is not None:
-            words = (within(value, -0x8000, 0x7FFF) for value in (100 * pack_v, 10 * current_a, 10 * temperature_c))
+            words = (clamped(value, -0x8000, 0x7FFF) for value in (100 * pack_v, 10 * current_a, 10 * temperature_c))
             yield 0x356, struct.pack("<hhh", *words)
 
         is_high, is_low, is_broken = "charge" in self._tripped, "discharge" in self._tripped, self.fault == "error"
@@ -42,6 +42,6 @@ class PylontechBattery(OwnBms):
             yield 0x35C, bytes([may_charge << 7 | may_discharge << 6 | (soc_pct <= CHARGE_NOW_PCT) << 4, 0])
         yield 0x35E, b"PYLON   "
         if self._frames == "with-extremes":
-            cells_mv = [within(1000 * (self.sensors.cell_v(index) or 0), 0, 0xFFFF) for index in self.seat.cells]
-            kelvin = within((temperature_c or 0) + 273.15, 0, 0xFFFF)
+            cells_mv = [clamped(1000 * (self.sensors.cell_v(index) or 0), 0, 0xFFFF) for index in self.seat.cells]
+            kelvin = clamped((temperature_c or 0) + 273.15, 0, 0xFFFF)
             yield 0x373, struct.pack("<4H", min(cells_mv), max(cells_mv), kelvin, kelvin)

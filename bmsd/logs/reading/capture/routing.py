@@ -53,7 +53,7 @@ class _Member:
         if not isinstance(self.driver, Listener):
             return frame.id != CHARGER_COMMAND_ID  # A JK sends that too, so it does not show where the charger is.
         rx = self.driver.received.get(frame.id)
-        return rx is not None and self.driver.is_sound(rx, frame.data)
+        return rx is not None and self.driver.is_valid(rx, frame.data)
 
 
 class Router:
