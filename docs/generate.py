@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from docs.tables import faults, signals
+from docs.tables import chemistries, faults, keys, signals
 
 PAGES = sorted(Path(__file__).parent.glob("*.md"))
 BLOCK = re.compile(r"^<!-- generated: (?P<name>\S+) -->\n.*?^<!-- end -->$", re.DOTALL | re.MULTILINE)
@@ -14,6 +14,9 @@ TABLES: dict[str, Callable[[], str]] = {
     "faults-self-clearing": faults.self_clearing,
     "faults-latching": faults.latching,
     "warnings": faults.warnings,
+    **keys.TABLES,
+    "chemistries": chemistries.defaults,
+    "chemistries.notes": chemistries.notes,
     "signals": signals.signals,
 }
 

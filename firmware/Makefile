@@ -4,7 +4,7 @@ PYTHON ?= python3
 CROSS ?= arm-none-eabi-
 CFLAGS ?= -O2
 
-# For the STM32 images; docs/firmware.md explains them.
+# For the STM32 images; docs/nodes.md explains them.
 BITRATE ?= 500000
 MIN_BLEED_MV ?= 3000
 MOSFET_MAX_MW ?= 750

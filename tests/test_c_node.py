@@ -121,7 +121,7 @@ def board(library):
 
 
 def test_the_documents_worked_example(library):
-    frames = re.findall(r"^([24]03)#(\w+)$", (ROOT / "docs/protocol.md").read_text(), re.MULTILINE)
+    frames = re.findall(r"^([24]03)#(\w+)$", (ROOT / "firmware/PROTOCOL.md").read_text(), re.MULTILINE)
     poll, reply = ((int(frame_id, 16), bytes.fromhex(data)) for frame_id, data in frames)
     board = Board(library, cells=1).run()
     board.poll(Page=15)

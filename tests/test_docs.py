@@ -5,74 +5,66 @@ from pathlib import Path
 
 import pytest
 
-from bmsd.config import balancing, charging, estimation, hardware, inverter, limits, outputs, pack, root, sim, vehicle
-from bmsd.config.chemistry import CHEMISTRIES, chemistry_named
+from bmsd.config.base import Table
+from bmsd.config.cell_model import CellModel
+from bmsd.config.devices import DEVICES
+from bmsd.config.root import Config, Poll
 from docs import generate
+from docs.tables import keys
+from docs.tables.meanings import meanings
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SECTIONS = {
-    "`[packs.NAME]`": pack.Pack,
-    "`nodes`": hardware.Node,
-    "`limits`": limits.Limits,
-    "`delays`": limits.Delays,
-    "`balancing`": balancing.Balancing,
-    "`transfer`": balancing.Transfer,
-    "`charging`": charging.Charging,
-    "`calibration`": hardware.Calibration,
-    "`[sharing]`": charging.Sharing,
-    "`estimation`": estimation.Estimation,
-    "`sensors`": hardware.Sensors,
-    "`relays`": hardware.Relays,
-    "`gpio`": hardware.Gpio,
-    "`vehicle`": vehicle.Vehicle,
-    "`soc_limits`": outputs.SocLimits,
-    "`outputs`": outputs.Output,
-    "`[remote_control]`": root.RemoteControl,
-    "`[inverter]`": inverter.Inverter,
-    "`[inverter.sim]`": inverter.InverterSim,
-    "`[poll]`": root.Poll,
-    "`[history]`": root.History,
-    "`[can]`": root.Can,
-    "`[packs.NAME.sim]`": sim.Sim,
-}
+CODE = [
+    path
+    for folder in ("bench", "bmsd", "config", "dbc", "firmware", "systemd", "tests")
+    for path in sorted((ROOT / folder).rglob("*"))
+    if path.is_file() and {"release", "build", "__pycache__"}.isdisjoint(path.relative_to(ROOT).parts)
+]
+PAGES = [ROOT / "README.md", *generate.PAGES, *(path for path in CODE if path.suffix == ".md")]
 
 
-def page(name):
-    return (ROOT / "docs" / name).read_text()
+def tables_in(annotation):
+    return [part for part in keys.parts_of(annotation) if isinstance(part, type) and issubclass(part, Table)]
 
 
-@pytest.mark.parametrize("heading", SECTIONS)
-def test_the_reference_has_every_key_and_its_default(heading):
-    text = page("config.md") + page("simulator.md").replace("### Conditions", "")
-    section = text.split(f"# {heading}\n")[1].split("\n#")[0].split("| Chemistry |")[0]
-    rows = [row.split("|")[1:-1] for row in section.splitlines() if row.startswith("| `")]
-    documented = {key: row[1] for row in rows for key in re.findall(r"`(\w+)`", row[0])}
-    fields = SECTIONS[heading].model_fields
-    tables = {key for key in fields if f"\n### `{key}`\n" in text} if heading == "`[packs.NAME]`" else set()
-    assert documented.keys() | tables == fields.keys()
-    for key, default in ((key, fields[key].default) for key in documented):
-        if isinstance(default, bool | int | float | str):
-            assert (f"{default:g}" if isinstance(default, float) else str(default).lower()) in documented[
-                key
-            ].lower(), key
+def anchors(path):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"^#+ (.*)", re.sub(r"(?s)```.*?```", "", path.read_text()), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("name", CHEMISTRIES)
-def test_the_reference_has_each_chemistrys_defaults(name):
-    profile = chemistry_named(name)
-    row = (
-        "| `{name}` | {cell_min_v:g} to {cell_max_v:g} | {deep:g} | {min_temperature_c:g} to {max_temperature_c:g} | "
-        "{charge_min_temperature_c:g} to {charge_max_temperature_c:g} | "
-        "{charge_max_c_rate:g}, {discharge_max_c_rate:g} |"
-    )
-    assert row.format(name=name, deep=profile.survives.too_deep_v, **dict(profile.defaults)) in page("config.md")
+def leads_somewhere(path, anchor):
+    return path.exists() and (not anchor or anchor in anchors(path))
 
 
-@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+@pytest.mark.parametrize("model", [Config, *keys.SECTIONS.values(), *DEVICES.values()], ids=lambda it: it.__name__)
+def test_every_key_has_a_meaning(model):
+    """A table has a section of its own, or else the meaning of the key that holds it names all its keys."""
+    classes = [each for each in model.__mro__ if issubclass(each, Table)]
+    texts = {key: meaning.text for each in classes for meaning in meanings(each) for key in meaning.keys}
+    for key, field in model.model_fields.items():
+        tables = tables_in(field.annotation)
+        assert tables or texts.get(key, "").endswith("."), f"write a sentence in a string under {key}"
+        for table in set(tables) - {*keys.SECTIONS.values(), CellModel}:  # A cell model is a file of its own.
+            assert [inner for inner in table.model_fields if f"{inner} = " not in texts[key]] == []
+
+
+def test_a_keys_row_has_its_default_its_range_and_its_meaning():
+    assert "| `period_ms` | 100 (20 to 2000) | The time from one cycle to the next." in keys.section(Poll)
+    assert "| `reply_timeout_ms` | a tenth of the period | The shortest wait" in keys.section(Poll)
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: str(path.relative_to(ROOT)))
 def test_links_lead_somewhere(path):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", path.read_text())
-    assert [target for target in targets if not (path.parent / target).exists()] == []
+    links = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", path.read_text())
+    assert [link for link in links if not leads_somewhere(path.parent / (link[0] or path.name), link[1])] == []
+
+
+def test_the_pages_that_the_code_mentions_exist():
+    mention = re.compile(r"\b((?:docs|firmware)/[\w-]+\.md)#?([\w-]*)")
+    mentions = [(path, *found) for path in CODE for found in mention.findall(path.read_text(errors="replace"))]
+    assert mentions
+    assert [f"{path}: {name}" for path, name, anchor in mentions if not leads_somewhere(ROOT / name, anchor)] == []
 
 
 @pytest.mark.parametrize("path", generate.PAGES, ids=lambda path: path.name)

@@ -1,4 +1,4 @@
-"""A bench check of one node's firmware against docs/protocol.md. It closes no relay."""
+"""A bench check of one node's firmware against firmware/PROTOCOL.md. It closes no relay."""
 
 import asyncio
 import statistics

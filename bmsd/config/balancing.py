@@ -27,18 +27,36 @@ class Balancing(Table):
     """The `balancing` table."""
 
     strategy: Literal["difference", "upper-limit", "highest", "active", "off"] = "difference"
+    """`"difference"` bleeds every cell that is more than `threshold_mv` above the lowest, and `"highest"` only the
+    highest of those. `"upper-limit"` bleeds cells at or above `upper_limit_v`. `"active"` does that too, and otherwise
+    charges the lowest cell, by the `transfer` table. `"off"` bleeds none."""
     threshold_mv: Annotated[float, Field(ge=2, le=2000)] = 50
+    """A cell is bled once it is more than this above the lowest."""
     hysteresis_mv: Annotated[float, Field(gt=0)] | None = None
+    """The bleed goes on until the cell is this far under its threshold. Default: a fifth of `threshold_mv`."""
     upper_limit_v: float | None = None
+    """The threshold of the `"upper-limit"` and `"active"` strategies. Default: `cell_full_v`."""
     at_rest: bool = False
+    """Also bleed while no current flows."""
     pause_charge: bool = False
+    """Open the charge relay while a cell is bled, for 1 to 30 minutes at a time."""
     fan: bool = False
-    balancer: Literal["mosfet", "resistor"] = "mosfet"
-    resistor_ohm: Annotated[float, Field(ge=0.1, le=10_000)] = 5.0
+    """Run the fan while a cell is bled."""
     max_current_a: Annotated[float, Field(gt=0, le=100)] = 0.7
+    """The largest bleed current through a MOSFET. The current starts at a quarter of this, and reaches all of it 100 mV
+    further up."""
+    balancer: Literal["mosfet", "resistor"] = "mosfet"
+    """A `"mosfet"` is driven in proportion, by `gate_table`. A `"resistor"` is only switched on and off. A node that
+    regulates its own bleed ignores this key and those below."""
+    resistor_ohm: Annotated[float, Field(ge=0.1, le=10_000)] = 5.0
+    """The switched resistor, or the one in series with the MOSFET."""
     mosfet_max_w: Annotated[float, Field(gt=0, le=100)] = 0.75
+    """bmsd uses no gate level that would put more power than this into the MOSFET."""
     gate_table: Annotated[list[GatePoint], Field(min_length=2, max_length=100)] = MEASURED_GATE_TABLE
+    """The bleed current at each gate voltage, as in `[{ gate_v = -2.2, current_a = 0.02 }, ...]`. `bmsd calibrate`
+    prints one from your measurements. Default: one paper's NDP6020P."""
     gate_table_cell_v: Annotated[float, Field(gt=0, le=20)] = 3.6
+    """The cell voltage at which `gate_table` was measured."""
 
     @property
     def stop_mv(self) -> float:
@@ -64,13 +82,21 @@ class Transfer(Table):
     """The active balancer: one isolated source, and relays that select the cell that it charges."""
 
     selector: Annotated[list[Annotated[list[Literal[0, 1]], Field(min_length=1, max_length=16)]], Field(min_length=2)]
+    """For each cell, the states of the relays that select it, as in `[[1, 1, 0], [1, 0, 0], ...]`."""
     current_a: Annotated[float, Field(ge=0.1, le=400)]
+    """The current into the selected cell."""
     node: Annotated[int, Field(ge=1, le=MAX_PACK_NODE_ID)] = 1
+    """The active balancer's node ID."""
     source: Literal["pack", "external"] = "pack"
+    """Whether the `"pack"` or an `"external"` supply feeds the converter."""
     efficiency: Annotated[float, Field(ge=0.1, le=1)] = 0.77
+    """The converter's efficiency, which is used to count charge."""
     settle_s: Annotated[float, Field(ge=0.1, le=10)] = 0.5
+    """The wait between the selector being in place and the source starting."""
     turn_s: Annotated[float, Field(ge=30, le=3600)] = 300
+    """How long a cell is charged between rests of 30 s."""
     give_up_s: Annotated[float, Field(ge=60, le=86_400)] = 1800
+    """A cell whose voltage has not risen after this much charging is left out for a day, or until `bmsd reset`."""
 
     @property
     def patterns(self) -> list[int]:

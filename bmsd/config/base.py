@@ -1,4 +1,11 @@
-"""What every table of the config has in common."""
+"""What every table of the config has in common.
+
+The string under each key is its meaning in docs/reference.md; run `make docs` after changing one. It may end with
+"Default: ..." where the default is worked out. One that begins "Each of these" also serves the bare keys above it.
+"""
+
+import difflib
+from collections.abc import Collection
 
 from pydantic import BaseModel, ConfigDict
 
@@ -20,3 +27,9 @@ class SettingError(ValueError):
 def require(holds: object, key: str, remedy: str) -> None:
     if not holds:
         raise SettingError(key, remedy)
+
+
+def suggestion(given: str, names: Collection[str]) -> str:
+    """The remedy for a name that is not among `names`."""
+    close = difflib.get_close_matches(given.lower()[:100], names, n=1)
+    return f"did you mean {close[0]}?" if close else f"use one of {', '.join(names)}"

@@ -21,18 +21,31 @@ class Dbc(Device):
     """Any device that broadcasts or listens, described by the user's own DBC."""
 
     dbc: Annotated[Path, Field(strict=False)]
+    """A DBC file of up to 2,000,000 bytes, or the name of one that bmsd ships, such as `"orion"`."""
     cells: Annotated[list[Signal], Field(max_length=1024)] = Field(default=[])
+    """The signals of the cells' voltages, from the negative end."""
     temperatures: Annotated[list[Signal], Field(max_length=1024)] = Field(default=[])
+    """The signals of the temperatures."""
     current: Signal | None = None
     pack_voltage: Signal | None = None
     load_voltage: Signal | None = None
+    """Each of these is the signal of that reading."""
     isolation: Signal | None = None
+    """The signal of the isolation resistance, in ohm, kOhm or MOhm. Its range must reach past 500 Ω/V on both sides.
+    Naming it turns that sensor on."""
     interlock: Signal | None = None
+    """The signal of the interlock. Naming it turns that sensor on."""
     interlock_closed: NameOrNumber | None = None
+    """The value that means closed, as a number or by its name in the DBC. Any other value means open."""
     counters: Annotated[list[Signal], Field(max_length=1024)] = Field(default=[])
+    """Signals that count frames. A frame whose counter has not moved is ignored, and the device has no readings unless
+    one of them moves."""
     errors: Annotated[list[Signal], Field(max_length=1024)] = Field(default=[])
+    """Signals that flag an error. While one is not 0, its message has no readings."""
     send: Annotated[dict[Signal, NameOrNumber], Field(max_length=512)] = Field(default={})
+    """What fills each signal that bmsd sends, as in `"Status.Soc" = "soc_pct"`."""
     send_period_ms: Annotated[int, Field(ge=MIN_SEND_PERIOD_MS, le=MAX_SEND_PERIOD_MS)] | None = None
+    """One period for all the messages that bmsd sends. Default: each one's `GenMsgCycleTime`."""
 
     BITRATE = None
 

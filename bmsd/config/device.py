@@ -18,8 +18,12 @@ class Device(Table):
     """The keys that every `[[devices]]` table has."""
 
     driver: str
+    """The kind of device."""
     bus: str | None = None
+    """The name of the `[buses.NAME]` table of its bus. Default: the bus of `[can]`."""
     max_age_s: Age | dict[Kind, Age] | None = None
+    """An older reading counts as missing. Give one number from 0.05 to 30, or one for each reading, as in
+    `{ cells = 3, current = 0.5 }`. Default: three of the device's intervals (five for a Daly), and at least 0.5."""
 
     BITRATE: ClassVar[int | None] = 500_000  # The bit rate that the maker sets.
     EVERY_S: ClassVar[dict[Kind, float]] = {}
@@ -78,3 +82,7 @@ class Device(Table):
         for kind in self.max_age_s if isinstance(self.max_age_s, dict) else ():
             require(kind in self.supplies, f"max_age_s.{kind}", "this device has no such reading; remove it")
         return self
+
+
+def are_distinct(numbers: list[int], allowed: range) -> bool:
+    return len(set(numbers)) == len(numbers) and all(number in allowed for number in numbers)

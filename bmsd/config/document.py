@@ -1,6 +1,5 @@
 """Reads a TOML file into a model, and words every refusal as file, key, value and remedy."""
 
-import difflib
 import json
 import re
 import sys
@@ -12,7 +11,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from bmsd.config.base import SettingError
+from bmsd.config.base import SettingError, suggestion
 from bmsd.config.toml_limits import check_toml_limits
 from bmsd.errors import UserError
 from bmsd.text import decode, encoding_of, is_binary, read_limited
@@ -90,9 +89,7 @@ def _describe(problem: ErrorDetails, model: type[BaseModel], document: dict[str,
         location += filter(None, cause.key.split("."))
         remedy = str(cause)
     elif problem["type"] == "extra_forbidden":
-        known = _keys_at(model, location[:-1])
-        close = difflib.get_close_matches(str(location[-1]).lower(), known, n=1)
-        remedy = f"unknown key; did you mean {close[0]}?" if close else f"unknown key; use {', '.join(known)}"
+        remedy = f"unknown key; {suggestion(str(location[-1]), _keys_at(model, location[:-1]))}"
     elif problem["type"] in _REMEDIES:
         remedy = _REMEDIES[problem["type"]].format(**context)
     else:

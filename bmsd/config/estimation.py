@@ -13,8 +13,13 @@ class Estimation(Table):
     """The `estimation` table."""
 
     method: Literal["kalman", "coulomb", "voltage"] | None = None
+    """`"kalman"` counts charge and corrects it by the voltage. `"coulomb"` only counts charge.
+    `"voltage"` uses the voltage alone, and is the only method for a pack with no current sensor. Default: `"kalman"`,
+    or `"voltage"` for a supercapacitor."""
     new_resistance_mohm: Resistance = None
+    """A cell's resistance at 100 % health. Default: the fitted model's."""
     worn_resistance_mohm: Resistance = None
+    """A cell's resistance at 0 % health. Default: twice the new one."""
 
     @model_validator(mode="after")
     def _wear_raises_resistance(self) -> Self:

@@ -46,10 +46,15 @@ class InverterSim(Table):
     """The simulated inverter's sun and house."""
 
     solar_peak_w: Amount = 0
+    """The solar power at noon. It follows a half sine from 06:00 to 18:00."""
     house_w: Amount = 0
+    """The house's load. It is three times as high from 18:00 to 21:00."""
     start_hour: Annotated[float, Field(ge=0, le=24)] = 12
+    """The time of day at the start."""
     obeys_limits: bool = True
+    """With false, the inverter ignores the limits that it is sent."""
     ignores_zero_limits: bool = False
+    """Like a Deye, it takes a zero limit for no limit, and charges from the grid at C/10 while it is told 0 %."""
 
 
 class Layout(Table):
@@ -65,19 +70,38 @@ class Inverter(Table):
     """The `[inverter]` table."""
 
     dialect: Literal["pylontech", "sma", "victron", "byd", "pylontech-hv", "simpbms"]
+    """The protocol: `"pylontech"`, `"victron"` or `"sma"` at 48 V, `"byd"` or `"pylontech-hv"` at high voltage, or
+    `"simpbms"` in a vehicle."""
     channel: str | int
+    """The CAN channel of the inverter: its own, or that of `[can]`."""
     interface: str = "socketcan"
-    charging_is_positive: bool = True
-    least_current_a: Annotated[float, Field(ge=0, le=1)] = 0
-    pad_frames: bool = False
+    """The python-can interface of that channel."""
     max_current_a: Annotated[float, Field(ge=1)] | None = None
+    """The inverter's rating, which caps both current limits."""
     float_cell_v: float | None = None
+    """A full pack is held at this voltage for each cell. It is never above `cell_full_v`. Default: 3.40 for LFP and
+    4.10 for NMC."""
+    charging_is_positive: bool = True
+    """The current that is sent is positive when charging."""
+    least_current_a: Annotated[float, Field(ge=0, le=1)] = 0
+    """This is sent in place of a zero current limit. Sofar needs 0.1. SMA is still sent zero while a fault stops one
+    direction."""
+    pad_frames: bool = False
+    """Fill every frame up to 8 bytes with zeros."""
     soc_override: bool | None = None
+    """Report 100 % while charging is barred and 0 % while discharging is, for an inverter that ignores a zero limit.
+    Default: true for `byd`."""
     discharge_limit_is_negative: bool = False
+    """Set this if the inverter shows no discharge limit, or one of thousands of amps."""
     address: Annotated[int, Field(ge=0, le=15)] = 0
+    """The last digit of the battery's CAN IDs."""
     name: str = "PYLONTECH"
+    """The maker's name that is sent, in up to 16 ASCII characters."""
     layout: Layout | None = None
+    """The product that is reported, for an inverter that accepts only Pylontech's own, as in
+    `{ modules = 4, cells_per_module = 30, nominal_v = 384, capacity_ah = 37 }`. Default: the real pack."""
     voltage_step_v: float = 0.01
+    """The resolution of the voltage that is sent: 0.01 or 0.1. A ZombieVerter needs 0.01."""
     sim: InverterSim = InverterSim()
 
     @property

@@ -18,18 +18,41 @@ SurgeCurrent = Annotated[float, Field(gt=0, le=3 * MAX_CURRENT_A)]
 Delay = Annotated[float, Field(ge=0, le=60)]
 
 
-class Limits(OperatingWindow):
+class Limits(Table):
     """The `limits` table: where each fault trips."""
 
+    cell_max_v: float
+    """Charging stops when a cell is above this. Default: by chemistry."""
+    cell_min_v: float
+    """Discharging stops when a cell is below this. Default: by chemistry."""
+    max_temperature_c: float
+    """Both directions stop above this. Default: by chemistry."""
+    min_temperature_c: float
+    """Both directions stop below this. Default: by chemistry."""
+    charge_max_temperature_c: float
+    """Charging stops above this. Default: by chemistry."""
+    charge_min_temperature_c: float
+    """Charging stops below this. Default: by chemistry."""
     fan_on_c: Annotated[float, Field(ge=-50)]
+    """The fan starts above this, and stops 2 °C lower. Default: 40, or 5 under `max_temperature_c` if that is lower."""
     charge_max_a: Current
+    """Charging stops above this current. Default: by chemistry."""
     discharge_max_a: Current
+    """Discharging stops above this current. Default: by chemistry."""
     cell_full_v: float | None = None
+    """Chargers are told to charge each cell to this. Default: a little under `cell_max_v`."""
     cell_empty_v: float | None = None
+    """Loads are told to stop at this. Default: just above the under-voltage warning."""
     charge_surge_a: SurgeCurrent | None = None
+    """This current may flow for `surge_s`, and a smaller overload for longer, on an I²t curve. A larger one trips like
+    any over-current."""
     discharge_surge_a: SurgeCurrent | None = None
+    """The same, for discharging."""
     surge_s: Annotated[float, Field(ge=0.1, le=60)] = 3
+    """How long a full surge may last."""
     cold_charge: Annotated[list[ChargePoint], Field(max_length=50)] | None = None
+    """The fastest charge for the coldest cell, as in `[{ temperature_c = 0, c_rate = 0.05 }, ...]`. It is interpolated,
+    sent to chargers and enforced. It ends above the last point, and `[]` turns it off. Default: by chemistry."""
 
     @property
     def peaks_a(self) -> tuple[float, float]:
@@ -41,13 +64,21 @@ class Delays(Table):
     """The `delays` table: the faults' debounce delays, and their release delay."""
 
     over_voltage_s: Delay = 0.2
+    """The delay for a high cell, an implausible reading or a loose wire."""
     under_voltage_s: Delay = 3.0
+    """The delay for a low cell. It lets the pack ride through a load step."""
     over_current_s: Delay = 0.1
+    """The delay for an over-current."""
     temperature_s: Delay = 1.0
+    """The delay for a temperature limit."""
     missing_s: Annotated[float, Field(ge=0, le=10)] = 0.5
+    """The delay for a lost node or reading. It is never under two poll periods."""
     relay_s: Annotated[float, Field(ge=0.2, le=60)] = 1.0
+    """The time that a relay's feedback has to follow a command."""
     current_stop_s: Annotated[float, Field(ge=0.2, le=60)] = 5.0
+    """The time that the current has to stop once its relay is open."""
     release_s: Annotated[float, Field(ge=1, le=3600)] = 5.0
+    """How long a fault's cause must be gone before it clears. After an over-current, bmsd waits at least 10 s."""
 
 
 def with_defaults(given: dict[str, Any], chemistry: Chemistry, capacity_ah: float) -> dict[str, Any]:

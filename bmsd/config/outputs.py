@@ -1,11 +1,10 @@
 """Outputs by rule, such as a heater or a generator's start, and the pack's ceiling and floor."""
 
-import difflib
 from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from bmsd.config.base import Table, require
+from bmsd.config.base import SettingError, Table, require, suggestion
 from bmsd.config.hardware import Line
 from bmsd.signals import BY_NAME
 
@@ -16,9 +15,8 @@ MIN_SOC_WINDOW_PCT = 5.0
 
 
 def _known_signal(name: str) -> str:
-    names = list(BY_NAME)
-    close = difflib.get_close_matches(name.lower()[:MAX_NAME_LENGTH], names, n=1)
-    require(name in names, "", f"did you mean {close[0]}?" if close else f"use one of {', '.join(names)}")
+    if name not in BY_NAME:
+        raise SettingError("", f"unknown signal; {suggestion(name, BY_NAME)}")
     return name
 
 
@@ -65,18 +63,31 @@ class Output(Table):
     """One `[packs.NAME.outputs.NAME]` table."""
 
     signal: SignalName
+    """The signal that switches the output. A flag counts as 0 or 1."""
     on_below: float | None = None
+    """The output turns on when the signal is under this. Give `off_above` with it."""
     off_above: float | None = None
+    """The output turns off once the signal has risen to this."""
     on_above: float | None = None
+    """The output turns on when the signal is over this. Give `off_below` with it."""
     off_below: float | None = None
+    """The output turns off once the signal has fallen to this."""
     only_if: Annotated[list[Condition], Field(max_length=MAX_CONDITIONS)] = Field(default=[])
+    """Conditions that must all hold, as in `[{ signal = "soc_pct", above = 20, below = 90 }]`. One bound is enough."""
     runs_in_faults: bool = False
+    """Let it run during faults. Otherwise every fault but cold turns it off."""
     min_run_s: Seconds | None = None
+    """It stays on for this long, unless a fault, a condition or an unknown signal stops it."""
     max_run_s: Seconds | None = None
+    """After running for this long, it rests."""
     rest_s: Seconds | None = None
+    """How long it rests. Default: `max_run_s`."""
     gpio: Line = None
+    """Its line on the pack's GPIO chip. The pack then needs a `heartbeat` line."""
     active_low: bool = False
+    """The line is low while the output is on."""
     node_spare: bool = False
+    """It drives the pack node's spare output. With neither this nor `gpio`, the output is only published."""
 
     @property
     def signals(self) -> list[str]:
@@ -112,8 +123,13 @@ class SocLimits(Table):
     """The `soc_limits` table: a ceiling and a floor for the state of charge."""
 
     max_pct: Annotated[float, Field(gt=0, le=100)] = 100
+    """The charge limit is zero from this state of charge, until that has fallen by 2 points. 100 means no ceiling."""
     min_pct: Annotated[float, Field(ge=0, lt=100)] = 0
+    """The discharge limit is zero from this state of charge, until that has risen by 2 points. Keep it at least 5 under
+    `max_pct`."""
     full_every_days: Annotated[float, Field(ge=0, le=3650)] = 14
+    """After this many days of running with no full charge, the ceiling lifts until there has been one. 0 means
+    never."""
 
     @model_validator(mode="after")
     def _leave_room(self) -> Self:

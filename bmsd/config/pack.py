@@ -35,13 +35,22 @@ class Pack(Table):
     """One `[packs.NAME]` table, with the figures that follow from it."""
 
     chemistry: str
+    """The cells' chemistry, which gives the default limits."""
     cells: Annotated[int, Field(ge=1, le=MAX_CELLS)]
+    """The number of cells in series."""
     strings: Annotated[int, Field(ge=1, le=MAX_STRINGS)] = 1
+    """The number of equal strings in parallel, behind one contactor and one current sensor."""
     capacity_ah: Annotated[float, Field(ge=0.001, le=100_000)]
+    """The capacity of the whole pack: that of one cell or parallel group, times `strings`."""
     model: CellModel | None = None
+    """A cell model that `bmsd fit` wrote. Default: the chemistry's."""
     nodes: Annotated[list[Node], Field(min_length=1, max_length=MAX_NODE_ID)] | None = None
+    """bmsd's own cell nodes, listed from the negative end. Default: one node a cell, with IDs from 1, unless a device
+    has cells."""
     pack_node: Annotated[int, Field(ge=1, le=MAX_PACK_NODE_ID)] = 1
+    """The ID of the node that measures the current and drives the relays."""
     devices: Annotated[list[AnyDevice], Field(max_length=MAX_DEVICES)] = Field(default=[])
+    """Third-party devices. Their cells and temperatures are numbered after those of the nodes."""
     limits: Limits = Field(default={}, validate_default=True)
     delays: Delays = Delays()
     balancing: Balancing = Balancing()
@@ -55,6 +64,7 @@ class Pack(Table):
     vehicle: Vehicle | None = None
     soc_limits: SocLimits = SocLimits()
     outputs: Annotated[dict[str, Output], Field(max_length=MAX_OUTPUTS)] = Field(default={})
+    """Outputs by rule. A name begins with a letter or a digit, and has no space."""
     sim: Sim = Sim()
 
     @cached_property

@@ -24,14 +24,18 @@ ConsistentPack = Annotated[Pack, AfterValidator(consistent)]
 
 
 class Can(Table):
-    """Keys other than `dbc` go to python-can."""
+    """The `[can]` table, or one of `[buses]`. Keys other than `dbc` go to python-can."""
 
     model_config = ConfigDict(extra="allow")
 
     interface: str = "socketcan"
+    """Any python-can interface."""
     channel: str | int = "can0"
+    """The channel of that interface."""
     bitrate: Annotated[int, Field(ge=10_000, le=1_000_000)] = 500_000
+    """The bus's bit rate. With SocketCAN the system sets the real rate, and bmsd uses this one to work out the load."""
     dbc: Annotated[Path, Field(strict=False)] = DEFAULT_DBC
+    """Your own layout of the frames of bmsd's nodes. Default: the built-in one."""
 
     @property
     def bus_arguments(self) -> dict[str, Any]:
@@ -55,8 +59,12 @@ class Poll(Table):
     """The `[poll]` table: the cycle's period, from which the command timeout, or lease, follows."""
 
     period_ms: Annotated[int, Field(ge=20, le=MAX_PERIOD_MS)] = 100
+    """The time from one cycle to the next. A lease lasts five periods, and at least 1 s."""
     reply_timeout_ms: Annotated[int, Field(ge=1)] | None = None
+    """The shortest wait for a node's reply. The wait grows with the measured latency. Default: a tenth of the
+    period."""
     latency_ms: Annotated[float, Field(ge=0, le=MAX_PERIOD_MS)] = 0
+    """The delay that your adapter or nodes add to each poll. `bmsd check` allows for it."""
 
     @property
     def period_s(self) -> float:
@@ -81,12 +89,14 @@ class History(Table):
     """The `[history]` table."""
 
     max_mb: Annotated[float, Field(ge=0, le=100_000)] = 100
+    """The most disk space that the history takes. 0 records none."""
 
 
 class RemoteControl(Table):
     """The `[remote_control]` table. With it, `bmsd serve` may pass on orders that narrow a pack's limits."""
 
     lasts_s: Annotated[float, Field(ge=1, le=86_400)] = 3600
+    """How long a lowered ceiling or current limit lasts, unless it is renewed."""
 
 
 class Config(Table):

@@ -1,4 +1,4 @@
-"""Node firmware, as docs/protocol.md describes it."""
+"""Node firmware, as firmware/PROTOCOL.md describes it."""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-/* A node for one cell. docs/firmware.md has the circuit. */
+/* A node for one cell. docs/nodes.md has the circuit. */
 #include "bms.h"
 #include "cell_node.h"
 #include "chip.h"

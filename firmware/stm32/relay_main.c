@@ -1,4 +1,4 @@
-/* The pack node: eight outputs, eight contacts and a Hall current sensor. docs/firmware.md has the circuit. */
+/* The pack node: eight outputs, eight contacts and a Hall current sensor. docs/nodes.md has the circuit. */
 #include "bms.h"
 #include "chip.h"
 #include "relay_node.h"

@@ -18,7 +18,7 @@ NEGATIVE = {"relays": {"wiring": "main", "precharge_s": 1, "negative": True}}
 ON_GPIO = NEGATIVE | {"gpio": {"negative": 5, "heartbeat": 6}}
 VEHICLE = NEGATIVE | {"vehicle": {}}
 
-# The frames of pack node 1 with sequence 0, as docs/protocol.md lays them out.
+# The frames of pack node 1 with sequence 0, as firmware/PROTOCOL.md lays them out.
 COMMAND_ID, POLL_ID, LINES_ID, LINES_PAGE = 0x011, 0x101, 0x1A1, 2
 IDENTITY = 0x131, bytes.fromhex("0001000001000000")
 STATUS = 0x111, bytes.fromhex("80000000C0FF")

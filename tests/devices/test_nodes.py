@@ -15,7 +15,7 @@ from bmsd.errors import UserError
 from bmsd.paths import DEFAULT_DBC
 from tests.support import ALL_SENSORS, config_of
 
-PROTOCOL = (Path(__file__).parents[2] / "docs" / "protocol.md").read_text()
+PROTOCOL = (Path(__file__).parents[2] / "firmware" / "PROTOCOL.md").read_text()
 MESSAGES = cantools.database.load_file(DEFAULT_DBC).messages
 
 
@@ -27,13 +27,29 @@ def test_the_documents_worked_example():
 
 
 @pytest.mark.parametrize("message", MESSAGES, ids=lambda message: message.name)
-def test_the_document_has_the_dbcs_layout(message):
-    section = PROTOCOL.split(f"### {message.name}: 0x{message.frame_id:03X} + ID, {message.length} bytes\n\n")[1]
-    rows = [tuple(row.split(" | ")[:5]) for row in section.split("\n\n")[0].splitlines()[2:]]
-    assert set(rows) == {
-        (f"| `{s.name}`", str(s.start), f"{s.length}{' signed' * s.is_signed}", f"{s.scale:g}", f"{s.offset:g}")
-        for s in message.signals
-    }
+def test_the_protocol_has_each_base_and_the_dbc_explains_each_signal(message):
+    name, base = f"`{message.name}`", f"0x{message.frame_id:03X}"
+    assert f"{name} {base}" in PROTOCOL or f"| {base} | {name} |" in PROTOCOL
+    assert [each.name for each in (message, *message.signals) if not each.comment] == []
+
+
+@pytest.mark.parametrize(
+    ("name", "length", "layout"),
+    [
+        ("RelayCommand", 2, {"Negative": (14, 1, 1), "Spare": (15, 1, 1)}),
+        ("CellIdentity", 8, {"NeedsCalibration": (6, 1, 1), "RegulatesBleed": (7, 1, 1)}),
+        ("CellBleed", 8, {"Sequence": (0, 6, 1), "BleedState": (6, 4, 1), "AppliedA": (10, 7, 1)}),
+        ("CellBleed", 8, {"VoltageA": (24, 14, 0.001), "BleedCurrent": (38, 14, 0.001)}),
+        ("CellBleed", 8, {"Temperature": (52, 11, 0.1), "Restarted": (63, 1, 1)}),
+        ("PackLines", 2, {"Sequence": (0, 6, 1), "Restarted": (6, 1, 1), "NegativeApplied": (8, 1, 1)}),
+        ("PackLines", 2, {"SpareApplied": (9, 1, 1), "NegativeFeedback": (10, 2, 1)}),
+        ("PackLines", 2, {"Key": (12, 2, 1), "Plug": (14, 2, 1)}),
+    ],
+)
+def test_the_signals_that_tests_release_lacks_keep_their_start_length_and_scale(name, length, layout):
+    (message,) = (message for message in MESSAGES if message.name == name)
+    assert message.length == length
+    assert {s.name: (s.start, s.length, s.scale) for s in message.signals if s.name in layout} == layout
 
 
 def test_ids_are_distinct_clear_of_inverters_and_put_relays_first():

@@ -1,4 +1,4 @@
-"""The circuits of docs/firmware.md around their chips."""
+"""The circuits of docs/nodes.md around their chips."""
 
 import asyncio
 import math

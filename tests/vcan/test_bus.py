@@ -59,7 +59,7 @@ def test_the_status_command_agrees_with_the_bus(rig):
 
 
 def test_the_documented_cantools_command_decodes_a_capture(rig):
-    documented = re.search(r"`candump can0(\S*) \| cantools (.*)`", (ROOT / "docs/protocol.md").read_text())
+    documented = re.search(r"`candump can0(\S*) \| cantools (.*)`", (ROOT / "firmware/PROTOCOL.md").read_text())
     capture = run("candump", "-n", "40", f"vcan0{documented[1]}")
     decoded = run(BIN / "cantools", *shlex.split(documented[2]), input=capture, cwd=ROOT)
     assert re.search(r" 402 .*\s*CellReply\([^)]*VoltageA: 3\.8", decoded), decoded

@@ -1,1 +1,1 @@
-"""bmsd's own nodes, which speak docs/protocol.md."""
+"""bmsd's own nodes, which speak firmware/PROTOCOL.md."""

@@ -1,4 +1,4 @@
-"""What both ends of docs/protocol.md agree on. The simulator shares this file, and no other here."""
+"""What both ends of firmware/PROTOCOL.md agree on. The simulator shares this file, and no other here."""
 
 from collections.abc import Set
 from enum import IntEnum
