@@ -1,5 +1,6 @@
 """What both `bmsd init` and `bmsd scan` write into a config, so that a pack wired by one suits the other."""
 
+# The example configs use the same lines.
 GPIO_LINES = {
     "charge": 17,
     "discharge": 27,
@@ -7,8 +8,8 @@ GPIO_LINES = {
     "negative": 17,
     "precharge": 22,
     "heartbeat": 23,
-    "key": 5,
-    "plug": 6,
+    "key": 24,
+    "plug": 25,
 }
 BALANCER = """\
 # A node that regulates its bleed ignores these two. Any other is only switched on and off by "resistor".

@@ -12,12 +12,22 @@ from bmsd.config.hardware import Relays
 from bmsd.config.limits import advised_limits, with_defaults
 from bmsd.config.makes import MAKES
 from bmsd.config.root import Can
+from bmsd.core.control.vehicle import STOPPED_C_RATE
 from bmsd.devices.third_party.sighting import COUNT_CELLS_NOTE, SIGN_NOTE
 
 SURGE_FACTOR = 1.5
+MAX_STOPPED_A = 100  # The most that vehicle.stopped_below_a may be.
 MIN_PROBES_TO_SPARE_ONE = 4  # With this many temperature probes, one may fail without stopping the pack.
 # A Leaf's cells are read only every 4 s, so they need room on both sides.
 LEAF_LIMITS = {"cell_max_v": 4.15, "cell_full_v": 4.05, "cell_empty_v": 3.4, "cell_min_v": 3.1}
+# A Leaf pack can give a car's power, which is far more than a house's wiring and fuse are made for.
+LEAF_HOUSE_LIMITS = {"charge_max_a": 20, "discharge_max_a": 25}
+# With a main contactor, these two outputs drive no relay.
+VEHICLE_ENABLES = [
+    "discharge = 5                 # the drive enable: wire it so that the motor stops when it is off",
+    "charge = 6                    # the charger's enable",
+]
+VEHICLE_LAMP = "alarm = 13                    # a lamp on the dashboard"
 HEARTBEAT = (
     f"heartbeat = {GPIO_LINES['heartbeat']}                # to a watchdog that cuts the coils' supply when it stops"
 )
@@ -31,7 +41,7 @@ _PACK = """\
 chemistry = "{site.chemistry}"
 cells = {site.cells}
 capacity_ah = {capacity_ah:.10g}
-# A cell model from `bmsd fit` sharpens the state of charge: see docs/estimation.md.
+# A cell model from `bmsd fit` sharpens the state of charge: see docs/logs.md.
 {hardware}
 
 [{pack}.limits]
@@ -120,6 +130,9 @@ def _pack(site: Installation, pack: str, index: int, bus: int) -> str:
     advised = advised_limits(profile, capacity_ah)
     if (site.device, site.chemistry) == ("leaf", "nmc"):
         advised |= LEAF_LIMITS
+    if site.device == "leaf" and not site.vehicle:
+        usual = with_defaults(advised, profile, capacity_ah)
+        advised |= {key: min(limit_a, usual[key]) for key, limit_a in LEAF_HOUSE_LIMITS.items()}
     limits = with_defaults(advised, profile, capacity_ah)
     boards = 0 if site.device in WHOLE_PACKS else len(site.board_cells) * site.strings
     text = _PACK.format(
@@ -201,18 +214,26 @@ def _switching(site: Installation, pack: str) -> list[str]:
     if is_separate and "common_port" not in keys:
         lines.append("# common_port = false         # true if one device both charges and draws")
     if site.vehicle:
-        lines += ["", f"[{pack}.vehicle]", "# stopped_for_s = 5"]
+        lines += ["", f"[{pack}.vehicle]", _stopped_below_line(site), "# stopped_for_s = 5"]
     if site.relays == "gpio":
         roles = [*Relays.model_construct(**keys).fitted, *(("key", "plug") if site.vehicle else ())]
         lines += ["", f"[{pack}.gpio]", "# Wire these lines, or change the numbers to those that you have wired."]
         lines += [*_settings({role: GPIO_LINES[role] for role in roles}), HEARTBEAT]
+        if site.vehicle:
+            lines += [VEHICLE_LAMP] if is_separate else [*VEHICLE_ENABLES, VEHICLE_LAMP]
         if not site.precharge_s:
             lines.append(f"# precharge = {GPIO_LINES['precharge']}              # with precharge_s")
     return lines
 
 
+def _stopped_below_line(site: Installation) -> str:
+    usual_a = min(MAX_STOPPED_A, STOPPED_C_RATE * site.capacity_ah * site.pack_strings)
+    return f"# stopped_below_a = {usual_a:<9g} # set it above what the DC-DC converter and the heater draw"
+
+
 def _heater_line(site: Installation, pack: str) -> str:
-    line = "# gpio = 24" + "                   # or node_spare = true, on the pack node" * site.has_pack_node
+    number = 26 if site.vehicle else 24  # A vehicle's key has line 24.
+    line = f"# gpio = {number}" + "                   # or node_spare = true, on the pack node" * site.has_pack_node
     return line if site.relays == "gpio" else f"{line}\n# [{pack}.gpio]\n# {HEARTBEAT}"
 
 

@@ -11,6 +11,7 @@ import pytest
 from bmsd.commission.installation import BOARDS, SELF_PROTECTED, SHUNTS, WHOLE_PACKS
 from bmsd.config.load import load_config
 from bmsd.config.makes import MAKES
+from bmsd.paths import SHIPPED
 from tests.support import bmsd_process
 
 HOUSE = "--chemistry lfp --cells 16 --capacity-ah 280"
@@ -80,6 +81,19 @@ def test_every_sound_combination_passes_check_and_means_what_was_said(device, in
 )
 def test_a_make_gets_the_dialect_and_settings_of_the_manual(flags, expected, init):
     assert init(flags).inverter.model_dump(exclude_unset=True) == expected | {"channel": "can1"}
+
+
+def test_a_vehicle_gets_the_gpio_lines_of_the_example_with_its_drive_enable(init):
+    config = init(f"{CAR} --device bmw-phev --current-sensor ivt-s --vehicle --inverter zombieverter")
+    assert config.packs["main"].gpio.lines == load_config(SHIPPED / "config/vehicle.toml").packs["main"].gpio.lines
+
+
+def test_a_leaf_in_a_house_gets_the_currents_and_gpio_lines_of_the_example(init):
+    written = init("--device leaf --capacity-ah 50 --inverter deye-hv").packs["main"]
+    example = load_config(SHIPPED / "config/leaf-house.toml").packs["main"]
+    for key in ("charge_max_a", "discharge_max_a"):
+        assert getattr(written.limits, key) == getattr(example.limits, key)
+    assert written.gpio.lines == example.gpio.lines
 
 
 @pytest.mark.parametrize(
