@@ -16,6 +16,7 @@ from bmsd.daemon.alarm_status import AlarmStatus
 from bmsd.daemon.commands import Commands
 from bmsd.daemon.control_loop import ControlLoop, Cycle
 from bmsd.daemon.control_socket import ControlSocket, Handlers
+from bmsd.daemon.energy_today import EnergyToday
 from bmsd.daemon.gpio import Lines, pull_up_warning
 from bmsd.daemon.historian import Historian, WallClock
 from bmsd.daemon.inverter_status import inverter_status
@@ -71,6 +72,7 @@ class Daemon:
             if warning := pull_up_warning(plan.config):
                 self.recorder.warn("gpio_pull_up", warning)
             self._historian = Historian(plan.config, self.store, self._clock)
+            self._today = EnergyToday(self.control_loop.controllers, self.store, self._clock)
             self._reloader = config_path and Reloader(config_path, plan.config, self.control_loop, self.recorder)
             if self._reloader:
                 stack.callback(self._reloader.close)
@@ -84,6 +86,7 @@ class Daemon:
             self.recorder.save_restrictions,
             self.recorder.take_up_late_state,
             self._historian.observe,
+            self._today.observe,
             self.recorder.observe,
             self._warn_of_failed_observers,
             self._feed_watchdog,
@@ -118,7 +121,13 @@ class Daemon:
         if (cycle := self.control_loop.latest) is None:
             raise UserError("bmsd is starting; ask again")
         if self._status is None or self._status[0] is not cycle:  # It is built once a cycle, however many ask.
-            status = status_of(self.control_loop, self.recorder.problems, self._clock(), alarms=self._alarm_status)
+            status = status_of(
+                self.control_loop,
+                self.recorder.problems,
+                self._clock(),
+                self._today.figures(),
+                alarms=self._alarm_status,
+            )
             inverter = inverter_status(self.control_loop, cycle, asyncio.get_running_loop().time())
             self._status = cycle, status | {"inverter": inverter, "state_dir": str(self._state_dir.absolute())}
         return self._status[1]

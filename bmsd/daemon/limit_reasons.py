@@ -86,4 +86,4 @@ def _bounds_a(state: PackState, controller: Controller, direction: str) -> list[
 
 
 def _permits(controller: Controller) -> list[Permit]:
-    return list(controller.control.permits._permits)
+    return list(controller.control.permits.given)

@@ -10,7 +10,7 @@ class Permits:
     """What all of one cycle's permits allow together."""
 
     def __init__(self, permits: Sequence[Permit] = ()) -> None:
-        self._permits = permits
+        self.given = permits
         self.max_charge_a = self.max_discharge_a = self.max_charge_v = math.inf
         self.min_discharge_v = 0.0
         self.asks_for_charge = self.asks_for_full_charge = False
@@ -33,4 +33,4 @@ class Permits:
 
     def without(self, permit: Permit | None) -> "Permits":
         """What the others allow. The giver of a permit judges by this, or it would never end its own restriction."""
-        return Permits([other for other in self._permits if other is not permit]) if permit else self
+        return Permits([other for other in self.given if other is not permit]) if permit else self
