@@ -8,6 +8,8 @@ from bmsd.config.chemistry import Chemistry
 
 @dataclass(frozen=True)
 class LogOptions:
+    """The command's options, and what the config says of the pack."""
+
     columns: Mapping[str, str] = field(default_factory=dict)  # The log's name for each of our names.
     flip_current: bool = False
     date_order: str | None = None  # "dmy", "mdy" or "ymd"

@@ -28,7 +28,7 @@ class Cycle:
     answers: int = 0
 
 
-def whole(cycles: Iterator[Cycle], requests: int, keeps_last: bool) -> Iterator[Cycle]:
+def whole_cycles(cycles: Iterator[Cycle], requests: int, keeps_last: bool) -> Iterator[Cycle]:
     """Leaves out a first and a last cycle that the capture has only part of."""
     held, expected = None, requests
     for number, cycle in enumerate(cycles):

@@ -9,22 +9,22 @@ from bmsd.devices.nodes.protocol import PROTOCOL_VERSION
 from bmsd.logs.reading.formats.can.frame import Frame
 
 
-class Presence:
+class NodeDetector:
     """A node is there if a reply of its echoes the sequence number of its poll, or of its identity.
 
     That can be chance, so a channel has nodes only once it has happened with two numbers in a row.
     """
 
     def __init__(self, nodes: Sequence[Node]) -> None:
-        self.owners: dict[int, Node] = {}  # They are keyed by frame ID.
+        self.owners: dict[int, Node] = {}  # By frame ID.
         self._messages: dict[int, Message] = {}
         for node in nodes:
             for message in (node.identity.poll, *(reply for request in node.all_requests for reply in request.replies)):
                 self.owners[message.base_id + node.id] = node
                 self._messages[message.base_id + node.id] = message
         self.channels: set[str] = set()
-        self.nodes: defaultdict[str, set[Node]] = defaultdict(set)  # They are keyed by channel.
-        self._sequences: dict[tuple[str, Node, bool], int] = {}  # The last, of replies and of what vouches for them.
+        self.nodes: defaultdict[str, set[Node]] = defaultdict(set)  # By channel.
+        self._sequences: dict[tuple[str, Node, bool], int] = {}  # The last of each, by `is_reference`.
         self._echoed: dict[str, int] = {}
 
     def hear(self, frame: Frame) -> bool:
@@ -38,9 +38,11 @@ class Presence:
             return False
         if is_poll and len(frame.data) != message.length:  # A node may pad its frames; the master does not.
             return False
-        vouches, sequence = is_poll or message is node.identity.reply, values["Sequence"]
-        self._sequences[channel, node, vouches] = sequence
-        if self._sequences.get((channel, node, not vouches)) != sequence:
+        # A poll or an identity gives the number that any other reply must echo.
+        is_reference = is_poll or message is node.identity.reply
+        sequence = values["Sequence"]
+        self._sequences[channel, node, is_reference] = sequence
+        if self._sequences.get((channel, node, not is_reference)) != sequence:
             return False
         is_new = node not in self.nodes[channel]
         self.nodes[channel].add(node)

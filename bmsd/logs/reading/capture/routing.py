@@ -12,7 +12,7 @@ from bmsd.devices.third_party.jk import CHARGER_COMMAND_ID
 from bmsd.devices.third_party.listener import Listener
 from bmsd.devices.third_party.registry import third_party_drivers
 from bmsd.errors import UserError
-from bmsd.logs.reading.capture.node_detection import Presence
+from bmsd.logs.reading.capture.node_detection import NodeDetector
 from bmsd.logs.reading.formats.can.frame import Frame
 from bmsd.logs.reading.source import Source
 
@@ -28,11 +28,11 @@ class Route:
 
     is_for_nodes: bool = False
     devices: list[Driver] = field(default_factory=list)
-    claimant: "_Member | None" = None
+    claimant: "_ConfiguredDevice | None" = None
 
 
 @dataclass(slots=True, eq=False)
-class _Member:
+class _ConfiguredDevice:
     """A configured device, and the channels on which it was heard."""
 
     device: Device
@@ -61,29 +61,31 @@ class Router:
 
     def __init__(self, source: Source, config: Config, pack: str, as_sent: bool) -> None:
         self._source, self._config, self._pack = source, config, pack
-        self._members: list[_Member] = []
-        self._users: dict[int, list[_Member]] = {}  # The owner of each frame ID.
+        self._members: list[_ConfiguredDevice] = []
+        self._members_by_id: dict[int, list[_ConfiguredDevice]] = {}
         for device, driver in third_party_drivers(config, as_sent):
             is_wanted = any(device is each for each in config.packs[pack].devices)
-            self._members.append(member := _Member(device, driver, is_wanted, str(config.bus(device.bus).channel)))
+            self._members.append(
+                member := _ConfiguredDevice(device, driver, is_wanted, str(config.bus(device.bus).channel))
+            )
             for frame_id in driver.frame_ids:
-                self._users.setdefault(frame_id, []).append(member)
+                self._members_by_id.setdefault(frame_id, []).append(member)
         ours = NodeDriver(config) if config.has_nodes else None
         if ours:
             ours.give_way([i for member in self._members if member.device.bus is None for i in member.driver.frame_ids])
-        self._presence = Presence(ours.nodes if ours else [])
+        self._node_detector = NodeDetector(ours.nodes if ours else [])
         self._wanted = [member for member in self._members if member.is_wanted]
         self.drivers = [member.driver for member in self._wanted]
-        self._chosen: dict[_Member | None, str] = {}  # The chosen channels. The key None is for the nodes.
+        self._chosen: dict[_ConfiguredDevice | None, str] = {}  # The chosen channels. The key None is for the nodes.
         self._routes: dict[tuple[str, int], Route] = {}
-        self._has_news = False
+        self._needs_new_plan = False
 
     def routed(self, frames: Iterable[Frame]) -> Iterator[tuple[Frame, Route]]:
         """Every frame from the first that has an ID of the pack's. The others tell the time."""
         device_ids = {frame_id for driver in self.drivers for frame_id in driver.frame_ids}
         nobody, count, has_begun = Route(), 0, False
         for frame in self._surveyed(frames):
-            if self._has_news:
+            if self._needs_new_plan:
                 self._plan()
             route = self._routes.get((frame.channel, frame.id), nobody)
             count += 1
@@ -104,11 +106,11 @@ class Router:
             channels.add(frame.channel)
             if len(channels) > MAX_CHANNELS:
                 raise self._source.error(f"more than {MAX_CHANNELS} channels; choose one with --channel")
-            self._has_news |= self._presence.hear(frame)
-            for member in self._users.get(frame.id, ()):
+            self._needs_new_plan |= self._node_detector.hear(frame)
+            for member in self._members_by_id.get(frame.id, ()):
                 if frame.id not in member.heard.get(frame.channel, ()) and member.may_have_sent(frame):
                     member.heard[frame.channel].add(frame.id)
-                    self._has_news = True
+                    self._needs_new_plan = True
             ahead.append(frame)
             while frame.time_s - ahead[0].time_s > ahead_s or len(ahead) > MAX_FRAMES_AHEAD:
                 yield ahead.popleft()
@@ -117,22 +119,22 @@ class Router:
     def _plan(self) -> None:
         """The nodes have first claim to an ID, then the devices that are on the channel that the config names."""
         self._routes = {}
-        self._has_news = False
+        self._needs_new_plan = False
         self._route_nodes()
         for member in sorted(self._members, key=lambda member: not member.is_where_named):
             if member.is_wanted or member.is_where_named:
                 self._route_device(member)
 
     def _route_nodes(self) -> None:
-        channel = self._choose(None, str(self._config.can.channel), self._presence.channels)
+        channel = self._choose(None, str(self._config.can.channel), self._node_detector.channels)
         if channel is None:
             return
-        for frame_id, node in self._presence.owners.items():
-            is_contested = any(member.device.bus is None for member in self._users.get(frame_id, ()))
-            if node in self._presence.nodes[channel] or not is_contested:
+        for frame_id, node in self._node_detector.owners.items():
+            is_contested = any(member.device.bus is None for member in self._members_by_id.get(frame_id, ()))
+            if node in self._node_detector.nodes[channel] or not is_contested:
                 self._routes[channel, frame_id] = Route(is_for_nodes=True)
 
-    def _route_device(self, member: _Member) -> None:
+    def _route_device(self, member: _ConfiguredDevice) -> None:
         free = {
             channel: [frame_id for frame_id in heard if not self._is_taken(channel, frame_id, member)]
             for channel, heard in member.heard.items()
@@ -151,13 +153,13 @@ class Router:
             if member.is_wanted:
                 route.devices.append(member.driver)
 
-    def _is_taken(self, channel: str, frame_id: int, member: _Member) -> bool:
+    def _is_taken(self, channel: str, frame_id: int, member: _ConfiguredDevice) -> bool:
         route = self._routes.get((channel, frame_id), Route())
         other = route.claimant
         return route.is_for_nodes or bool(other and other.named_channel == channel != member.named_channel)
 
-    def _choose(self, member: _Member | None, named: str, channels: Collection[str]) -> str | None:
-        """The channel that the config names, or else the only one. Rows have been given, so a choice stands."""
+    def _choose(self, member: _ConfiguredDevice | None, named: str, channels: Collection[str]) -> str | None:
+        """The channel that the config names, or else the only one. A choice is final, since rows already used it."""
         candidates = {named} if named in channels else set(channels)
         if candidates and member in self._chosen:
             candidates.add(self._chosen[member])

@@ -7,7 +7,7 @@ from bmsd.config.root import Config
 from bmsd.core.types import Readings
 from bmsd.devices.driver import Driver, gather_readings
 from bmsd.errors import UserError
-from bmsd.logs.reading.capture.cycles import MAX_CYCLE_S, Cycle, Cycles, whole
+from bmsd.logs.reading.capture.cycles import MAX_CYCLE_S, Cycle, Cycles, whole_cycles
 from bmsd.logs.reading.capture.periods import NO_TIME, Periods, steadily_timed
 from bmsd.logs.reading.capture.routing import Router
 from bmsd.logs.reading.formats.can.frame import Frame
@@ -42,7 +42,7 @@ def read_capture(
         nodes = Cycles(alone, gather)
         cycles, requests = _node_cycles(source, frames, nodes, pack), nodes.requests
         longest_step_s = config.poll.lease_s + MAX_CYCLE_S
-    return _rows(source, whole(cycles, requests, keeps_cut_cycle), pack, config.poll.period_s, longest_step_s)
+    return _rows(source, whole_cycles(cycles, requests, keeps_cut_cycle), pack, config.poll.period_s, longest_step_s)
 
 
 def _rows(

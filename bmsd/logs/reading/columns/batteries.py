@@ -101,6 +101,7 @@ def _field(row: Sequence[str], index: int) -> str:
 
 
 def _take_turns(labels: list[str], count: int) -> bool:
+    """Whether the rows go through `count` labels in rotation, as those of several batteries do."""
     if not 1 < count <= MAX_BATTERIES or len(labels) < MIN_TURNS * count:
         return False
     rounds = [labels[start : start + count] for start in range(len(labels) - count + 1)]
@@ -115,6 +116,7 @@ def _voltage_takes_turns(rows: Sample, count: int, layout: Layout, time: Column)
 
 
 def _zigzags(column: Column, rows: Sample, period: int) -> bool:
+    """Whether a value differs far more from the next row's than from that of the row one period later."""
     values = [loose_number(_field(row, column.index)) or 0.0 for row in rows]
 
     def travel(apart: int) -> float:

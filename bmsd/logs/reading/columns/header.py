@@ -109,9 +109,11 @@ class Header:
 
     @property
     def likeness(self) -> tuple[int, int]:
+        """How like a header the line is: the quantities that it names, and then its fields that are words."""
         return len({column.meaning.quantity for column in self.columns}), sum(name[:1].isalpha() for name in self.names)
 
     def is_over(self, line: str) -> bool:
+        """Whether that line could be a row under this header: it has a number where a voltage is named."""
         fields = self.split(line)
         return any(c.index < len(fields) and loose_number(fields[c.index]) is not None for c in self.voltages)
 

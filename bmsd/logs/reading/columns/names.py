@@ -62,7 +62,7 @@ QUANTITIES = {
     **dict.fromkeys(("soc_ref", "state", "step"), "other"),
     "current": "current",
     "temperature": "temperature",
-    "bleed": "share",
+    "bleed": "percentage",
 }
 GIVEN, OURS = -2, -1  # These rank ahead of every synonym.
 MAX_NAME_CHARACTERS = 80

@@ -8,16 +8,18 @@ from typing import Literal
 
 from bmsd.logs.reading.columns.header import Column
 
+# A step is a change of current, from one row to the next, that is larger than both of these.
 STEP_OF_PEAK = 0.1
-STEP_C = 0.005
-STEP_V = 0.002
-CLEAR_STEP_V = 0.01
-REST_OF_STEP = 0.02
+STEP_C_RATE = 0.005
+STEP_V = 0.002  # A step is evidence if the mean cell moves by this much.
+CLEAR_STEP_V = 0.01  # With this much, it is a clear step.
+REST_OF_STEP = 0.02  # A step starts from rest if the current before it is under this fraction of it.
 ENOUGH_STEPS = 3
-TOO_MANY_AGAINST = 0.1
+TOO_MANY_AGAINST = 0.1  # In a current of one sign, more contrary evidence than this shows that it flows both ways.
 MAJORITY = 0.75
+# A stretch is the time between steps. It is evidence if it moves this much charge, and the voltage by STRETCH_V.
 STRETCH_OF_CAPACITY = 0.03
-STRETCH_S = 600.0  # This applies where the capacity is not known.
+STRETCH_S = 600.0  # Where the capacity is not known, it must last this long instead.
 STRETCH_V = 0.03
 
 Verdict = Literal["right", "reversed", "mixed", "unknown"]
@@ -32,7 +34,7 @@ class Evidence:
 
     def __init__(self, capacity_ah: float | None) -> None:
         self._capacity_as = 3600 * capacity_ah if capacity_ah else None
-        self._min_step_a = STEP_C * (capacity_ah or 0.0)
+        self._min_step_a = STEP_C_RATE * (capacity_ah or 0.0)
         self._last: tuple[float, float, float] | None = None
         self._flowed_s = self._rise_v = self._moved_as = 0.0  # These cover the stretch since the last step or turn.
         # Each pair is for, and against, charging being positive.
@@ -97,11 +99,8 @@ class Evidence:
         if self.has_one_sign and is_mostly_reversed:
             return "mixed"  # An example is a drive whose braking is logged with the same sign.
         if self.steps >= ENOUGH_STEPS:
-            return (
-                by_stretches
-                if by_steps == "mixed" and by_stretches != "unknown" and not self.has_one_sign
-                else by_steps
-            )
+            stretches_decide = by_steps == "mixed" and by_stretches != "unknown" and not self.has_one_sign
+            return by_stretches if stretches_decide else by_steps
         is_clear = self._largest_step_v >= CLEAR_STEP_V
         if by_stretches == "unknown":
             return by_steps if is_clear and not is_firm else "unknown"

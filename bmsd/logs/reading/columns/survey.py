@@ -13,10 +13,10 @@ from bmsd.logs.reading.options import LogOptions
 from bmsd.logs.reading.source import quoted
 from bmsd.logs.reading.units.conversion import UNITS, Unit
 
-MAX_C = 50.0  # No cell gives more.
-HIGH_C = 3.0
+MAX_C_RATE = 50.0  # No cell gives more.
+HIGH_C_RATE = 3.0  # Whole numbers above this, and above 100, may be in a smaller unit than amperes.
 MAX_CAPACITIES = 3.0  # No pack moves more capacities than this in one direction without a break.
-MIN_V_PER_C = 0.005  # No cell sags less.
+MIN_SAG_V_PER_C_RATE = 0.005  # No cell sags less.
 MAX_A = 1000.0  # This applies where the capacity is not known.
 UNCHECKED = (
     "its sign is unchecked: positive is taken as charging, which the voltage does not confirm (see --flip-current)"
@@ -35,7 +35,7 @@ class Sign:
 
 
 class Survey:
-    """The current is as the log writes it, since its unit may be what is asked."""
+    """Gathers evidence from the rows. It takes the current as the log writes it, since its unit may be unknown."""
 
     def __init__(self, layout: Layout, options: LogOptions) -> None:
         self._layout, self._options = layout, options
@@ -45,7 +45,7 @@ class Survey:
         self._live_probes: set[int] = set()
         self._directions: set[int] = set()  # The directions that the state column gives while current flows.
         self._is_whole_numbers = True
-        self._most_moved = 0.0
+        self._max_moved = 0.0
         self._low_v, self._high_v = math.inf, -math.inf
 
     def take(self, rows: Iterable[tuple[float, list[str], Values, Values, float | None]]) -> None:
@@ -64,7 +64,7 @@ class Survey:
                 self._is_whole_numbers &= current.is_integer()
                 # A gap in the log moves no charge that is known of.
                 moved = moved + abs(current) * min(time_s - last_s, 600) if current * last > 0 else 0.0
-                self._most_moved = max(self._most_moved, moved)
+                self._max_moved = max(self._max_moved, moved)
                 last_s, last = time_s, current
                 for value_v in filter(None, cells_v):
                     self._low_v, self._high_v = min(self._low_v, value_v), max(self._high_v, value_v)
@@ -87,11 +87,15 @@ class Survey:
         max_a = max_current_a(self._options)
         if peak > max_a:
             return _MILLIAMPERE if capacity_ah and peak / 1000 <= max_a else None
-        if self._is_whole_numbers and peak >= max(100, HIGH_C * (capacity_ah or 0)):
+        if self._is_whole_numbers and peak >= max(100, HIGH_C_RATE * (capacity_ah or 0)):
             return None
-        if capacity_ah and self._most_moved / 3600 > MAX_CAPACITIES * capacity_ah:
+        if capacity_ah and self._max_moved / 3600 > MAX_CAPACITIES * capacity_ah:
             return None
-        if capacity_ah and swing > capacity_ah and 0 < self._high_v - self._low_v < MIN_V_PER_C * swing / capacity_ah:
+        if (
+            capacity_ah
+            and swing > capacity_ah
+            and 0 < self._high_v - self._low_v < MIN_SAG_V_PER_C_RATE * swing / capacity_ah
+        ):
             return None
         return _AMPERE
 
@@ -119,7 +123,7 @@ class Survey:
 
 def max_current_a(options: LogOptions) -> float:
     is_capacitor = options.chemistry and options.chemistry.is_capacitor
-    return MAX_C * options.capacity_ah if options.capacity_ah and not is_capacitor else MAX_A
+    return MAX_C_RATE * options.capacity_ah if options.capacity_ah and not is_capacitor else MAX_A
 
 
 def unit_is_open(current: Column) -> str:

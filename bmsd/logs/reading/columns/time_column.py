@@ -79,7 +79,7 @@ def choose_time(source: Source, header: Header, sample: Sample, is_literal: bool
         return _formatted(source, header, named or columns, sample, options)
     times = [_time_column(column, header, sample) for column in named or columns]
     times.sort(key=lambda time: _preference(time, is_literal))
-    seen = {time: _seen(source, time, sample, options) for time in times}
+    seen = {time: _sample_times(source, time, sample, options) for time in times}
     usable = []
     for time in times:
         if time.is_numeric and not time.column.unit:
@@ -88,11 +88,11 @@ def choose_time(source: Source, header: Header, sample: Sample, is_literal: bool
             if unit is None:
                 continue
             time = replace(time, column=replace(time.column, unit=unit))
-            seen[time] = _seen(source, time, sample, options)
+            seen[time] = _sample_times(source, time, sample, options)
         if seen[time] or len(times) == 1:
             usable.append(time)
     if usable:
-        return min(usable, key=lambda time: _flaw(time, seen[time]))
+        return min(usable, key=lambda time: _flaw_rank(time, seen[time]))
     first_choice = times[0]
     if not first_choice.is_numeric or first_choice.column.unit or not sample:
         return first_choice  # Reading it will say what is wrong.
@@ -114,7 +114,7 @@ def _formatted(
     columns = sorted(columns, key=lambda column: column.meaning.role not in ("stamp", "time", "date"))
     times = [TimeColumn(column, None, is_numeric=False) for column in columns]
     times += [TimeColumn(c, date, is_numeric=False) for date in header.having("date") for c in columns if c != date]
-    return max(times, key=lambda time: len(set(_seen(source, time, sample, options).values())))
+    return max(times, key=lambda time: len(set(_sample_times(source, time, sample, options).values())))
 
 
 def _first_field(column: Column, sample: Sample) -> str:
@@ -139,6 +139,7 @@ def _time_column(column: Column, header: Header, sample: Sample) -> TimeColumn:
 
 
 def _preference(time: TimeColumn, is_literal: bool) -> int:
+    """The order in which clocks are tried, by their names. The lowest is first."""
     meaning = time.column.meaning
     if is_literal and meaning.rank == OURS:
         return -3
@@ -149,7 +150,7 @@ def _preference(time: TimeColumn, is_literal: bool) -> int:
     return 2 * CLOCKS.index(meaning.role)
 
 
-def _seen(source: Source, time: TimeColumn, sample: Sample, options: LogOptions) -> dict[int, float]:
+def _sample_times(source: Source, time: TimeColumn, sample: Sample, options: LogOptions) -> dict[int, float]:
     """The sample's times, by row, as far as they can be read."""
     clock, times = Clock(source, time, Numbers(source), options), {}
     with contextlib.suppress(UserError):
@@ -161,7 +162,8 @@ def _seen(source: Source, time: TimeColumn, sample: Sample, options: LogOptions)
     return times
 
 
-def _flaw(time: TimeColumn, seen: dict[int, float]) -> int:
+def _flaw_rank(time: TimeColumn, seen: dict[int, float]) -> int:
+    """2 for a clock that stands still, 1 for one that restarts, and 0 for one that runs on."""
     times = list(seen.values())
     if len(times) > 2 and min(times) == max(times):
         return 2

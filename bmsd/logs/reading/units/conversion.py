@@ -55,7 +55,7 @@ UNITS = {
         (Unit("K", 1, -273.15), "k kelvin"),
         (Unit("dC", 1e-1), "dc ddc"),
     ),
-    "share": _spelled((Unit("%"), "pct")),
+    "percentage": _spelled((Unit("%"), "pct")),
     "other": {},
 }
 
