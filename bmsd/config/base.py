@@ -5,9 +5,12 @@ The string under each key is its meaning in docs/reference.md; run `make docs` a
 """
 
 import difflib
+import re
 from collections.abc import Collection
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import AfterValidator, BaseModel, ConfigDict
+
+MAX_COMPARED_CHARACTERS = 100
 
 
 class Table(BaseModel):
@@ -31,5 +34,19 @@ def require(holds: object, key: str, remedy: str) -> None:
 
 def suggestion(given: str, names: Collection[str]) -> str:
     """The remedy for a name that is not among `names`."""
-    close = difflib.get_close_matches(given.lower()[:100], names, n=1)
+    given = given.lower()[:MAX_COMPARED_CHARACTERS]
+    same_words = [name for name in names if sorted(name.split("_")) == sorted(given.split("_"))]
+    # "max" and "min" look alike, but a limit under the opposite name would be worse than none.
+    opposite = "min" if "max" in given else "max" if "min" in given else None
+    close = same_words or difflib.get_close_matches(given, [name for name in names if opposite not in name.split("_")])
     return f"did you mean {close[0]}?" if close else f"use one of {', '.join(names)}"
+
+
+def matching(pattern: str, remedy: str) -> AfterValidator:
+    """For a text with a fixed form. pydantic's own check would show the user the regular expression."""
+
+    def check(text: str) -> str:
+        require(re.fullmatch(pattern, text), "", remedy)
+        return text
+
+    return AfterValidator(check)

@@ -25,8 +25,10 @@ def _check_devices(pack: Pack) -> None:
     sensors, relays = pack.sensors, pack.relays
     remedy = "no device of this pack measures the current; list one, or leave this out"
     require(sensors.current != "device" or pack.devices_for("current"), "sensors.current", remedy)
-    require(sum(isinstance(device, Elcon) for device in pack.devices) <= 1, "devices", "a pack can have one charger")
-    require(pack.charging or not pack.has_elcon, "charging", "the charger needs set points; add this, with current_a")
+    remedy = "a pack can have one charger; remove the other"
+    require(sum(isinstance(device, Elcon) for device in pack.devices) <= 1, "devices", remedy)
+    remedy = "the charger needs set points; add this table, with current_a"
+    require(pack.charging or not pack.has_elcon, "charging", remedy)
     remedy = "this would spread one sample of a slow device over several, and trip on it; leave it out"
     is_on_nodes = not pack.devices_for("cells") and not pack.devices_for("temperatures")
     require(is_on_nodes or not sensors.trimmed_mean, "sensors.trimmed_mean", remedy)
@@ -52,7 +54,7 @@ def _check_hardware(pack: Pack) -> None:
     require(pack.nodes or on_devices or pack.all_cells <= MAX_NODE_ID, "cells", remedy)
     measured = sum(node.cells for node in pack.cell_nodes) + on_devices
     kind = "device" if on_devices else "node"
-    remedy = f"the {kind}s listed measure {measured} cells; {_how_to_agree(pack, measured)}"
+    remedy = f"the {kind}s listed measure {measured} cells; {_how_to_agree(pack, measured, kind)}"
     require(measured == pack.all_cells, "cells", remedy)
     require(pack.temperatures, f"{kind}s", f"give at least one {kind} a temperature")
     remedy = 'one contactor needs a current sensor to tell the directions apart; add one, or use "separate"'
@@ -76,16 +78,17 @@ def _check_hardware(pack: Pack) -> None:
     require(
         (pack.sensors.current_deadband_a or pack.capacity_ah / 200) < smaller_limit_a,
         "sensors.current_deadband_a",
-        f"{pack.deadband_a:g} A counts as rest, more than a current limit ({smaller_limit_a:g} A); are they in amps?",
+        f"{pack.deadband_a:g} A counts as rest, which is more than a current limit ({smaller_limit_a:g} A); "
+        "give the limits in amps, not C, or lower this key",
     )
     sensors = pack.temperatures
-    remedy = f"number one of the pack's {sensors} temperatures, and leave at least one for the cells"
+    remedy = f"give the number of one of the pack's {sensors} temperature sensors, and leave one for the cells"
     require(pack.sensors.ambient is None or 1 < sensors >= pack.sensors.ambient, "sensors.ambient", remedy)
     _check_probes(pack)
     remedy = f"use less than the smaller current limit ({smaller_limit_a:g} A)"
     require((pack.sensors.current_offset_max_a or 0) < smaller_limit_a, "sensors.current_offset_max_a", remedy)
     is_precharged = pack.relays.wiring == "separate" and pack.relays.precharge_s
-    remedy = "this needs separate relays and precharge_s"
+    remedy = "this needs separate relays and precharge_s; set those under relays, or remove this"
     require(is_precharged or not pack.relays.common_port, "relays.common_port", remedy)
     cells = [entry.cell for entry in pack.calibration]
     remedy = f"name cells 1 to {pack.all_cells}, each at most once"
@@ -94,16 +97,17 @@ def _check_hardware(pack: Pack) -> None:
     require(all(entry.cell <= pack.node_cells for entry in pack.calibration if entry.serial), "calibration", remedy)
 
 
-def _how_to_agree(pack: Pack, measured: int) -> str:
+def _how_to_agree(pack: Pack, measured: int, kind: str) -> str:
     strings, left_over = divmod(measured, pack.cells)
-    if strings > 1 and not left_over:
+    is_one_string = len(pack.devices_for("cells")) == 1 and not isinstance(pack.devices_for("cells")[0], Boards | Dbc)
+    if strings > 1 and not left_over and not is_one_string:
         return (
             f"if they are {strings} strings of {pack.cells} in parallel, set strings = {strings}. "
             "Raise cells only if they are all in series, because it sets the pack's voltage"
         )
-    return (
-        "make the two agree" if pack.strings == 1 else f"{pack.strings} strings of {pack.cells} need {pack.all_cells}"
-    )
+    if pack.strings > 1:
+        return f"{pack.strings} strings of {pack.cells} need {pack.all_cells}"
+    return f"set cells = {measured} if that is right, or else correct the {kind}s"
 
 
 def _check_strings(pack: Pack) -> None:
@@ -154,7 +158,7 @@ def _check_probes(pack: Pack) -> None:
         elsewhere.append(sensors.ambient)
     on_cells = pack.temperatures - len(elsewhere)
     is_sound = len(set(elsewhere)) == len(elsewhere) and max(elsewhere, default=1) <= pack.temperatures and on_cells > 0
-    remedy = f"number the pack's {pack.temperatures} temperatures, each at most once, and leave one for the cells"
+    remedy = f"use temperature numbers 1 to {pack.temperatures}, each at most once, and leave one for the cells"
     require(is_sound, "sensors.probes", remedy)
     remedy = f"the cells have {on_cells} temperatures, and one must work; use {on_cells - 1} or less"
     require(sensors.temperatures_may_fail < on_cells, "sensors.temperatures_may_fail", remedy)
@@ -181,7 +185,8 @@ def _check_equipment(pack: Pack) -> None:
     remedy = 'strategy = "active" under balancing and a transfer table go together; give both or neither'
     require((pack.balancing.strategy == "active") == bool(transfer), "transfer", remedy)
     is_separate = pack.relays.wiring == "separate"
-    require(is_separate or not pack.balancing.pause_charge, "balancing.pause_charge", "this needs separate relays")
+    remedy = "this needs separate relays; remove it"
+    require(is_separate or not pack.balancing.pause_charge, "balancing.pause_charge", remedy)
     for key, equipment in (("transfer", transfer), ("charging", charging)):
         remedy = f"use less than charge_max_a ({pack.limits.charge_max_a:g})"
         require(not equipment or equipment.current_a < pack.limits.charge_max_a, f"{key}.current_a", remedy)
@@ -190,6 +195,6 @@ def _check_equipment(pack: Pack) -> None:
     if charging:
         remedy = f"a {pack.chemistry} charge cannot be ended by voltage; use a charger made for these cells"
         require(pack.profile.charge_ends_by_voltage, "charging", remedy)
-        remedy = "this needs separate relays and a current sensor"
+        remedy = "this needs separate relays and a current sensor; fit those, or remove this table"
         require((is_separate or pack.has_elcon) and pack.sensors.current != "none", "charging", remedy)
         require((charging.tail_a or 0) < charging.current_a, "charging.tail_a", "use less than current_a")

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from bmsd.config.base import Table, require
+from bmsd.config.base import Table, matching, require
 
 MAX_NODE_ID = 250
 MAX_PACK_NODE_ID = 15
@@ -97,7 +97,7 @@ class Calibration(Table):
     """The reading is multiplied by this."""
     offset_mv: Annotated[float, Field(ge=-200, le=200)] = 0
     """This is added after the gain."""
-    serial: Annotated[str, Field(pattern="^[0-9A-F]{8}$")] | None = None
+    serial: Annotated[str, matching("[0-9A-F]{8}", "write eight hexadecimal digits in capitals")] | None = None
     """The board's serial number, as eight hexadecimal digits in capitals. The entry then applies to no other board."""
 
     def is_for(self, serials: Mapping[int, str]) -> bool:

@@ -105,8 +105,8 @@ def check_limits(limits: Limits, given: dict[str, Any], chemistry: Chemistry, na
     """Refuse limits that the chemistry does not survive, or that contradict each other."""
     safe = chemistry.survives
     ranges = {
-        "cell_max_v": (safe.too_deep_v, safe.max_v, "V"),
-        "cell_min_v": (safe.too_deep_v, safe.max_v, "V"),
+        "cell_max_v": (safe.too_deep_v, safe.max_v, "V a cell"),
+        "cell_min_v": (safe.too_deep_v, safe.max_v, "V a cell"),
         "max_temperature_c": (safe.min_temperature_c, safe.max_temperature_c, "°C"),
         "min_temperature_c": (safe.min_temperature_c, safe.max_temperature_c, "°C"),
         "charge_max_temperature_c": (safe.charge_min_temperature_c, safe.max_temperature_c, "°C"),

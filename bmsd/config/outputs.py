@@ -133,6 +133,8 @@ class SocLimits(Table):
 
     @model_validator(mode="after")
     def _leave_room(self) -> Self:
+        remedy = f"use {MIN_SOC_WINDOW_PCT:g} or more; it is in per cent, as in max_pct = 80"
+        require(self.max_pct >= MIN_SOC_WINDOW_PCT, "max_pct", remedy)
         remedy = f"use at least {MIN_SOC_WINDOW_PCT:g} less than max_pct ({self.max_pct:g})"
         require(self.max_pct - self.min_pct >= MIN_SOC_WINDOW_PCT, "min_pct", remedy)
         return self

@@ -237,10 +237,12 @@ class Config(Table):
             require(not (why and self._packs_use_can), "inverter.channel", f"{why}; give it its own bus")
             require(self.can.bitrate == 500_000, "can.bitrate", "a bus with an inverter on it runs at 500000")
         for name, pack in self.packs.items():
-            has_two_chargers = pack.charging and inverter.traits.serves != "vehicle"
-            is_fit = pack.profile.charge_ends_by_voltage and pack.sensors.current != "none" and not has_two_chargers
-            remedy = "an inverter needs a current sensor, a charge that ends by voltage, and no charging table"
-            require(is_fit, f"packs.{name}", remedy)
+            remedy = "an inverter ends a charge by voltage, which these cells do not allow; remove [inverter]"
+            require(pack.profile.charge_ends_by_voltage, f"packs.{name}.chemistry", remedy)
+            remedy = "an inverter needs a current sensor; fit one, and name it here"
+            require(pack.sensors.current != "none", f"packs.{name}.sensors.current", remedy)
+            remedy = "the inverter charges this pack, and bmsd controls only one charger; remove this table"
+            require(not pack.charging or inverter.traits.serves == "vehicle", f"packs.{name}.charging", remedy)
             remedy = f"use more than the empty voltage ({pack.floor_v:g}) and at most the full one ({pack.target_v:g})"
             float_v = inverter.float_cell_v
             require(float_v is None or pack.floor_v < float_v <= pack.target_v, "inverter.float_cell_v", remedy)

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from bmsd.config.base import Table
+from bmsd.config.base import Table, matching
 from bmsd.config.devices import DEVICES
 
 Number = Annotated[int, Field(ge=1, strict=False)]  # TOML keys are strings
@@ -14,8 +14,20 @@ AgeMs = Annotated[float, Field(ge=0, le=10_000)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Relay = Literal["charge", "discharge", "main", "precharge", "negative"]
 Error = Annotated[float, Field(ge=-1e6, le=1e6)]
-Sensor = Annotated[str, Field(pattern=r"^((cell|temperature) [1-9][0-9]{0,3}|current|pack voltage|load voltage)$")]
-Part = Annotated[str, Field(pattern=rf"^(({'|'.join(DEVICES)})( [0-9]{{1,2}})?|bus( .{{1,64}})?)$")]
+Sensor = Annotated[
+    str,
+    matching(
+        r"(cell|temperature) [1-9][0-9]{0,3}|current|pack voltage|load voltage",
+        'unknown sensor; write one like "cell 2", "temperature 1", "current", "pack voltage" or "load voltage"',
+    ),
+]
+Part = Annotated[
+    str,
+    matching(
+        rf"({'|'.join(DEVICES)})( [0-9]{{1,2}})?|bus( .{{1,64}})?",
+        f'name "bus", "bus NAME", a board such as "bmw-phev 4", or a driver: {", ".join(DEVICES)}',
+    ),
+]
 
 
 class SensorError(Table):

@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import ValidationInfo
 
-from bmsd.config.base import require, suggestion
+from bmsd.config.base import require
 from bmsd.config.custom_device import Dbc
 from bmsd.config.device import Device
 from bmsd.config.devices.batteries import BoughtBattery, Daly, Jk, Pylontech
@@ -48,11 +48,10 @@ DEVICES: dict[str, type[Device]] = {
 
 def device_of(given: Any, info: ValidationInfo) -> Device:
     """Each driver has its own keys."""
-    require(isinstance(given, dict), "", "write this as a table")
+    require(isinstance(given, dict), "", 'write this as a table, as in { driver = "jk" }')
     model = DEVICES.get(str(given.get("driver")))
-    require(model, "driver", f"use one of {', '.join(DEVICES)}")
+    problem = "unknown driver" if "driver" in given else "this key is required"
+    require(model, "driver", f"{problem}; use one of {', '.join(DEVICES)}")
     assert model
-    for key in given.keys() - model.model_fields.keys():
-        require(False, key, f"unknown key; {suggestion(key, model.model_fields)}")
     all_cells = info.data.get("cells", 1) * info.data.get("strings", 1)
     return model.model_validate(model.defaults_for(all_cells) | given, context=info.context)

@@ -41,7 +41,7 @@ class Jk(Device):
 
     @model_validator(mode="after")
     def _is_sound(self) -> Self:
-        remedy = "number the sensors from 1 to 5, each at most once"
+        remedy = "list the sensors from 1 to 5, each at most once"
         require(are_distinct(self.temperatures, range(1, 6)), "temperatures", remedy)
         return self
 

@@ -61,7 +61,7 @@ class Boards(Device):
         require(are_distinct(self.boards, self.ADDRESSES), "boards", remedy)
         is_sound = len(self.board_cells) == len(self.boards) and all(1 <= n <= self.CELLS for n in self.board_cells)
         require(is_sound, "cells", f"give a count from 1 to {self.CELLS} for each of the {len(self.boards)} boards")
-        remedy = f"number a board's sensors from 1 to {self.SENSORS}, each at most once"
+        remedy = f"list a board's sensors from 1 to {self.SENSORS}, each at most once"
         require(are_distinct(self.sensors, range(1, self.SENSORS + 1)), "temperatures", remedy)
         return self
 
