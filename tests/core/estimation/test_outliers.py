@@ -114,6 +114,22 @@ def test_lfp_that_stays_on_its_plateau_shows_only_resistance():
     assert diagnosis.cannot_tell.keys() == {"self_discharge", "low_capacity"}
 
 
+@pytest.mark.parametrize("soc_range", [(0.02, 0.55), (0.06, 0.65), (0.25, 0.85), (0.75, 1.0)])
+@pytest.mark.parametrize("behind", [0.06, 0.12])
+def test_a_sound_lfp_cell_that_sits_low_is_not_small_though_one_end_of_the_range_is_flat(soc_range, behind):
+    house = House("lfp", cells=5, soc_range=soc_range, step_s=900)
+    house.cells[2].soc -= behind
+    assert house.live(14).found() == set()
+
+
+@pytest.mark.parametrize(("soc_range", "level_at"), [((0.02, 0.55), 0.3), ((0.25, 0.85), 0.55), ((0.25, 1.0), 1.0)])
+def test_a_small_lfp_cell_is_named_if_it_is_level_with_the_others_somewhere_that_shows(soc_range, level_at):
+    house = House("lfp", cells=5, soc_range=soc_range, step_s=900)
+    house.fade(3, 15)
+    house.cells[2].soc = level_at - (level_at - sum(soc_range) / 2) / 0.85
+    assert house.live(14).found() == {("low_capacity", 3)}
+
+
 @pytest.mark.parametrize(
     ("settings", "days", "kinds", "reason"),
     [

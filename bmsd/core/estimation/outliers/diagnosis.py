@@ -75,7 +75,7 @@ def diagnose(pack: Pack, points: Sequence[Point], knows_balancers: bool = True, 
     fits, recent_fits = [], []
     for index in range(pack.all_cells):
         trace = comparison.trace(index)
-        fits.append((yield from comparison.fit(trace, whole)))
+        fits.append(comparison.with_hidden_imbalance(trace, (yield from comparison.fit(trace, whole))))
         recent_fits.append((yield from comparison.fit(trace, recent, fits[-1].terms)))
 
     if is_mostly_gaps(points):

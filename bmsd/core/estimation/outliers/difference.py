@@ -27,6 +27,8 @@ REACHES = (0.06, 0.03, 0.015, *[0.008] * 9)  # The slope is first taken widely, 
 NOISE_FRACTION = 3e-4  # A fraction of the cell's voltage: about 1 mV.
 CHARGE_BLUR = 0.002
 CURVE_ERROR, UNSEEN_CURVE_ERROR = 0.1, 3.0  # Fractions of the voltage that the curve is asked to explain.
+CURVE_ERROR_NOISES = 5.0  # Two places on the learned curve are out by some 5 mV, however many points it has.
+UNSURE_END = 0.02  # A pack waits at the ends of its range, so there the curve also holds relaxation and hysteresis.
 POINTS_PER_INDEPENDENT_ONE = 6  # Errors last for hours.
 MIN_SCATTER = 0.25  # At least this fraction of the expected variance remains, however well the points fit.
 POINTS_PER_SLICE = 336
@@ -113,6 +115,25 @@ class Comparison:
         # A fit that needs a monitor to be far out has more likely taken a part of the curve for that.
         widening *= max(1.0, (terms.calibration_v / self._priors.calibration_v / 2) ** 2)
         return Fit(terms, Terms._make(widening * deviation for deviation in deviations))
+
+    def with_hidden_imbalance(self, trace: Trace, fit: Fit) -> Fit:
+        """Widens the stretch's deviation by what a standing imbalance could pass for.
+
+        Where the curve is flat, its own small errors outweigh an imbalance, and the fit puts the cell level with the
+        median there. A sound cell that is low everywhere then seems low at one end only, as a small cell is.
+        """
+        ocv, terms = self.curve.ocv, fit.terms
+        standing = terms.imbalance + fmean(trace.balanced) - terms.leak_per_day * fmean(self.days)
+        side = math.copysign(1.0, standing)
+        # At this end of the range, the fit puts the cell nearest to the median, or past it.
+        end = max(range(len(self.swings)), key=lambda at: -side * terms.stretch * self.swings[at])
+        delta = standing + terms.stretch * self.swings[end]
+        charge = max(ocv.lowest + UNSURE_END, min(ocv.highest - UNSURE_END, self.curve.charges[end] + delta))
+        unseen = abs(ocv.charge_at(ocv.voltage_at(charge) + side * CURVE_ERROR_NOISES * self._noise_v) - charge)
+        # An error of the curve can hide an imbalance, but cannot turn it round.
+        hidden = min(unseen, max(0.0, abs(standing) + min(0.0, side * delta)))
+        deviation = math.hypot(fit.deviations.stretch, hidden / (ocv.highest - ocv.lowest))
+        return Fit(fit.terms, fit.deviations._replace(stretch=deviation))
 
     def linearised(self, trace: Trace, span: range, terms: Terms, reach: float) -> list[tuple[float, ...]]:
         """For each point: the five terms' columns, what they must add up to, its weight, and the present misfit."""
