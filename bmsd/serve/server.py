@@ -21,6 +21,7 @@ from bmsd.serve.alert_options import ledger_dir
 from bmsd.serve.api import Api
 from bmsd.serve.app import application
 from bmsd.serve.mqtt import publisher_for
+from bmsd.serve.recent import Recent
 from bmsd.serve.watcher import Watcher
 
 KEEP_ALIVE_S = 30
@@ -58,7 +59,9 @@ async def _run(listener: socket.socket, watcher: Watcher, args: argparse.Namespa
     if args.demo_listener is not None and (task := asyncio.current_task()):
         loop = asyncio.get_running_loop()
         loop.add_reader(sys.stdin, lambda: (loop.remove_reader(sys.stdin), task.cancel()))
-    api = Api(watcher, partial(_state_dir, watcher, args))
+    recent = Recent()
+    watcher.observers.append(recent.update)
+    api = Api(watcher, recent, partial(_state_dir, watcher, args))
     is_local = is_loopback(listener.getsockname()[0])
     app = application(api, [args.listen.host.lower()] if is_local else None)
     runner = web.AppRunner(app, access_log=None, keepalive_timeout=KEEP_ALIVE_S, shutdown_timeout=SHUTDOWN_WAIT_S)

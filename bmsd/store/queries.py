@@ -5,9 +5,9 @@ import json
 import math
 import re
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 from bmsd.store.blocks import MISSING, Block, Point, merged, steps_per_unit
 from bmsd.store.history import TIERS, balancer_channel
@@ -30,6 +30,16 @@ COARSEST_FOR_A_BUCKET = 4  # A tier this much coarser than a chart's buckets sti
 Values = Sequence[float | None]
 # The time, the current, the cells, the temperatures, and the balancers' currents by index if they were recorded
 Means = tuple[float, float | None, Values, Values, dict[int, float] | None]
+# A block's step, the block, and its points' times, which are None for those that are not to be used
+TimedBlock = tuple[int, Block, list[float | None]]
+
+
+class Unwritten(NamedTuple):
+    """Recent readings that the daemon may not have written yet."""
+
+    start_s: float
+    step_s: int
+    block: Block
 
 
 class LayoutChangedError(Exception):
@@ -43,6 +53,14 @@ def history_packs(database: sqlite3.Connection) -> list[str]:
     return [row[0] for row in database.execute("SELECT DISTINCT pack FROM history")]
 
 
+def history_cells(database: sqlite3.Connection, pack: str) -> int:
+    """How many cells the pack had when its history was last written."""
+    query = "SELECT packed FROM history WHERE id = (SELECT max(id) FROM history WHERE pack = ?)"
+    row = database.execute(query, (pack,)).fetchone()
+    sensors = filter(SENSOR_CHANNEL.fullmatch, Block.unpack(row[0]).channels if row else [])
+    return sum(channel.startswith("cell") for channel in sensors)
+
+
 def chart(
     database: sqlite3.Connection,
     pack: str,
@@ -50,13 +68,15 @@ def chart(
     end_s: float,
     channels: list[str],
     points: int = DEFAULT_POINTS,
+    unwritten: Unwritten | None = None,
 ) -> dict[str, Any]:
     """At most `points` buckets. A time with no bucket had no daemon; None is a reading that was missing."""
     bucket_s = max(1.0, (end_s - start_s) / min(points, MAX_POINTS))
     wanted_step_s = max(step_s for step_s in TIERS if step_s <= COARSEST_FOR_A_BUCKET * bucket_s)
     buckets: dict[int, list[list[Point]]] = {}
     steps_s: dict[int, int] = {}
-    for step_s, block, times_s in _blocks(database, pack, start_s, end_s, wanted_step_s):
+    stored = _blocks(database, pack, start_s, end_s, wanted_step_s)
+    for step_s, block, times_s in _continued(stored, unwritten, start_s, end_s):
         series, at = [block.series(channel) for channel in channels], 0
         for bucket, group in groupby(times_s, lambda t: None if t is None else int((t - start_s) / bucket_s)):
             end = at + len(list(group))
@@ -80,6 +100,18 @@ def chart(
             for place, name in enumerate(("min", "mean", "max"))
         }
     return result
+
+
+def _continued(
+    stored: Iterable[TimedBlock], unwritten: Unwritten | None, start_s: float, end_s: float
+) -> Iterator[TimedBlock]:
+    """What is stored comes first, since it has every cycle."""
+    for step_s, block, times_s in stored:
+        yield step_s, block, times_s
+        start_s = max([start_s, *(time_s + 1 for time_s in times_s if time_s is not None)])
+    if unwritten:
+        all_s = [unwritten.start_s + offset_s for offset_s in unwritten.block.offsets_s]
+        yield unwritten.step_s, unwritten.block, [time_s if start_s <= time_s < end_s else None for time_s in all_s]
 
 
 def export_lines(database: sqlite3.Connection, pack: str, start_s: float, end_s: float) -> Iterator[tuple[int, str]]:
@@ -141,11 +173,8 @@ def _means(block: Block, channel: str) -> Values:
 
 def _blocks(
     database: sqlite3.Connection, pack: str, start_s: float, end_s: float, wanted_step_s: int
-) -> Iterator[tuple[int, Block, list[float | None]]]:
-    """In time order: the wanted tier, coarser ones where it has been pruned, and finer ones not yet rolled up.
-
-    Each block comes with its points' times, which are None for those that are not to be used.
-    """
+) -> Iterator[TimedBlock]:
+    """In time order: the wanted tier, coarser ones where it has been pruned, and finer ones not yet rolled up."""
     parts, covered_from_s = [], end_s
     for step_s in TIERS:
         is_finer = step_s < wanted_step_s

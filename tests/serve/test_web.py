@@ -42,7 +42,7 @@ def test_it_follows_a_daemon_that_comes_trips_and_goes(site):
     site.start_daemon({NAME: PACK})
     site.until_healthy()
     assert site.get("/api/status").json.keys() == ask(site.folder / "sock", "status").keys()
-    assert site.get("/api/packs").json == {"packs": [NAME]}
+    assert site.get("/api/packs").json == {"packs": [NAME], "cells": {NAME: 4}}
     assert "bmsd_up 1" in site.get("/metrics").text
 
     connection = site.connect()
@@ -81,6 +81,7 @@ def test_with_no_daemon_it_serves_what_is_stored_and_refuses_the_rest_with_a_rea
     for path, cause in REFUSALS.items():
         response = site.get(path)
         assert (response.status, cause in response.json["error"]) == (400, True), path
+        assert site.get(path.replace("/history", "/history.csv")).json == response.json
     for path in ("/api/events/7/lead-up", f"/api/events/{2**64}/lead-up", "/api/events/x/lead-up", "/static/../app.py"):
         assert site.get(path).status == 404, path
     assert {site.get("/api/status", method).status for method in ("POST", "PUT", "DELETE", "HEAD")} == {405}

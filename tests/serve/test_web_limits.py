@@ -11,6 +11,7 @@ from aiohttp.test_utils import TestClient, TestServer
 
 from bmsd.serve import api, reader, stream, watcher
 from bmsd.serve.app import application
+from bmsd.serve.recent import Recent
 from bmsd.store.database import FILE_NAME, open_for_writing
 from tests.support import eventually
 
@@ -26,7 +27,7 @@ async def serving(monkeypatch, folder, numbers, padding=""):
     monkeypatch.setattr(watcher, "ask", ask)
     monkeypatch.setattr(watcher, "ASK_EVERY_S", 0.01)
     source = watcher.Watcher(folder / "sock")
-    app = application(api.Api(source, lambda: folder), None)
+    app = application(api.Api(source, Recent(), lambda: folder), None)
     await source.refresh()
     task = asyncio.create_task(source.run())
     async with TestClient(TestServer(app)) as client:
