@@ -1,81 +1,70 @@
-// A bar for each cell. A few get their figures beside them; many get a narrow column each.
+// A bar for each cell. A few get a line each. Many get a narrow column each, in a row for each board.
 
+import { toggleCell } from "./cell_picker.js";
 import { byId, element, fill, holding, setText } from "./dom.js";
-import { amount, highest, joined, lowest, percent, rough } from "./format.js";
+import { amount, cellName, highest, joined, lowest, percent, rough } from "./format.js";
 
-const MOST_WITH_FIGURES = 16;
+const MAX_LINES = 16;
+const MAX_COLUMNS = 16;
+const WRAPPED_COLUMNS = 12; // for a board with more cells than that
 const MIN_MARGIN_V = 0.02; // so that magnifying does not turn noise into an imbalance
 
-export class Cells {
-  #pack;
-  #isMagnified = null; // until the user chooses
+let wantsMagnified = null; // until the reader chooses
 
-  constructor(onChoose) {
-    const choice = byId("chosen-cell");
-    choice.onchange = () => {
-      this.show(this.#pack);
-      onChoose(this.chosen);
-    };
-    byId("cells").onclick = ({ target }) => {
-      const number = target.closest("li")?.value;
-      if (!number) return;
-      choice.value = number === this.chosen ? 0 : number;
-      choice.onchange();
-    };
-    byId("magnify").onclick = ({ target }) => {
-      this.#isMagnified = target.getAttribute("aria-pressed") !== "true";
-      this.show(this.#pack);
-    };
-  }
+export function showCells(pack, chosen) {
+  byId("magnify").hidden = !pack.reports_cells;
+  const cells = pack.reports_cells ? pack.cells : [];
+  const isMany = cells.length > MAX_LINES;
+  const scale = scaleOf(cells, pack.limits, wantsMagnified ?? isMany);
+  const boards = isMany ? boardsOf(cells) : [{ name: "", cells }];
+  const longest = highest(boards.map((board) => board.cells.length));
 
-  // The cell's number, or 0 for none
-  get chosen() {
-    return Number(byId("chosen-cell").value);
-  }
-
-  show(pack) {
-    this.#pack = pack;
-    const { cells, limits } = pack;
-    const volts = cells.map((cell) => cell.voltage_v);
-    const [lowV, highV] = [lowest(volts), highest(volts)];
-    const isMany = cells.length > MOST_WITH_FIGURES;
-    const isMagnified = (this.#isMagnified ?? isMany) && lowV != null;
-    const marginV = Math.max(MIN_MARGIN_V, (highV - lowV) / 5);
-    // In steps of 10 mV, or the scale would tremble.
-    const [fromV, toV] = isMagnified
-      ? [Math.floor(100 * (lowV - marginV)) / 100, Math.ceil(100 * (highV + marginV)) / 100]
-      : [limits.cell_min_v, limits.cell_max_v];
-
-    byId("magnify").setAttribute("aria-pressed", isMagnified);
-    fill(byId("chosen-cell"), [0, ...cells.map(({ cell }) => cell)], () => element("option"), (option, number) => {
-      option.value = number;
-      setText(option, number ? `Cell ${number}` : "Chart a cell");
-    });
-    byId("cells").className = isMany ? "many" : "few";
-    fill(byId("cells"), cells, newBar, (item, cell) => {
-      const state = stateOf(cell, pack);
-      const [number, bar, voltage, note] = item.children;
-      item.value = cell.cell;
-      item.className = `${state.style} ${cell.cell === this.chosen ? "chosen" : ""}`;
-      item.title = joined(`Cell ${cell.cell}: ${amount(cell.voltage_v, 3, "V")}`, state.text);
-      bar.style.setProperty("--level", cell.voltage_v == null ? "0%" : percent((cell.voltage_v - fromV) / (toV - fromV)));
-      bar.dataset.sign = state.sign;
-      setText(number, String(cell.cell));
-      setText(voltage, amount(cell.voltage_v, 3, "V"));
-      setText(note, state.text ? `${state.sign} ${state.text}` : `${amount(cell.soc_pct, 0, "%")} charged`);
-    });
-
-    const extreme = (word, value) => value != null && `${word} ${amount(value, 3, "V")} (cell ${volts.indexOf(value) + 1})`;
-    const bleeding = cells.filter((cell) => cell.balancing).map(({ cell }) => cell);
-    const scale = `Bars span ${amount(fromV, 2, "V")} to ${amount(toV, 2, "V")}${isMagnified ? "" : ", the limits"}`;
-    const who = bleeding.length > MOST_WITH_FIGURES ? `${bleeding.length} cells` : bleeding.join(", ");
-    setText(byId("cells-note"), joined(scale, extreme("lowest", lowV), extreme("highest", highV), isMany && who && `▼ bleeding: ${who}`));
-    setText(byId("cell-detail"), this.chosen ? detailOf(cells[this.chosen - 1]) : "");
-  }
+  byId("magnify").ariaPressed = scale.isMagnified;
+  byId("magnify").onclick = () => {
+    wantsMagnified = !scale.isMagnified;
+    showCells(pack, chosen);
+  };
+  byId("cells").className = isMany ? "many" : "few";
+  byId("cells").style.setProperty("--columns", longest > MAX_COLUMNS ? Math.ceil(longest / Math.ceil(longest / WRAPPED_COLUMNS)) : longest);
+  fill(byId("cells"), boards, newBoard, ({ children: [title, list] }, board) => {
+    setText(title, board.name);
+    fill(list, board.cells, newBar, (item, cell) => showBar(item, cell, stateOf(cell, pack), scale, chosen));
+  });
+  setText(byId("cells-note"), pack.reports_cells ? noteOn(cells, scale) : unreported(pack));
+  fill(byId("cell-details"), chosen, () => element("li", "note"), (item, cell) => setText(item, detailOf(cells[cell - 1])));
 }
 
-const newBar = () =>
-  holding(element("li"), element("span", "number"), element("span", "bar"), element("b"), element("span", "note"));
+// Where each cell has a node of its own, there is nothing to group.
+function boardsOf(cells) {
+  const boards = [];
+  for (const cell of cells) {
+    const name = cell.board ?? "";
+    if (name !== boards.at(-1)?.name) boards.push({ name, cells: [] });
+    boards.at(-1).cells.push(cell);
+  }
+  return boards.length < cells.length ? boards : [{ name: "", cells }];
+}
+
+function scaleOf(cells, limits, wantsMagnified) {
+  const volts = cells.map((cell) => cell.voltage_v);
+  const [lowV, highV] = [lowest(volts), highest(volts)];
+  if (!wantsMagnified || lowV == null) return { isMagnified: false, fromV: limits.cell_min_v, toV: limits.cell_max_v };
+  const marginV = Math.max(MIN_MARGIN_V, (highV - lowV) / 5);
+  // In steps of 10 mV, or the scale would tremble.
+  return { isMagnified: true, fromV: Math.floor(100 * (lowV - marginV)) / 100, toV: Math.ceil(100 * (highV + marginV)) / 100 };
+}
+
+function showBar(item, cell, state, { fromV, toV }, chosen) {
+  const [number, place, bar, voltage, note] = item.children;
+  item.className = `${state.style} ${chosen.includes(cell.cell) ? "chosen" : ""}`;
+  item.onclick = () => toggleCell(chosen, cell.cell);
+  bar.style.setProperty("--level", cell.voltage_v == null ? "0%" : percent((cell.voltage_v - fromV) / (toV - fromV)));
+  bar.dataset.sign = state.sign;
+  setText(number, String(cell.cell));
+  setText(place, cell.place ?? "");
+  setText(voltage, amount(cell.voltage_v, 3, "V"));
+  setText(note, state.text ? `${state.sign} ${state.text}` : cell.soc_pct == null ? "" : `${amount(cell.soc_pct, 0, "%")} charged`);
+}
 
 function stateOf(cell, { limits, transfer }) {
   const bleeding = cell.balancing ? "bleeding" : "";
@@ -86,11 +75,28 @@ function stateOf(cell, { limits, transfer }) {
   return { style: bleeding, sign: bleeding && "▼", text: bleeding };
 }
 
+function noteOn(cells, { fromV, toV, isMagnified }) {
+  const read = cells.filter((cell) => cell.voltage_v != null).sort((a, b) => a.voltage_v - b.voltage_v);
+  const extreme = (word, cell) => cell && `${word} ${amount(cell.voltage_v, 3, "V")}: ${cellName(cell)}`;
+  const bleeding = cells.filter((cell) => cell.balancing).map(({ cell }) => cell);
+  const who = bleeding.length > MAX_LINES ? `${bleeding.length} cells` : bleeding.join(", ");
+  const span = `Bars span ${amount(fromV, 2, "V")} to ${amount(toV, 2, "V")}${isMagnified ? "" : ", the limits"}`;
+  if (cells.length <= MAX_LINES) return span;
+  return [joined(span, who && `▼ bleeding: ${who}`), extreme("Lowest", read[0]), extreme("Highest", read.at(-1))].filter(Boolean).join("\n");
+}
+
+const unreported = (pack) =>
+  `The battery reports no single cells. Its lowest is ${amount(pack.lowest_cell_v, 3, "V")} and its highest is ${amount(pack.highest_cell_v, 3, "V")}.`;
+
 const detailOf = (cell) =>
   joined(
-    `Cell ${cell.cell}: ${amount(cell.voltage_v, 3, "V")}`,
+    `${cellName(cell, "Cell")}: ${amount(cell.voltage_v, 3, "V")}`,
     `charge ${amount(cell.soc_pct, 0, "%")}`,
     `resistance ${rough(cell.resistance_mohm, "mΩ")}`,
     `health ${amount(cell.soh_pct, 0, "%")}`,
     cell.balancing && `bleeding at ${amount(cell.bleed_pct, 0, "%")}`,
   );
+
+const newBoard = () => holding(element("div", "board"), element("h3"), element("ol"));
+const newBar = () =>
+  holding(element("li"), element("span", "number"), element("span", "place"), element("span", "bar"), element("b"), element("span", "note"));

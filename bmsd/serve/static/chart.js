@@ -2,8 +2,8 @@
 
 import { element, holding, setText } from "./dom.js";
 import { amount, dateTime, highest, lowest } from "./format.js";
+import { followTouches } from "./touch.js";
 
-const HEIGHT_PX = 160;
 const FONT = "12px system-ui, sans-serif";
 const DASHES = { solid: [], dashed: [6, 4], dotted: [2, 3] };
 // For each tick spacing in seconds: a tick's format, then what the first tick of a year, month and day adds
@@ -14,33 +14,6 @@ const TIME_TICKS = [
   [60, "{HH}:{mm}", "\n{D} {MMM}", null, "\n{D} {MMM}", null, null, null, 1],
   [0.001, "{HH}:{mm}:{ss}", "\n{D} {MMM}", null, "\n{D} {MMM}", null, null, null, 1],
 ];
-
-const line = (channel, label, colour, dash = "solid", sign = 1) => ({ channel, label, colour, dash, sign });
-
-// `cell` is the number of a cell that gets a line of its own, or 0.
-export const cellVoltages = (cell) => ({
-  title: "Cell voltage", unit: "V", digits: 3, minSpan: 0.02,
-  lines: [
-    line("cell_max_v", "highest", "orange"),
-    line("cell_min_v", "lowest", "blue", "dashed"),
-    ...(cell ? [line(`cell${cell}_v`, `cell ${cell}`, "purple", "dotted")] : []),
-  ],
-});
-export const current = (hasLimits) => ({
-  title: "Current", unit: "A", digits: 2, minSpan: 0.5,
-  lines: [
-    line("current_a", "pack", "blue"),
-    ...(hasLimits ? [line("charge_limit_a", "limit in", "grey", "dashed"), line("discharge_limit_a", "limit out", "grey", "dotted", -1)] : []),
-  ],
-});
-export const charge = () => ({
-  title: "State of charge", unit: "%", digits: 1, minSpan: 4,
-  lines: [line("soc_pct", "pack", "green")],
-});
-export const temperatures = () => ({
-  title: "Temperature", unit: "°C", digits: 1, minSpan: 4,
-  lines: [line("temp_max_c", "hottest", "orange"), line("temp_min_c", "coldest", "blue", "dashed")],
-});
 
 const paint = (name, alpha = "") => () => getComputedStyle(document.body).getPropertyValue(`--${name}`).trim() + alpha;
 
@@ -56,11 +29,12 @@ export class Chart {
   #resizing;
   #theme = matchMedia("(prefers-color-scheme: dark)");
   #isDated;
+  #isTouched = () => false;
 
-  // With `onZoom` the x axis is the date. Without, it is seconds before an event.
-  constructor(parent, kind, onZoom = null) {
+  // With `zooming`, which is an `onPreview` and an `onZoom`, the x axis is the date. Without, it is seconds before an event.
+  constructor(parent, kind, zooming = null) {
     this.#kind = kind;
-    this.#isDated = Boolean(onZoom);
+    this.#isDated = Boolean(zooming);
     this.#values = kind.lines.map(() => element("b"));
     const keys = kind.lines.map(({ label, colour, dash }, index) =>
       holding(element("span", "key"), element("i", `${colour} ${dash}`), `${label} `, this.#values[index]),
@@ -68,13 +42,17 @@ export class Chart {
     const caption = holding(element("figcaption"), element("h3", "", `${kind.title}, ${kind.unit}`), ...keys);
     this.#figure = parent.appendChild(holding(element("figure"), caption, this.#canvas, this.#moment, this.#empty));
     this.#canvas.setAttribute("role", "img");
-    this.#plot = new uPlot(this.#options(onZoom), [[], ...kind.lines.flatMap(() => [[], [], []])], this.#canvas);
-    this.#resizing = new ResizeObserver(() => this.#plot.setSize({ width: this.#canvas.clientWidth, height: HEIGHT_PX }));
+    this.#plot = new uPlot(this.#options(zooming?.onZoom), [[], ...kind.lines.flatMap(() => [[], [], []])], this.#canvas);
+    if (zooming) this.#isTouched = followTouches(this.#plot, zooming);
+    this.#resizing = new ResizeObserver(() => this.#canvas.clientWidth && this.#plot.setSize(this.#size()));
     this.#resizing.observe(this.#canvas);
     this.#theme.onchange = () => this.#plot.redraw();
   }
 
-  // Each row has a time `x`, and for each channel a [min, mean, max]. A row without them is a gap.
+  get isTouched() {
+    return this.#isTouched();
+  }
+
   draw(rows, from, to) {
     const { title, lines, digits, unit } = this.#kind;
     const columns = lines.flatMap(({ channel, sign }) =>
@@ -103,6 +81,10 @@ export class Chart {
     setText(this.#moment, x == null ? "" : this.#isDated ? dateTime(x) : amount(x, 1, "s"));
   }
 
+  #size() {
+    return { width: this.#canvas.clientWidth, height: this.#canvas.clientHeight };
+  }
+
   #options(onZoom) {
     const { lines, minSpan } = this.#kind;
     const axis = { stroke: paint("muted"), font: FONT, grid: { stroke: paint("line"), width: 1 }, ticks: { show: false } };
@@ -113,8 +95,7 @@ export class Chart {
       plot.setSelect({ width: 0, height: 0 }, false);
     };
     return {
-      width: this.#canvas.clientWidth,
-      height: HEIGHT_PX,
+      ...this.#size(),
       padding: [8, 16, 0, 0],
       legend: { show: false },
       cursor: { y: false, points: { show: false }, drag: { x: this.#isDated, setScale: false }, sync: this.#isDated ? { key: "history", filters: { pub: (type) => type === "mousemove" || type === "mouseleave" } } : {} },

@@ -1,78 +1,87 @@
-// Joins the stream to the parts of the page.
+// Joins the stream and the URL to the parts of the page.
 
-import { Cells } from "./cells.js";
-import { byId, element, fill, get, setText } from "./dom.js";
-import { followEvents } from "./events.js";
+import { showAlarms } from "./alarms.js";
+import { showBank } from "./bank.js";
+import { showCellPickers } from "./cell_picker.js";
+import { showCells } from "./cells.js";
+import { byId, get, setText } from "./dom.js";
+import { Events } from "./events.js";
 import { dateTime, sentence } from "./format.js";
 import { showHealth } from "./health.js";
 import { History } from "./history.js";
+import { showInstallation } from "./installation.js";
 import { follow } from "./live.js";
+import { showNavigation } from "./navigation.js";
+import { completed } from "./older_daemon.js";
 import { showReadings } from "./readings.js";
 import { showVerdicts } from "./verdicts.js";
+import { currentView, followView } from "./view.js";
 
 let status = null;
-let names = [];
-let chosen = null;
-let hasAskedForNames = false;
+let isStale = false;
+let cellCounts = new Map(); // by pack
+let hasAskedForPacks = false;
 const history = new History();
-const cells = new Cells((cell) => history.choose(chosen, cell));
+const events = new Events((name) => status?.packs[name]?.temperature_roles);
 
-function choose(name) {
-  if (name !== chosen) {
-    chosen = name;
-    byId("chosen-cell").value = 0;
-    history.choose(name, 0);
-  }
-  byId("packs").hidden = names.length < 2;
-  fill(byId("packs"), names, () => element("button"), (button, each) => {
-    setText(button, each);
-    button.setAttribute("aria-pressed", each === chosen);
-    button.onclick = () => choose(each);
-  });
-  if (status) {
-    showReadings(status.packs[chosen]);
-    cells.show(status.packs[chosen]);
-    showHealth(status.packs[chosen]);
-  }
+// A link may name a pack or a cell that this installation does not have.
+function possibleView() {
+  const view = currentView();
+  const pack = cellCounts.has(view.pack) ? view.pack : [...cellCounts.keys()][0];
+  return { ...view, pack, cells: view.cells.filter((cell) => cell <= cellCounts.get(pack)) };
 }
 
-function setStale(isStale) {
-  document.body.classList.toggle("stale", isStale);
-  byId("stale").hidden = !isStale;
-  setText(byId("connection"), isStale ? "Not live" : `Live · ${dateTime(status.unix_s)}`);
-  if (status) showVerdicts(status, isStale);
+function show() {
+  const view = possibleView();
+  const pack = status?.packs[view.pack];
+  document.body.className = `${view.tab}-tab ${isStale ? "stale" : ""} ${pack ? "" : "unheard"}`;
+  showNavigation(view, [...cellCounts.keys()]);
+  showCellPickers(view.cells, cellCounts.get(view.pack) ?? 0, pack?.cells);
+  history.show(view);
+  events.show(view);
+  if (!pack) return;
+  showVerdicts(status, isStale);
+  showBank(status);
+  showAlarms(status, isStale);
+  showReadings(pack);
+  showCells(pack, view.cells);
+  showInstallation(status, pack);
+  showHealth(pack, view.cells);
 }
 
 function onStatus(latest) {
-  status = latest;
-  names = Object.keys(status.packs);
-  byId("live").hidden = false;
-  setStale(false);
+  [status, isStale] = [completed(latest), false];
+  cellCounts = new Map(Object.entries(status.packs).map(([name, pack]) => [name, pack.reports_cells ? pack.cells.length : 0]));
+  byId("stale").hidden = true;
+  setText(byId("connection"), `Live · ${dateTime(status.unix_s)}`);
   history.setClock(status);
-  choose(names.includes(chosen) ? chosen : names[0]);
-  history.hear(status.packs[chosen]);
+  show();
 }
 
 function onStale(why, age) {
-  setStale(true);
+  isStale = true;
+  byId("stale").hidden = false;
+  document.title = "No live data · bmsd";
+  setText(byId("connection"), "Not live");
   setText(byId("stale-why"), `${age ? `The readings below are ${age} old. ` : ""}${sentence(why)}.`);
-  history.lose();
-  if (!status && !hasAskedForNames) showStoredPacks();
+  history.loseClock();
+  show();
+  if (!status && !hasAskedForPacks) showStoredPacks();
 }
 
 // With the daemon down from the start, there is still history to look at.
 async function showStoredPacks() {
-  hasAskedForNames = true;
+  hasAskedForPacks = true;
   try {
-    const { packs } = await (await get("api/packs")).json();
-    if (status || !packs.length) return;
-    names = packs;
-    choose(names[0]);
+    const { cells } = await (await get("api/packs")).json();
+    if (!status) cellCounts = new Map(Object.entries(cells));
+    show();
   } catch (error) {
     setText(byId("history-note"), `History could not be loaded: ${error.message}`);
-    hasAskedForNames = false;
+    hasAskedForPacks = false;
   }
 }
 
+followView(show);
 follow(onStatus, onStale);
-followEvents((name) => status?.packs[name]?.temperature_roles);
+show();

@@ -1,41 +1,40 @@
-// The top of the page: whether each pack is all right, and if not why.
+// The top of the page: whether each pack is all right, and what it is doing now.
 
 import { byId, element, fill, holding, setText } from "./dom.js";
-import { sentence } from "./format.js";
+import { LEVEL_WORDS, dateTime, joined, sentence } from "./format.js";
 
-const WORDS = { ok: "OK", warning: "Warning", fault: "Fault", unknown: "Unknown" };
 const SIGNS = { ok: "✓", warning: "!", fault: "✕", unknown: "?" };
 
 export function showVerdicts(status, isStale) {
   fill(byId("verdicts"), Object.entries(status.packs), newVerdict, (card, [name, pack]) => {
     const health = isStale ? "unknown" : pack.health;
-    const [summary, ...more] = isStale ? [`when last heard (${WORDS[pack.health]}): ${pack.summary}`] : reasons(pack);
+    const lastHeard = `When last heard, ${dateTime(status.unix_s)} (${LEVEL_WORDS[pack.health]}): ${pack.headline}`;
     card.className = `verdict card ${health}`;
     setText(card.querySelector(".sign"), SIGNS[health]);
     setText(card.querySelector(".name"), name);
-    setText(card.querySelector(".health"), WORDS[health]);
-    setText(card.querySelector(".summary"), sentence(summary));
-    fill(card.querySelector("ul"), more.map(sentence), () => element("li"), setText);
+    setText(card.querySelector(".health"), LEVEL_WORDS[health]);
+    setText(card.querySelector(".headline"), isStale ? lastHeard : sentence(pack.headline));
+    setText(card.querySelector(".activity"), isStale ? "" : sentence(pack.activity.text));
+    setText(card.querySelector(".note"), isStale ? "" : alarmsNote(pack));
   });
-  const warnings = isStale ? [] : status.warnings.map((warning) => `Warning: ${warning.text}`);
-  fill(byId("daemon-warnings"), warnings, () => element("li", "card warning"), setText);
-  document.title = `${isStale ? "No live data" : WORDS[status.health]} · bmsd`;
+  if (!isStale) document.title = `${LEVEL_WORDS[status.health]} · bmsd`;
 }
 
-function reasons(pack) {
-  const faults = pack.faults.map(
-    ({ text, blocks, latched }) =>
-      text + (blocks.length ? `; stops ${blocks.join(" and ")}` : "") + (latched ? "; latched until bmsd reset" : ""),
-  );
-  return [...new Set([...(faults.length ? faults : [pack.summary]), ...pack.warnings.map(({ text }) => text)])];
+function alarmsNote({ faults, warnings }) {
+  const alarms = [...faults, ...warnings];
+  const sinceS = alarms[0]?.since_unix_s;
+  const count = (items, word) => items.length && `${items.length} ${word}${items.length > 1 ? "s" : ""}`;
+  const counts = alarms.length > 1 ? [count(faults, "fault"), count(warnings, "warning")] : [];
+  return joined(sinceS != null && `Since ${dateTime(sinceS)}`, ...counts);
 }
 
 function newVerdict() {
   const sign = element("span", "sign");
   const title = holding(element("h2"), element("bdi", "name"), ": ", element("span", "health"));
   sign.setAttribute("aria-hidden", "true");
-  // Only the verdict is announced. Its reasons hold readings, which change all the time.
+  // Only the verdict is announced. The rest holds readings, which change all the time.
   title.setAttribute("aria-live", "polite");
   title.setAttribute("aria-atomic", "true");
-  return holding(element("div"), sign, holding(element("div"), title, element("p", "summary"), element("ul")));
+  const lines = ["headline", "activity", "note"].map((name) => element("p", name));
+  return holding(element("div"), sign, holding(element("div"), title, ...lines));
 }
