@@ -6,17 +6,18 @@ import { showRows } from "./rows.js";
 
 const MAX_BARS = 8;
 const KINDS = [
-  { name: "self_discharge", key: "self_discharge_pct_per_day", title: "Self-discharge", unit: "%\u00a0a\u00a0day", digits: 2 },
-  { name: "low_capacity", key: "capacity_loss_pct", title: "Capacity lost", unit: "%", digits: 1 },
-  { name: "high_resistance", key: "extra_resistance_pct", title: "Extra resistance", unit: "%", digits: 0 },
+  { name: "self_discharge", key: "self_discharge_pct_per_day", doubtKey: "self_discharge_uncertainty_pct_per_day", title: "Self-discharge", unit: "%\u00a0a\u00a0day", digits: 2 },
+  { name: "low_capacity", key: "capacity_loss_pct", doubtKey: "capacity_loss_uncertainty_pct", title: "Capacity lost", unit: "%", digits: 1 },
+  { name: "high_resistance", key: "extra_resistance_pct", doubtKey: "extra_resistance_uncertainty_pct", title: "Extra resistance", unit: "%", digits: 0 },
 ];
 
 export function showHealth({ cells, cell_health: health }, chosen) {
-  if (!health) return;
-  const days = Math.round(health.span_days ?? health.days);
-  setText(byId("health-verdict"), sentence(health.verdict?.replaceAll("_", " ") ?? ""));
+  const days = Math.round(health.span_days);
+  setText(byId("health-verdict"), sentence(health.verdict.replaceAll("_", " ")));
   setText(byId("health-note"), Object.keys(health.limits).length ? `Each cell is compared with the median cell, over ${days} days.` : "");
-  fill(byId("findings"), health.findings, newFinding, ({ children: [title, more] }, finding) => {
+  fill(byId("findings"), [...health.findings, ...health.unconfirmed], newFinding, (item, finding) => {
+    const [title, more] = item.children;
+    item.className = health.findings.includes(finding) ? "warning" : "unknown";
     setText(title, joined(sentence(finding.text), cells[finding.cell - 1].place));
     setText(more, `${finding.evidence} ${finding.advice}`);
   });
@@ -28,7 +29,7 @@ export function showHealth({ cells, cell_health: health }, chosen) {
 }
 
 const sizeOf = (value, { digits, unit }) => amount(value, digits, unit);
-const findingOf = (cell, kind, { findings }) => findings.find((finding) => finding.name === kind.name && finding.cell === cell.cell);
+const findingOf = (cell, kind, findings) => findings.find((finding) => finding.name === kind.name && finding.cell === cell.cell);
 
 function basisOf(kind, { limits, cannot_tell: reasons }) {
   if (reasons[kind.name]) return `Cannot tell: ${reasons[kind.name]}`;
@@ -44,7 +45,7 @@ function compare({ children: [title, note, bars] }, kind, cells, health) {
   bars.style.setProperty("--limit", percent(limit / top));
   fill(bars, judged.slice(0, MAX_BARS), newBar, (item, cell) => {
     const [number, bar, size] = item.children;
-    item.className = findingOf(cell, kind, health) ? "found" : "";
+    item.className = findingOf(cell, kind, health.findings) ? "found" : "";
     bar.style.setProperty("--level", percent(cell[key] / top));
     setText(number, `Cell ${cell.cell}`);
     setText(size, sizeOf(cell[key], kind));
@@ -53,8 +54,10 @@ function compare({ children: [title, note, bars] }, kind, cells, health) {
 
 const evidenceRows = (cell, health) => [
   ...KINDS.map((kind) => {
-    const finding = findingOf(cell, kind, health);
-    const text = `${basisOf(kind, health)}. ${finding?.evidence ?? ""}`;
+    const finding = findingOf(cell, kind, health.findings);
+    const evidence = (finding ?? findingOf(cell, kind, health.unconfirmed))?.evidence ?? "";
+    const doubt = cell[kind.doubtKey] == null ? "" : `Uncertain by ±${sizeOf(cell[kind.doubtKey], kind)}. `;
+    const text = `${doubt}${basisOf(kind, health)}. ${evidence}`;
     return { title: kind.title, state: sizeOf(cell[kind.key], kind), level: finding && "warning", text };
   }),
   { title: "Measured capacity", state: rough(cell.measured_capacity_ah, "Ah") },

@@ -5,6 +5,7 @@ const RESTART = "Restart bmsd to see more: the daemon is older than this page";
 export function completed(status) {
   for (const pack of Object.values(status.packs)) {
     if (pack.activity) continue;
+    pack.cell_health = { verdict: RESTART, findings: [], unconfirmed: [], limits: {}, cannot_tell: {} };
     pack.headline = pack.health === "ok" ? pack.summary : `first reported as: ${pack.summary}`;
     pack.activity = { state: "", level: "ok", text: RESTART };
     pack.reports_cells ??= true;
