@@ -26,15 +26,14 @@ export function showAlarms(status, isStale) {
 
 // `nowS` is null while the status is stale, since nothing is then known about the present.
 function factsOf(alarm, nowS) {
-  const { since_unix_s: sinceS, clears_in_s: leftS } = alarm;
+  const sinceS = alarm.since_unix_s;
   const ago = nowS == null || nowS < sinceS ? "" : `, ${duration(nowS - sinceS)} ago`;
-  const countdown = nowS == null || leftS == null ? "" : ` (${duration(leftS)} to go)`;
   return [
     ["Began", sinceS != null && dateTime(sinceS) + ago],
     ["At that time", alarm.text],
     ["Now", nowS != null && alarm.now],
-    ["Effect", alarm.effect],
-    ["Clears", alarm.clears && alarm.clears + countdown],
+    ["Effect", nowS != null && alarm.effect],
+    ["Clears", nowS != null && alarm.clears],
     ["What to do", alarm.remedy, alarm.command],
   ];
 }

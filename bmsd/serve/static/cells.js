@@ -16,7 +16,7 @@ export function showCells(pack, chosen) {
   const cells = pack.reports_cells ? pack.cells : [];
   const isMany = cells.length > MAX_LINES;
   const scale = scaleOf(cells, pack.limits, wantsMagnified ?? isMany);
-  const boards = isMany ? boardsOf(cells) : [{ name: "", cells }];
+  const boards = boardsOf(cells);
   const longest = highest(boards.map((board) => board.cells.length));
 
   byId("magnify").ariaPressed = scale.isMagnified;
@@ -24,7 +24,7 @@ export function showCells(pack, chosen) {
     wantsMagnified = !scale.isMagnified;
     showCells(pack, chosen);
   };
-  byId("cells").className = isMany ? "many" : "few";
+  byId("cells").className = `${isMany ? "many" : "few"} ${boards.length === 1 && boards[0].name ? "one-board" : ""}`;
   byId("cells").style.setProperty("--columns", longest > MAX_COLUMNS ? Math.ceil(longest / Math.ceil(longest / WRAPPED_COLUMNS)) : longest);
   fill(byId("cells"), boards, newBoard, ({ children: [title, list] }, board) => {
     setText(title, board.name);
@@ -81,7 +81,7 @@ function noteOn(cells, { fromV, toV, isMagnified }) {
   const bleeding = cells.filter((cell) => cell.balancing).map(({ cell }) => cell);
   const who = bleeding.length > MAX_LINES ? `${bleeding.length} cells` : bleeding.join(", ");
   const span = `Bars span ${amount(fromV, 2, "V")} to ${amount(toV, 2, "V")}${isMagnified ? "" : ", the limits"}`;
-  if (cells.length <= MAX_LINES) return span;
+  if (cells.length <= MAX_LINES) return `${span}. The pack is full when its fullest cell is, and empty when its emptiest cell is.`;
   return [joined(span, who && `▼ bleeding: ${who}`), extreme("Lowest", read[0]), extreme("Highest", read.at(-1))].filter(Boolean).join("\n");
 }
 

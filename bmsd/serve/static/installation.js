@@ -11,19 +11,22 @@ export function showInstallation({ inverter }, pack) {
   showRows(byId("equipment"), equipmentRows(pack));
   showRows(byId("energy"), energyRows(pack));
   byId("probes-list").hidden = !pack.probes.length;
-  showRows(byId("probes"), pack.probes.map((probe) => probeRow(probe, `Sensor ${probe.probe} (${probe.role})`)));
+  showRows(byId("probes"), pack.probes.map((probe) => probeRow(probe, `Temperature ${probe.probe} (${probe.role})`)));
 }
 
 function relayRows({ directions, relays }) {
-  const row = (title, { state, level, text }) => ({ title: sentence(title), state: sentence(state), level, text: text !== state && text });
+  const row = (title, { state, level, text }) => ({ title: sentence(title), state: sentence(state), level, text: beyond(state, text) });
   return [
     ...Object.entries(directions).map(([name, direction]) => row(name, direction)),
     ...Object.entries(relays).map(([name, relay]) => row(`${name} relay`, relay)),
   ];
 }
 
+// "open: cell over-voltage" beside the state "open" needs only its reason.
+const beyond = (state, text) => (text?.startsWith(state) ? text.slice(state.length).replace(/^[:,]? */, "") : text);
+
 const inverterRows = ({ dialect, level, text, limits, blocked_by: blocks }) => [
-  { title: "Protocol", state: dialect, level, text },
+  { title: "Link", state: dialect, level, text },
   ...limits.map((limit) => ({
     title: limit.title,
     state: limit.value == null ? "Not sent" : amount(limit.value, 1, limit.unit),

@@ -1,7 +1,7 @@
 // The top of the page: whether each pack is all right, and what it is doing now.
 
 import { byId, element, fill, holding, setText } from "./dom.js";
-import { LEVEL_WORDS, dateTime, joined, sentence } from "./format.js";
+import { LEVEL_WORDS, dateTime, sentence } from "./format.js";
 
 const SIGNS = { ok: "✓", warning: "!", fault: "✕", unknown: "?" };
 
@@ -15,17 +15,15 @@ export function showVerdicts(status, isStale) {
     setText(card.querySelector(".health"), LEVEL_WORDS[health]);
     setText(card.querySelector(".headline"), isStale ? lastHeard : sentence(pack.headline));
     setText(card.querySelector(".activity"), isStale ? "" : sentence(pack.activity.text));
-    setText(card.querySelector(".note"), isStale ? "" : alarmsNote(pack));
+    setText(card.querySelector(".note"), isStale ? "" : sinceText(pack));
   });
   if (!isStale) document.title = `${LEVEL_WORDS[status.health]} · bmsd`;
 }
 
-function alarmsNote({ faults, warnings }) {
-  const alarms = [...faults, ...warnings];
-  const sinceS = alarms[0]?.since_unix_s;
-  const count = (items, word) => items.length && `${items.length} ${word}${items.length > 1 ? "s" : ""}`;
-  const counts = alarms.length > 1 ? [count(faults, "fault"), count(warnings, "warning")] : [];
-  return joined(sinceS != null && `Since ${dateTime(sinceS)}`, ...counts);
+// The time is that of the alarm that the headline names.
+function sinceText({ headline, faults, warnings }) {
+  const sinceS = [...faults, ...warnings].find(({ title }) => headline.startsWith(title))?.since_unix_s;
+  return sinceS == null ? "" : `Since ${dateTime(sinceS)}`;
 }
 
 function newVerdict() {
@@ -35,6 +33,6 @@ function newVerdict() {
   // Only the verdict is announced. The rest holds readings, which change all the time.
   title.setAttribute("aria-live", "polite");
   title.setAttribute("aria-atomic", "true");
-  const lines = ["headline", "activity", "note"].map((name) => element("p", name));
+  const lines = ["headline", "note", "activity"].map((name) => element("p", name));
   return holding(element("div"), sign, holding(element("div"), title, ...lines));
 }
