@@ -92,7 +92,7 @@ def back_up(state_dir: Path, path: Path) -> Summary:
         snapshot.require_new(path)
         with snapshot.draft_in(path.parent) as draft:
             # With no database, a latch file is still worth a backup.
-            if os.path.lexists(state_dir / db.FILE_NAME) or not LatchFileReader(state_dir).exists:
+            if not (db.is_missing(state_dir / db.FILE_NAME) and LatchFileReader(state_dir).exists):
                 with contextlib.closing(db.open_for_user(state_dir)) as source:
                     snapshot.copy(source, draft)
             summary = _Found(draft, state_dir).write_to(draft)

@@ -103,6 +103,15 @@ def _open_read_only(path: Path, options: str, *pragmas: str) -> sqlite3.Connecti
     return database
 
 
+def is_missing(path: Path) -> bool:
+    """A file in a folder that cannot be searched is not missing: opening it will say what is wrong."""
+    try:
+        path.lstat()
+    except OSError as error:
+        return isinstance(error, FileNotFoundError | NotADirectoryError)
+    return False
+
+
 def log_path(path: Path) -> Path:
     """SQLite's write-ahead log, which holds the newest commits."""
     return Path(f"{path}-wal")

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import os
 import sqlite3
 import threading
 import time
@@ -129,7 +128,7 @@ class Store:
             trouble = f"{self.path} cannot be read ({error})"
         if self._is_corrupt:
             trouble = f"{self.path} is damaged"
-        if not os.path.lexists(self.path) and latch_file.exists:
+        if db.is_missing(self.path) and latch_file.exists:
             self.report_loss("the database was missing, so its events, history and estimates are lost")
         trouble = trouble or dropped_from_log(self.path, logged, self.found)
         if trouble and not latch_file.exists:
@@ -226,7 +225,7 @@ class Store:
 def read_state(path: Path) -> tuple[State, bool]:
     """Whatever can be read, and whether the file is corrupt. It raises an error if a later try may succeed."""
     state: State = {}
-    if not os.path.lexists(path):
+    if db.is_missing(path):
         return state, False
     try:
         with contextlib.closing(db.open_for_reading(path)) as database:

@@ -211,3 +211,10 @@ async def test_saving_in_mid_minute_neither_loses_nor_repeats_a_second(short_dir
         await asyncio.sleep(5)
     times_s = [float(line.split(",")[0]) for line in bmsd("export", "--state-dir", short_dir / "state")[1].split()[1:]]
     assert times_s == pytest.approx([times_s[0] + n for n in range(max(15, len(times_s)))], abs=0.01)
+
+
+def test_a_state_folder_that_cannot_be_searched_is_an_error_and_not_an_empty_backup(export, short_dir):
+    (short_dir / "state").symlink_to("state")  # Root can search any folder, but not a loop.
+    status, out, err = export("--backup")
+    assert (status, out, (short_dir / "backup").exists()) == (1, "", False)
+    assert "--state-dir" in err

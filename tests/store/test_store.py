@@ -138,3 +138,15 @@ def test_the_oldest_events_and_lead_ups_make_room(tmp_path, monkeypatch):
     store.close()
     kept = [(event["text"], event["has_lead_up"]) for event in latest_events(open_for_user(tmp_path), 99)]
     assert kept == [("3", False), ("4", False), ("5", False), ("6", True), ("7", True)]
+
+
+def test_a_folder_that_cannot_be_searched_is_read_later_and_not_taken_for_empty(tmp_path):
+    save(tmp_path / "real", ["a latch"])
+    folder = tmp_path / "state"
+    folder.symlink_to("state")  # Root can search any folder, but not a loop.
+    store = Store(folder)
+    assert ("cannot be read" in store.problem, "missing" in store.problem) == (True, False)
+    (tmp_path / "mended").symlink_to("real")
+    (tmp_path / "mended").replace(folder)
+    assert wait_for(lambda: store.found_late)["main", "latches"] == ["a latch"]
+    store.close()
