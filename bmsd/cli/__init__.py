@@ -55,11 +55,7 @@ def _listing() -> str:
     return "\n\n".join("\n".join(block) for block in blocks)
 
 
-def main(argv: list[str] | None = None) -> int:
-    argv = sys.argv[1:] if argv is None else argv
-    if argv[:1] == ["run"]:
-        # SIGHUP would end the process during the slow imports. Blocked, it waits until the daemon asks for it.
-        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
+def _parse(argv: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="bmsd",
         description=f"A battery management daemon.\n\n{_listing()}",
@@ -75,8 +71,30 @@ def main(argv: list[str] | None = None) -> int:
             command.description, command.epilog = module.__doc__, f"example:\n  {module.EXAMPLE}"
             command.set_defaults(run=module.run)
             module.add_arguments(command)
+    if argv and argv[0] not in COMMANDS and not argv[0].startswith("-"):
+        parser.error(_unknown_command(argv[0]))
+    args, extra = parser.parse_known_args(argv or ["--help"])
+    if argv[0] not in COMMANDS:
+        parser.error("put the command first, and its options after it")
+    if extra:  # The command's own usage shows what it does take.
+        commands.choices[argv[0]].error(f"unrecognized arguments: {' '.join(extra)}")
+    return args
+
+
+def _unknown_command(word: str) -> str:
+    import difflib
+
+    guess = "".join(f"did you mean {name}? " for name in difflib.get_close_matches(word, COMMANDS, n=1))
+    return f"{word!r} is not a command; {guess}bmsd --help lists them"
+
+
+def main(argv: list[str] | None = None) -> int:
+    argv = sys.argv[1:] if argv is None else argv
+    if argv[:1] == ["run"]:
+        # SIGHUP would end the process during the slow imports. Blocked, it waits until the daemon asks for it.
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
     try:
-        args = parser.parse_args(argv or ["--help"])
+        args = _parse(argv)
     except SystemExit as stop:  # argparse exits with 2, which here would mean a fault in the battery.
         return 0 if not stop.code else UnreachableError.exit_status if argv[0] == "status" else UserError.exit_status
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -90,6 +108,9 @@ def main(argv: list[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except OSError as error:
+        if error.filename and error.errno != errno.ENOSPC:
+            print(f"bmsd: {error.filename}: {error.strerror}; check that path and its permissions", file=sys.stderr)
+            return UserError.exit_status
         if error.errno not in (errno.EPIPE, errno.ENOSPC, None):
             raise
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python would otherwise complain again at exit.

@@ -73,11 +73,11 @@ def _print_gate_table(args: argparse.Namespace, name: str, pack: Pack) -> None:
 
 def _print_calibration(args: argparse.Namespace, name: str, pack: Pack) -> None:
     if args.cell > pack.all_cells:
-        raise UserError(f"pack {name} has cells 1 to {pack.all_cells}")
+        raise UserError(f"--cell {args.cell}: pack {name} has cells 1 to {pack.all_cells}")
     if args.serial and not (args.shown_v and args.cell <= pack.node_cells):
         raise UserError("--serial goes with --shown-v, for a cell on one of bmsd's own nodes; leave it out")
     if len(args.meter_v) != len(args.shown_v or [0]):
-        raise UserError("give one --shown-v for each --meter-v")
+        raise UserError("give one --shown-v for each --meter-v; only a single --meter-v can do without it")
     entries = {entry.cell: entry for entry in pack.calibration}
     old = entries.get(args.cell, Calibration(cell=args.cell))
     raw_v, serial = ([], args.serial) if args.shown_v else _ask(args, name)
@@ -94,7 +94,9 @@ def _print_calibration(args: argparse.Namespace, name: str, pack: Pack) -> None:
         gain, offset_v = statistics.linear_regression(raw_v, args.meter_v)
     text = f"cell = {args.cell}\ngain = {gain:.5f}\noffset_mv = {1000 * offset_v:.1f}"
     text += f'\nserial = "{serial}"' if serial else ""
-    entries[args.cell] = parse(Calibration, text, "that is too far off to calibrate; check the wiring and the cell")
+    entries[args.cell] = parse(
+        Calibration, text, "that is too far off to calibrate; check the wiring, --cell, and that you gave volts"
+    )
     print(f"# Put this under [packs.{name}], in place of any calibration there, and restart bmsd.")
     print("# If bmsd status asks for this cell to be calibrated, bmsd reload is enough.\ncalibration = [")
     for _, entry in sorted(entries.items()):

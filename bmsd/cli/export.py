@@ -85,7 +85,10 @@ def _restore(path: Path, state_dir: Path) -> None:
 
 
 def _print_history(args: argparse.Namespace) -> None:
-    state_dir, coarsest_s = state_dir_of(args), 0
+    if args.start_s > args.end_s:
+        raise UserError("--from must be earlier than --to, as in --from 2h --to 1h")
+    state_dir = state_dir_of(args)
+    coarsest_s = 0
     try:
         with reading(state_dir) as database:
             if not (packs := history_packs(database)):
@@ -99,6 +102,6 @@ def _print_history(args: argparse.Namespace) -> None:
             f"the pack's cells or sensors changed, so this log ends there; go on with --from {when}"
         ) from None
     if not coarsest_s:
-        raise UserError("nothing was recorded in that time")
+        raise UserError("nothing was recorded in that time; widen --from and --to, or leave them out")
     if coarsest_s > 1:
         print(f"bmsd: the older rows are means over as much as {coarsest_s} s", file=sys.stderr)

@@ -5,6 +5,7 @@ temperature that matters. Each log must reach full, or have a soc_ref column."""
 
 import argparse
 import contextlib
+import os
 from dataclasses import replace
 from pathlib import Path
 
@@ -36,12 +37,7 @@ def run(args: argparse.Namespace) -> None:
         from bmsd.logs.fitting.report import gaps_in, model_text
     except ImportError:
         raise UserError(f"fitting needs the fit extra; {install_hint('fit')}") from None
-    if args.output.resolve() in [path.resolve() for path in args.logs] or not args.output.parent.is_dir():
-        raise UserError(f"{args.output}: choose a file that is not one of the logs, in a folder that exists")
-
-    if args.output.exists() and not _is_a_model(args.output):
-        raise UserError(f"{args.output} exists and is not a cell model; choose another --output")
-
+    _check_output(args.output, args.logs)
     if args.pack and not args.config:
         raise UserError("--pack names a pack of a config; add --config")
 
@@ -64,9 +60,22 @@ def run(args: argparse.Namespace) -> None:
         draft.write_text(model_text(fit.model, ["A cell model, written by bmsd fit.", *report]), "utf-8")
         draft.replace(args.output)
     except OSError as error:
-        draft.unlink(missing_ok=True)
-        raise UserError(f"{args.output}: cannot be written: {error.strerror}") from None
+        with contextlib.suppress(OSError):
+            draft.unlink()
+        raise UserError(f"{args.output}: cannot be written: {error.strerror}; choose another --output") from None
     print(*report, f'wrote {args.output}; use it with model = "{args.output.name}"', sep="\n")
+
+
+def _check_output(path: Path, logs: list[Path]) -> None:
+    """A fit can take minutes, so this comes first."""
+    if path.resolve() in [log.resolve() for log in logs]:
+        raise UserError(f"{path} is one of the logs; choose another --output")
+    if not path.parent.is_dir():
+        raise UserError(f"there is no folder {path.parent}; create it, or choose another --output")
+    if not os.access(path.parent, os.W_OK | os.X_OK):
+        raise UserError(f"{path}: you cannot write to that folder; use sudo, or choose another --output")
+    if path.exists() and not _is_a_model(path):
+        raise UserError(f"{path} exists and is not a cell model; choose another --output")
 
 
 def _is_a_model(path: Path) -> bool:

@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> None:
     if all(name in flags for name in ESSENTIALS) or not _is_on_terminal():
         text = _checked_text(_answers(flags))
     elif args.output and args.output.exists():
-        raise UserError(f"{args.output}: File exists; nothing was written")
+        raise _not_written(args.output, "File exists")
     else:
         text = _interview(flags)
     if not args.output:
@@ -55,8 +55,12 @@ def run(args: argparse.Namespace) -> None:
         with args.output.open("x", encoding="utf-8") as file:
             file.write(text)
     except OSError as error:
-        raise UserError(f"{args.output}: {error.strerror}; nothing was written") from None
+        raise _not_written(args.output, error.strerror) from None
     print(f"wrote {args.output}; compare it with your cell's datasheet, then: bmsd check --config {args.output}")
+
+
+def _not_written(path: Path, why: str | None) -> UserError:
+    return UserError(f"{path}: {why}, so nothing was written; choose another --output")
 
 
 def _is_on_terminal() -> bool:

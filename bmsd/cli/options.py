@@ -6,7 +6,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from bmsd.client import ask
-from bmsd.errors import UnreachableError, UserError
+from bmsd.errors import UnreachableError, pack_error
 from bmsd.paths import DEFAULT_SOCKET, DEFAULT_STATE_DIR
 
 SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86_400}
@@ -29,7 +29,9 @@ def positive(text: str) -> float:
             return float(text)
     except ValueError:
         pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0 and below 1e9")
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is not a number above 0 and below 1e9; write it like 3.65, with no unit"
+    )
 
 
 def duration(text: str) -> float:
@@ -52,9 +54,9 @@ def add_state_dir(parser: argparse.ArgumentParser) -> None:
 def state_dir_of(args: argparse.Namespace) -> Path:
     try:
         return Path(args.state_dir or ask(args.socket, "status")["state_dir"])
-    except UnreachableError:
+    except UnreachableError as error:
         if args.socket != DEFAULT_SOCKET:
-            raise
+            raise UnreachableError(f"{error}. Or name its folder with --state-dir") from None
         return DEFAULT_STATE_DIR
 
 
@@ -65,5 +67,5 @@ def add_pack(parser: argparse.ArgumentParser) -> None:
 def chosen_pack(args: argparse.Namespace, names: Collection[str]) -> str:
     name: str | None = args.pack or (next(iter(names)) if len(names) == 1 else None)
     if name is None or name not in names:
-        raise UserError(f"the packs are {', '.join(names)}; choose one with --pack")
+        raise pack_error(args.pack, names)
     return name

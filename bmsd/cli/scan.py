@@ -40,12 +40,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    if args.capture and args.interface:
-        raise UserError("--capture opens no bus; leave out --interface")
-    if args.capture and args.poll_bmw:
-        raise UserError("--capture opens no bus; leave out --poll-bmw")
-    if args.capture and args.poll_daly:
-        raise UserError("--capture opens no bus; leave out --poll-daly")
+    live_options = {"--interface": args.interface, "--poll-bmw": args.poll_bmw, "--poll-daly": args.poll_daly}
+    if args.capture and (given := [flag for flag, value in live_options.items() if value]):
+        raise UserError(f"--capture opens no bus; leave out {' and '.join(given)}")
     if args.json and not args.capture:
         raise UserError("--json goes with --capture; the scan of a live bus prints a config")
     if args.capture:
@@ -74,7 +71,7 @@ def _captured(path: Path, channel: str | None) -> Traffic:
     with Progress() as progress, open_source(path, progress=progress) as source:
         frames = frames_of(source)
         if frames is None:
-            raise UserError(f"{source.name}: not a CAN capture from {FORMAT_NAMES}")
+            raise UserError(f"{source.name}: not a CAN capture from {FORMAT_NAMES}; record one with candump -l")
         for frame in frames:
             if channel in (None, frame.channel):
                 traffic.add(*frame)

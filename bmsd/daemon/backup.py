@@ -29,7 +29,7 @@ class Summary(NamedTuple):
     restrictions: list[str]
 
 
-class _Found:
+class _StartupState:
     """What a daemon would find at its start, in a database and the latch file of a folder. Nothing is changed."""
 
     def __init__(self, path: Path, state_dir: Path) -> None:
@@ -52,14 +52,14 @@ class _Found:
         self._changes |= {(pack, key): None, (pack, f"{key}.invalid"): value}
         self._changes[LOSS] = f"{why}, and was set aside{LOSS_ADVICE}"
 
-    def take_on(self, other: "_Found") -> None:
+    def add_restrictions_of(self, other: "_StartupState") -> None:
         """Adds whatever keeps a pack off there."""
         self.signs += other.signs
         for record in other.records:
             if record.is_restricted:
-                self._restrain(_restrictions(record))
+                self._add_restriction(_restrictions(record))
 
-    def _restrain(self, record: Record) -> None:
+    def _add_restriction(self, record: Record) -> None:
         """It binds the pack of its name as well as that of its nodes. With neither to go by, it binds every pack."""
         namesakes = [each for each in self.records if each.name == record.name]
         heirs = namesakes or ([] if record.nodes else self.records)
@@ -71,7 +71,7 @@ class _Found:
     def write_to(self, draft: Path) -> Summary:
         """The signs of a lost latch become a latch, since a database has no other way to keep a pack off."""
         if self.signs:
-            self._restrain(Record("unknown", latches=[asdict(lost_latch("; ".join(self.signs)))]))
+            self._add_restriction(Record("unknown", latches=[asdict(lost_latch("; ".join(self.signs)))]))
         stored_names = {pack for (pack, _), value in self.state.items() if pack and value}
         present = {record.name: record for record in self.records if record.name in stored_names}
         values = self._changes | {
@@ -95,10 +95,10 @@ def back_up(state_dir: Path, path: Path) -> Summary:
             if not (db.is_missing(state_dir / db.FILE_NAME) and LatchFileReader(state_dir).exists):
                 with contextlib.closing(db.open_for_user(state_dir)) as source:
                     snapshot.copy(source, draft)
-            summary = _Found(draft, state_dir).write_to(draft)
+            summary = _StartupState(draft, state_dir).write_to(draft)
             snapshot.publish(draft, path)
     except FAILURES as error:
-        raise UserError(f"{state_dir} was not backed up to {path}: {_why(error)}") from None
+        raise UserError(f"{state_dir} was not backed up to {path}: {_why(error)}{_backup_remedy(error)}") from None
     return summary
 
 
@@ -111,8 +111,8 @@ def restore(path: Path, state_dir: Path) -> tuple[Summary, Path | None]:
                 snapshot.copy(source, draft)
                 return _install(draft, state_dir)
     except FAILURES as error:
-        remedy = "; use sudo" if isinstance(error, PermissionError) else ""
-        raise UserError(f"{path} was not restored to {state_dir}: {_why(error)}{remedy}") from None
+        remedy = "use sudo" if isinstance(error, PermissionError) else "check that folder and its free space"
+        raise UserError(f"{path} was not restored to {state_dir}: {_why(error)}; {remedy}") from None
 
 
 def _open_backup(path: Path) -> sqlite3.Connection:
@@ -123,7 +123,8 @@ def _open_backup(path: Path) -> sqlite3.Connection:
         with contextlib.closing(db.open_unchanging(path)) as database:
             snapshot.verify(database)
     except (sqlite3.Error, UnicodeDecodeError) as error:
-        raise UserError(f"{path} cannot be restored, and nothing was changed: {error}") from None
+        remedy = "" if isinstance(error, db.NewerFormatError) else "; use an intact, uncompressed backup"
+        raise UserError(f"{path} cannot be restored, and nothing was changed: {error}{remedy}") from None
     return db.open_unchanging(path)
 
 
@@ -140,8 +141,8 @@ def _make_folder(state_dir: Path) -> None:
 
 def _install(draft: Path, state_dir: Path) -> tuple[Summary, Path | None]:
     path = state_dir / db.FILE_NAME
-    backup = _Found(draft, draft.parent)
-    backup.take_on(_Found(path, state_dir))
+    backup = _StartupState(draft, draft.parent)
+    backup.add_restrictions_of(_StartupState(path, state_dir))
     summary = backup.write_to(draft)
     # The latch file goes first, so that a power cut between the two databases ends no latch.
     _file_restrictions(backup.records, state_dir)
@@ -172,6 +173,12 @@ def _restrictions(record: Record) -> Record:
 def _describe(record: Record) -> list[str]:
     latches = [f"{record.name} is latched: {latch['text']}" for latch in record.latches]
     return latches + [f"{record.name} is under {hold['name']}" for hold in record.holds]
+
+
+def _backup_remedy(error: Exception) -> str:
+    if isinstance(error, FileExistsError) or not isinstance(error, OSError):
+        return ""
+    return "; choose a folder that exists, that you can write to and that has room"
 
 
 def _why(error: Exception) -> str:

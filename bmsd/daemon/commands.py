@@ -9,7 +9,7 @@ from bmsd.core.controller import Controller
 from bmsd.core.types import Event
 from bmsd.daemon.control_loop import ControlLoop
 from bmsd.daemon.recorder import Recorder
-from bmsd.errors import UserError
+from bmsd.errors import UserError, pack_error
 from bmsd.store.writer import Store
 
 REMOTE_EVENT_EVERY_S = 600.0
@@ -49,7 +49,7 @@ class Commands:
             return self._lock_out(self._addressed(request)) if order == "lock-out" else self._unlock(request)
         controllers = self._addressed(request)
         if order != "auto" and len(controllers) > 1:
-            raise UserError(f"the packs are {', '.join(controllers)}; choose one with --pack")
+            raise pack_error(None, controllers)
         for name, controller in controllers.items():
             if order == "auto":
                 events = controller.orders.end_all() + controller.control.remote.end_all()
@@ -58,7 +58,7 @@ class Commands:
             for event in events:
                 self._recorder.record(name, event)
                 texts.append(f"{name}: {event.text}")
-        return {"text": "\n".join(texts) or "no orders stand"}
+        return {"text": "\n".join(texts) or "no orders are active"}
 
     def remote(self, request: Json) -> Json:
         """An order from the network, through `bmsd serve`. A value of null or false ends it."""
@@ -82,7 +82,7 @@ class Commands:
         if event and now_s >= self._next_event_s.get((name, order), now_s):
             self._next_event_s[name, order] = now_s + REMOTE_EVENT_EVERY_S
             self._recorder.record(name, event)
-        return {"text": f"{name}: {event.text}" if event else "no such order stands"}
+        return {"text": f"{name}: {event.text}" if event else "no such order is active"}
 
     def _lock_out(self, controllers: dict[str, Controller]) -> Awaitable[Json]:
         for name, controller in controllers.items():
@@ -135,5 +135,5 @@ class Commands:
     def _addressed(self, request: Json) -> dict[str, Controller]:
         controllers, only = self._control_loop.controllers, request.get("pack")
         if only is not None and only not in list(controllers):
-            raise UserError(f"no such pack; the packs are {', '.join(controllers)}")
+            raise pack_error(only, controllers)
         return controllers if only is None else {only: controllers[only]}

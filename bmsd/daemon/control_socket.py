@@ -14,7 +14,7 @@ from bmsd.errors import UserError
 
 MAX_REQUEST_BYTES = 4096
 MAX_CLIENTS = 32
-READ_ONLY_USER = "bmsd-serve"
+NETWORK_USER = "bmsd-serve"
 # That user faces the network, so it may give only these. The second is refused unless the config allows it.
 NETWORK_COMMANDS = ("status", "remote")
 CREDENTIALS = struct.Struct("iII")  # The peer's pid, uid and gid.
@@ -47,9 +47,9 @@ class ControlSocket:
         self._loop = asyncio.get_running_loop()
         self._clients: dict[socket.socket, asyncio.Task[None]] = {}
         try:
-            self._read_only_uid: int | None = pwd.getpwnam(READ_ONLY_USER).pw_uid
+            self._network_uid: int | None = pwd.getpwnam(NETWORK_USER).pw_uid
         except KeyError:
-            self._read_only_uid = None
+            self._network_uid = None
         if path.exists() and not path.is_socket():
             raise UserError(f"{path} exists and is not a socket; choose another path with --socket")
         self._listener = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
@@ -97,7 +97,7 @@ class ControlSocket:
                 received += chunk
             _, uid, _ = CREDENTIALS.unpack(client.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, CREDENTIALS.size))
             handlers = self._handlers
-            if uid == self._read_only_uid:
+            if uid == self._network_uid:
                 handlers = {name: handler for name, handler in handlers.items() if name in NETWORK_COMMANDS}
             reply = answer(received.partition(b"\n")[0], handlers)
             if isinstance(reply, Awaitable):

@@ -66,7 +66,7 @@ class Reloader:
     """Reads the config in a thread, and hands it to the control loop if every change can be taken up live."""
 
     def __init__(self, path: Path, config: Config, control_loop: ControlLoop, recorder: Recorder) -> None:
-        """`config` is as the file gave it, whatever the master has since made of its period."""
+        """`config` is as the file gave it, before the control loop lengthened its period for a slow link."""
         self._path, self._config = path, config
         self._control_loop, self._recorder = control_loop, recorder
         self._turn = asyncio.Lock()
@@ -95,17 +95,17 @@ class Reloader:
                 self._control_loop.reload(config)
             except UserError as error:
                 text = f"not reloaded, so the old config stays in force: {error}"
-                if self._is_news(text):
+                if self._is_new_outcome(text):
                     self._recorder.warn("reload", text.replace("\n", "; "))
                 return {"error": text}
             self._config = config
             text = f"reloaded {self._path}: {listing(changes, MAX_LISTED) if changes else 'nothing has changed'}"
             self._recorder.problems.pop("reload", None)
-            if self._is_news(text) or changes:
+            if self._is_new_outcome(text) or changes:
                 self._recorder.record("", Event("command", "reload", text))
             return {"text": text}
 
-    def _is_news(self, outcome: str) -> bool:
+    def _is_new_outcome(self, outcome: str) -> bool:
         """A repeat is only counted, or a storm of signals would push the trips out of the stored events."""
         if outcome == self._last_outcome:
             self._repeats += 1

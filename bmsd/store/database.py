@@ -134,7 +134,7 @@ def open_for_user(state_dir: Path) -> sqlite3.Connection:
     except OSError as error:
         raise UserError(f"{path}: {error.strerror}; name the daemon's folder with --state-dir") from None
     except sqlite3.Error as error:
-        raise UserError(f"{path} cannot be read: {error}") from None
+        raise UserError(f"{path} cannot be read: {error}{_remedy(error)}") from None
 
 
 @contextlib.contextmanager
@@ -144,7 +144,12 @@ def reading(state_dir: Path) -> Iterator[sqlite3.Connection]:
         with contextlib.closing(open_for_user(state_dir)) as database:
             yield database
     except (sqlite3.Error, zlib.error, UnicodeDecodeError) as error:
-        raise UserError(f"the database in {state_dir} cannot be read: {error}") from None
+        raise UserError(f"the database in {state_dir} cannot be read: {error}{_remedy(error)}") from None
+
+
+def _remedy(error: Exception) -> str:
+    is_damage = isinstance(error, zlib.error) or is_corruption(error)
+    return ". It is damaged; if you have a backup, use bmsd export --restore" if is_damage else ""
 
 
 def error_code(error: Exception) -> int:

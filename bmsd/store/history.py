@@ -131,13 +131,13 @@ def _prune(database: sqlite3.Connection, step_s: int, max_bytes: int) -> None:
     """Drops a tier's oldest blocks, but none that is still to be rolled up."""
     per_block, fraction = TIERS[step_s]
     (stored,) = database.execute("SELECT total(bytes) FROM history WHERE step_s = ?", (step_s,)).fetchone()
-    excess, doomed = stored - fraction * max_bytes / BYTES_PER_STORED_BYTE, []
+    excess, dropped = stored - fraction * max_bytes / BYTES_PER_STORED_BYTE, []
     query = "SELECT id, bytes FROM history WHERE step_s = ? AND (is_rolled OR ?) ORDER BY id"
     for block_id, size in database.execute(query, (step_s, per_block is None)) if excess > 0 else ():
-        doomed.append((block_id,))
+        dropped.append((block_id,))
         if (excess := excess - size) <= 0:
             break
-    database.executemany("DELETE FROM history WHERE id = ?", doomed)
+    database.executemany("DELETE FROM history WHERE id = ?", dropped)
 
 
 def shift_run(run: int, by_s: float, database: sqlite3.Connection) -> None:

@@ -1,4 +1,4 @@
-"""The daemon's side of the store. The cycle only hands work over; a thread meets the disk."""
+"""The daemon's side of the store. The cycle only queues work, and a thread writes it to the disk."""
 
 import contextlib
 import json
@@ -188,13 +188,13 @@ class Store:
             if not self._is_read:
                 self.found_late = self._read_state()
             if self._is_corrupt:
-                self._begin_again()
+                self._replace_corrupt_file()
             try:
                 self._write(self._connect())
             except Exception as error:
                 if not db.is_corruption(error):
                     raise
-                self._begin_again()
+                self._replace_corrupt_file()
                 self._write(self._connect())
             self._failure = None
         except Exception as error:  # Whatever a damaged file makes SQLite raise, this thread must go on.
@@ -204,7 +204,7 @@ class Store:
             else:
                 self._failure = f"{self.path} cannot be read, and is left alone until it can be: {error}"
 
-    def _begin_again(self) -> None:
+    def _replace_corrupt_file(self) -> None:
         """The state in memory is written to the new file."""
         self._disconnect()
         kept = db.set_aside(self.path)

@@ -214,14 +214,14 @@ async def test_an_order_is_stored_and_a_hold_outlasts_a_restart_but_not_its_time
         assert [order["name"] for order in service.status()["packs"]["main"]["orders"]] == ["hold-charge"]
         await asyncio.sleep(2)
         assert service.plant.outputs == {"charge", "discharge"}
-        assert service.manual({"order": "auto"})["text"] == "no orders stand"
+        assert service.manual({"order": "auto"})["text"] == "no orders are active"
     texts = [event["text"] for event in stored_events(bmsd, short_dir)]
     assert {"charge relay opened: held open by an operator", "expired: hold charging off"} <= set(texts)
 
 
 @pytest.mark.real_time
 async def test_the_serving_user_may_only_ask_for_the_status_and_give_remote_orders(short_dir, monkeypatch):
-    monkeypatch.setattr("bmsd.daemon.control_socket.READ_ONLY_USER", pwd.getpwuid(os.getuid()).pw_name)
+    monkeypatch.setattr("bmsd.daemon.control_socket.NETWORK_USER", pwd.getpwuid(os.getuid()).pw_name)
     async with running(short_dir):
         assert "packs" in await asyncio.to_thread(ask, short_dir / "sock", "status")
         for command in ("reset", "manual"):
