@@ -71,19 +71,18 @@ def _parse(argv: list[str]) -> argparse.Namespace:
             command.description, command.epilog = module.__doc__, f"example:\n  {module.EXAMPLE}"
             command.set_defaults(run=module.run)
             module.add_arguments(command)
-    if argv and argv[0] not in COMMANDS and not argv[0].startswith("-"):
+            # argparse reports an unknown option from the top parser, whose own usage would not help.
+            parser.usage = command.format_usage().removeprefix("usage: ").replace("%", "%%")
+    if argv and argv[0] not in COMMANDS and not argv[0].startswith(("-h", "--h", "--v")):
         parser.error(_unknown_command(argv[0]))
-    args, extra = parser.parse_known_args(argv or ["--help"])
-    if argv[0] not in COMMANDS:
-        parser.error("put the command first, and its options after it")
-    if extra:  # The command's own usage shows what it does take.
-        commands.choices[argv[0]].error(f"unrecognized arguments: {' '.join(extra)}")
-    return args
+    return parser.parse_args(argv or ["--help"])
 
 
 def _unknown_command(word: str) -> str:
     import difflib
 
+    if word.startswith("-"):
+        return "put the command first, and its options after it"
     guess = "".join(f"did you mean {name}? " for name in difflib.get_close_matches(word, COMMANDS, n=1))
     return f"{word!r} is not a command; {guess}bmsd --help lists them"
 
