@@ -158,7 +158,7 @@ bool cell_node_measure(struct cell_node *node)
     return true;
 }
 
-/* Nothing says which sensor is near which cell, so each one speaks for all. */
+/* Nothing says which sensor is near which cell, so any hot sensor stops every bleed. */
 static bool is_cool(const struct cell_node *node)
 {
     for (uint8_t index = 0; index < node->config.temperature_count; index++) {
@@ -173,9 +173,9 @@ static bool is_cool(const struct cell_node *node)
 
 static bool may_bleed(const struct cell_node *node, const struct cell *cell, uint32_t now_ms)
 {
-    const bool is_blind = node->config.regulates_bleed && !node->bleed_meter.latest_ma.valid;
+    const bool lacks_bleed_reading = node->config.regulates_bleed && !node->bleed_meter.latest_ma.valid;
 
-    return !lease_has_ended(&cell->lease, now_ms) && !is_blind && cell->voltage_mv.valid &&
+    return !lease_has_ended(&cell->lease, now_ms) && !lacks_bleed_reading && cell->voltage_mv.valid &&
            cell->voltage_mv.value >= node->config.min_bleed_mv;
 }
 
@@ -304,7 +304,7 @@ static void send_current(struct cell_node *node, uint8_t sequence)
     const struct bms_cell_current_t reply = {
         .sequence = sequence,
         .restarted = node->restarted,
-        .current = meter_answer(&node->meter, sequence, board_now_ms()),
+        .current = meter_current_raw(&node->meter, sequence, board_now_ms()),
     };
     struct frame frame = {.id = BMS_CELL_CURRENT_FRAME_ID + node->config.id, .length = BMS_CELL_CURRENT_LENGTH};
 

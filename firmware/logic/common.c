@@ -83,7 +83,7 @@ const struct reading *meter_mean_ma(struct meter *meter, uint8_t sequence, uint3
     return &meter->sent_ma;
 }
 
-int32_t meter_answer(struct meter *meter, uint8_t sequence, uint32_t now_ms)
+int32_t meter_current_raw(struct meter *meter, uint8_t sequence, uint32_t now_ms)
 {
     const int32_t none = BMS_PACK_REPLY_CURRENT_NO_READING_CHOICE;
     const struct reading *mean_ma = meter_mean_ma(meter, sequence, now_ms);

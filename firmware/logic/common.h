@@ -49,6 +49,6 @@ void meter_expire(struct meter *meter, uint32_t now_ms);
 const struct reading *meter_mean_ma(struct meter *meter, uint8_t sequence, uint32_t now_ms);
 
 /* That mean as the Current signal, which is the same in every message. */
-int32_t meter_answer(struct meter *meter, uint8_t sequence, uint32_t now_ms);
+int32_t meter_current_raw(struct meter *meter, uint8_t sequence, uint32_t now_ms);
 
 #endif

@@ -128,7 +128,7 @@ static void send_reply(struct relay_node *node, uint8_t sequence)
         .sequence = sequence,
         .restarted = node->restarted,
         .armed = node->armed,
-        .current = meter_answer(&node->meter, sequence, board_now_ms()),
+        .current = meter_current_raw(&node->meter, sequence, board_now_ms()),
         .charge_applied = (node->outputs & OUTPUT_CHARGE) != 0,
         .discharge_applied = (node->outputs & OUTPUT_DISCHARGE) != 0,
         .main_applied = (node->outputs & OUTPUT_MAIN) != 0,

@@ -2,7 +2,7 @@
 
 #define RUNNING (CR2_ADON | CR2_SOFTWARE_TRIGGER | CR2_TSVREFE)
 #define LONGEST_SAMPLING 0x00FFFFFFu /* 20 µs on eight channels; the reference needs 17.1 */
-#define MOST_POLLS 300               /* A conversion is 504 cycles, and a poll at least four. */
+#define MAX_POLLS 300                /* A conversion is 504 cycles, and a poll at least four. */
 
 void adc_start(void)
 {
@@ -21,7 +21,7 @@ bool adc_add(unsigned channel, int32_t *sum)
     ADC_SR = 0; /* A result that came too late must not pass for this one. */
     ADC_SQR3 = channel;
     ADC_CR2 = RUNNING | CR2_SWSTART;
-    for (int polls = 0; polls < MOST_POLLS; polls++) {
+    for (int polls = 0; polls < MAX_POLLS; polls++) {
         if (ADC_SR & SR_EOC) {
             *sum += (int32_t)(ADC_DR & ADC_FULL_SCALE);
             return true;

@@ -17,8 +17,8 @@
 #define SERIES_MOHM 4990
 #define REFERENCE_MV 1200 /* anything from 1160 to 1240, so the master must calibrate it */
 /* What the reference reads on a supply of 3.7 V and of 2.4 V. */
-#define LEAST_REFERENCE_RAW 1280
-#define MOST_REFERENCE_RAW 2120
+#define MIN_REFERENCE_RAW 1280
+#define MAX_REFERENCE_RAW 2120
 #define DAC_STEPS 2000             /* 2 mV each, at 12 kHz */
 #define UNREGULATED_DAC_STEPS 1000 /* That board's filter has one section, so it needs 24 kHz. */
 
@@ -32,7 +32,7 @@ static bool read_scaled(unsigned pin, int32_t units_per_mv, int32_t *value)
             return false;
         }
     }
-    if (reference < ADC_BURST * LEAST_REFERENCE_RAW || reference > ADC_BURST * MOST_REFERENCE_RAW) {
+    if (reference < ADC_BURST * MIN_REFERENCE_RAW || reference > ADC_BURST * MAX_REFERENCE_RAW) {
         return false;
     }
     *value = (units_per_mv * REFERENCE_MV * sum + reference / 2) / reference;

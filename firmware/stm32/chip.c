@@ -2,8 +2,8 @@
 
 #define CLOCK_KHZ 24000u
 #define WATCHDOG_TICKS 1000u /* of its own oscillator over 4: 0.1 s, and 67 to 133 ms between chips */
-#define MOST_POLLS 50000u
-#define MOST_TURNS_A_MS 1000u /* A turn takes over 100 cycles. */
+#define MAX_POLLS 50000u
+#define MAX_LOOPS_PER_MS 1000u /* A turn takes over 100 cycles. */
 #define FIRST_STRAP 8
 
 static void start_watchdog(void)
@@ -56,7 +56,7 @@ void chip_feed_watchdog(void)
 
     turns = now_ms == last_ms ? turns + 1 : 0;
     last_ms = now_ms;
-    if (turns > MOST_TURNS_A_MS) {
+    if (turns > MAX_LOOPS_PER_MS) {
         chip_halt();
     }
     IWDG_KR = KR_FEED;
@@ -73,7 +73,7 @@ void chip_halt(void)
 void chip_await(const volatile uint32_t *address, uint32_t mask, uint32_t value)
 {
     for (uint32_t polls = 0; (*address & mask) != value; polls++) {
-        if (polls == MOST_POLLS) {
+        if (polls == MAX_POLLS) {
             chip_halt();
         }
     }
@@ -93,7 +93,7 @@ void chip_sleep_ms(uint32_t duration_ms)
     const uint32_t start_ms = board_now_ms();
 
     for (uint32_t polls = 0; board_now_ms() - start_ms <= duration_ms; polls++) {
-        if (polls == MOST_POLLS) {
+        if (polls == MAX_POLLS) {
             chip_halt();
         }
     }
