@@ -20,7 +20,7 @@ from bmsd.client import Json
 from bmsd.serve.mqtt_control import OrderForwarder
 from bmsd.serve.mqtt_discovery import discovery, layout
 from bmsd.serve.mqtt_options import Settings, settings_from
-from bmsd.serve.mqtt_state import availability_topic, headlines, orders_filter, states
+from bmsd.serve.mqtt_state import availability_topic, orders_filter, states, urgent_figures
 
 KEEPALIVE_S = 20  # A broker sends the last will after one and a half times this.
 FIRST_RETRY_S, LAST_RETRY_S = 0.5, 30.0
@@ -104,7 +104,7 @@ class _Connection:
         self._takes_orders = False
         self._unacknowledged = 0
         self._refusal: ReasonCode | None = None
-        self._sent_availability = self._sent_layout = self._sent_headlines = object()
+        self._sent_availability = self._sent_layout = self._sent_urgent_figures = object()
         self._state_due_s = 0.0
         client = Client(CallbackAPIVersion.VERSION2, f"bmsd-{settings.gateway}", reconnect_on_failure=False)
         self._client = client
@@ -162,8 +162,8 @@ class _Connection:
             configs = discovery(settings.discovery_prefix, settings.gateway, settings.interval_s, status)
             for topic, config in configs.items():
                 self._publish(topic, _compact(config), retain=True)
-        if now_s >= self._state_due_s or headlines(status) != self._sent_headlines:
-            self._sent_headlines = headlines(status)
+        if now_s >= self._state_due_s or urgent_figures(status) != self._sent_urgent_figures:
+            self._sent_urgent_figures = urgent_figures(status)
             self._state_due_s = now_s + next_in_s
             for topic, state in states(settings.gateway, status).items():
                 self._publish(topic, _compact(state), retain=False)  # Retained, it would outlive its truth.

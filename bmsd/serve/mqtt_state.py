@@ -61,7 +61,7 @@ def states(gateway: str, status: Json) -> dict[str, Json]:
     return documents
 
 
-def headlines(status: Json) -> object:
+def urgent_figures(status: Json) -> object:
     """When these change, the state is sent without waiting for the interval."""
     return status["health"], [
         (
