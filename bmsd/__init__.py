@@ -6,4 +6,4 @@ stay where they are, and callable as they are.
 """
 
 __all__ = ["__version__"]
-__version__ = "0.2.0"
+__version__ = "0.3.0"
