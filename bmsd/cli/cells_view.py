@@ -1,8 +1,9 @@
-"""A pack's cells in the status: a row for each, or the few that matter."""
+"""A pack's cells and probes in the status: a row for each, or the few that matter."""
 
 import math
 from itertools import groupby
 
+from bmsd.cli.rows import row
 from bmsd.cli.terminal import BAR_WIDTH, bar, column, figure, paint
 from bmsd.client import Json
 
@@ -10,64 +11,108 @@ GRID_WIDTH, MAX_IN_A_GRID = 8, 32
 STRIP_WIDTH = 48
 MIN_STRIP_V = 0.05  # This is so that noise does not look like a spread.
 MAX_RUNS = 8
+MAX_BOARDS_LISTED = 12
 
 
 def table(pack: Json) -> list[str]:
     low_v, high_v = pack["limits"]["cell_min_v"], pack["limits"]["cell_max_v"]
     scale = f"{low_v:.2f} V".ljust(BAR_WIDTH - 6) + f"{high_v:.2f} V".rjust(8)
-    return [" " * (19 + _digits(pack)) + paint(scale, "dim"), *(f"  {_row(pack, cell)}" for cell in pack["cells"])]
+    lines, boards = [" " * (19 + _digits(pack)) + paint(scale, "dim")], _boards(pack)
+    for board, cells in boards:
+        if board and len(cells) > 1:
+            lines.append(f"  on {board}")
+        for cell in cells:
+            place = board if len(cells) == 1 else f"no. {cell['position']}" * (len(boards) > 1)
+            notes = [_figures(pack, cell, _bar(pack, cell)), place, _bleeding(cell)]
+            lines.append("  " + "  ".join(filter(None, notes)))
+    return lines
+
+
+def probes(pack: Json) -> list[str]:
+    return [
+        row(
+            f"temperature {probe['probe']}",
+            f"{figure(probe['temperature_c'], '{:.1f} °C'):>8}  {probe['role']:8}  {probe['place']}",
+        )
+        for probe in pack["probes"]
+        if probe["place"]
+    ]
 
 
 def extremes(pack: Json) -> list[str]:
     read = sorted((cell for cell in pack["cells"] if cell["voltage_v"] is not None), key=lambda cell: cell["voltage_v"])
-    lines = [f"  highest  {_row(pack, read[-1])}", f"  lowest   {_row(pack, read[0])}"] if read else []
+    ends = {"highest": read[-1], "lowest": read[0]} if read else {}
+    lines = [row(end, f"{_figures(pack, cell)}  {cell['place'] or ''}", width=9) for end, cell in ends.items()]
     if unread := [cell["cell"] for cell in pack["cells"] if cell["voltage_v"] is None]:
-        lines.append(f"  unread   {_runs(unread)}")
+        lines.append(row("unread", _runs(unread), width=9))
     if bled := [cell["cell"] for cell in pack["cells"] if cell["balancing"]]:
-        lines.append(f"  bleeding {_runs(bled)}")
+        lines.append(row("bleeding", _runs(bled), width=9))
     return lines
 
 
 def unreported(pack: Json) -> str:
     ends = "" if pack["lowest_cell_v"] is None else "{lowest_cell_v:.3f} to {highest_cell_v:.3f} V; ".format(**pack)
-    return f"  cells            {ends}the battery reports no single cells"
+    return row("cells", f"{ends}the battery reports no single cells")
 
 
 def overview(pack: Json) -> list[str]:
     if len(pack["cells"]) > MAX_IN_A_GRID:
-        return _strip(pack)
-    rows = [pack["cells"][start : start + GRID_WIDTH] for start in range(0, len(pack["cells"]), GRID_WIDTH)]
+        return _strips(pack)
+    groups = [pack["cells"][start : start + GRID_WIDTH] for start in range(0, len(pack["cells"]), GRID_WIDTH)]
     return [
-        f"  from {row[0]['cell']:<3} " + " ".join(figure(cell["voltage_v"], "{:.3f}").rjust(6) for cell in row)
-        for row in rows
+        f"  from {cells[0]['cell']:<3} " + " ".join(figure(cell["voltage_v"], "{:.3f}").rjust(6) for cell in cells)
+        for cells in groups
     ]
 
 
-def _strip(pack: Json) -> list[str]:
-    """All cells in order on one line. Where they share a character, the one furthest from the median has it."""
-    values_v = [cell["voltage_v"] for cell in pack["cells"]]
-    read_v = sorted(value_v for value_v in values_v if value_v is not None)
+def _strips(pack: Json) -> list[str]:
+    """A character for each cell, in a row for each board. With too many boards, or only one, it is one row."""
+    read_v = sorted(cell["voltage_v"] for cell in pack["cells"] if cell["voltage_v"] is not None)
     if not read_v:
         return []
+    boards = _boards(pack)
+    if not 1 < len(boards) <= MAX_BOARDS_LISTED:
+        boards = [("cells", pack["cells"])]
+    width = max(len(board) for board, _ in boards) + 2
+    return [
+        f"  {board:{width}}{cells[0]['cell']:{_digits(pack)}} {_strip(cells, read_v)} {cells[-1]['cell']}"
+        for board, cells in boards
+    ]
+
+
+def _strip(cells: list[Json], read_v: list[float]) -> str:
+    """`read_v` is all of the pack's, sorted. Where cells share a character, the furthest from the median has it."""
     median_v, span_v = read_v[len(read_v) // 2], max(MIN_STRIP_V, read_v[-1] - read_v[0])
-    size, marks = math.ceil(len(values_v) / STRIP_WIDTH), ""
-    for start in range(0, len(values_v), size):
-        group_v = values_v[start : start + size]
+    size, marks = math.ceil(len(cells) / STRIP_WIDTH), ""
+    for start in range(0, len(cells), size):
+        group_v = [cell["voltage_v"] for cell in cells[start : start + size]]
         shown_v = None if None in group_v else max(group_v, key=lambda value_v: abs(value_v - median_v))
         marks += "?" if shown_v is None else column((shown_v - read_v[0]) / span_v)
-    return [f"  cells    1 {marks} {len(values_v)}"]
+    return marks
 
 
-def _row(pack: Json, cell: Json) -> str:
+def _boards(pack: Json) -> list[tuple[str, list[Json]]]:
+    return [(board, list(cells)) for board, cells in groupby(pack["cells"], lambda cell: cell["board"])]
+
+
+def _figures(pack: Json, cell: Json, between: str = "") -> str:
+    voltage, charge = figure(cell["voltage_v"], "{:.3f} V"), figure(cell["soc_pct"], "{:.0f} %")
+    return f"cell {cell['cell']:{_digits(pack)}}  {voltage:>8}{between} {charge:>5}"
+
+
+def _bar(pack: Json, cell: Json) -> str:
     low_v, high_v, value_v = pack["limits"]["cell_min_v"], pack["limits"]["cell_max_v"], cell["voltage_v"]
-    note = ""
-    if cell["balancing"]:
-        note = f"  bleeding at {cell['bleed_pct']:.0f} %" if cell["bleed_pct"] else "  bleeding (measuring)"
-        if cell["bleed_pct"] and cell.get("bleed_a") is not None:  # An older daemon may still be running.
-            note = f"  bleeding at {cell['bleed_a']:.2f} A"
-    level = "no reading".ljust(BAR_WIDTH) if value_v is None else bar((value_v - low_v) / (high_v - low_v))
-    voltage, charge = figure(value_v, "{:.3f} V"), figure(cell["soc_pct"], "{:.0f} %")
-    return f"cell {cell['cell']:{_digits(pack)}}  {voltage:>8}  |{level}| {charge:>5}{note}"
+    return f"  |{'no reading'.ljust(BAR_WIDTH) if value_v is None else bar((value_v - low_v) / (high_v - low_v))}|"
+
+
+def _bleeding(cell: Json) -> str:
+    if not cell["balancing"]:
+        return ""
+    if not cell["bleed_pct"]:
+        return "bleeding (measuring)"
+    return (
+        f"bleeding at {cell['bleed_pct']:.0f} %" if cell["bleed_a"] is None else f"bleeding at {cell['bleed_a']:.2f} A"
+    )
 
 
 def _digits(pack: Json) -> int:

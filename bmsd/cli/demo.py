@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import contextlib
 import sys
 import tempfile
 import time
@@ -24,11 +25,13 @@ from bmsd.serve.child import dashboard
 from bmsd.sim.clock import VirtualTimeLoop
 from bmsd.sim.simulator import Simulator
 from bmsd.sim.wire import Wire, attach_to_each
+from bmsd.store.database import reading
 
 EXAMPLE = "bmsd demo four-cell --duration 30"
 SCENARIOS = {path.stem: path for path in sorted((SHIPPED / "config").glob("*.toml"))}
 REDRAW_EVERY_S = 0.1
 LOG_LINES_SHOWN = 6
+BETWEEN_RUNS_S = 600.0  # The simulated pack starts afresh, which the charts and the estimator must see as a gap.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -63,7 +66,7 @@ async def _demonstrate(plan: BusPlan, args: argparse.Namespace, dashboard_line: 
     inverter_wire = Wire()
     sim_end, daemon_end = (inverter_wire.attach() if plan.config.inverter_can else None for _ in range(2))
     simulator = Simulator(plan.config, wire.attach(), screen.say, sim_end, attach_to_each(wires))
-    loop, started_s = asyncio.get_running_loop(), time.time()
+    loop, started_s = asyncio.get_running_loop(), _first_unix_s(args.state_dir)
     daemon = Daemon(
         plan,
         wire.attach(),
@@ -88,6 +91,15 @@ async def _demonstrate(plan: BusPlan, args: argparse.Namespace, dashboard_line: 
                 task.cancel()
     except* BrokenPipeError:
         raise BrokenPipeError from None
+
+
+def _first_unix_s(state_dir: Path) -> float:
+    """A demo's clock outruns the real one, so it goes on from where an earlier run in this folder ended."""
+    query = "SELECT max(unix_s) FROM (SELECT unix_s FROM events UNION ALL SELECT end_s FROM history)"
+    last_unix_s = None
+    with contextlib.suppress(UserError), reading(state_dir) as database:  # With none to read, it starts from now.
+        (last_unix_s,) = database.execute(query).fetchone()
+    return time.time() if last_unix_s is None else max(time.time(), last_unix_s + BETWEEN_RUNS_S)
 
 
 class _Screen:

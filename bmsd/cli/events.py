@@ -2,14 +2,19 @@
 
 import argparse
 import json
+import sys
 from datetime import datetime
 
 from bmsd.cli.options import add_socket, add_state_dir, chosen_pack, counting, state_dir_of
+from bmsd.cli.rows import hanging
+from bmsd.cli.terminal import encodable, paint
+from bmsd.client import Json
 from bmsd.errors import UserError
 from bmsd.store.database import reading
 from bmsd.store.events import event_packs, latest_events, lead_up_log
 
 EXAMPLE = "bmsd events --last 20\n  bmsd events --lead-up 17 > trip.csv"
+STYLES = {"trip": "fault", "latch": "fault", "warning": "warning", "release": "ok", "reset": "ok", "clear": "ok"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,9 +42,15 @@ def run(args: argparse.Namespace) -> None:
         print(json.dumps({"events": events}))
     else:
         for event in events:
-            when = f"{datetime.fromtimestamp(event['unix_s']):%Y-%m-%d %H:%M:%S}"
-            pack = f"{event['pack']}: " if event["pack"] else ""
-            mark = "*" if event["has_lead_up"] else " "
-            print(f"{event['id']:5}{mark} {when}  {event['kind']:8}{pack}{event['text']}")
+            print(_line(event))
         if not events:
             print("no events")
+
+
+def _line(event: Json) -> str:
+    """Only a terminal has it wrapped. Anywhere else an event is one line, for grep."""
+    mark = "*" if event["has_lead_up"] else " "
+    when = f"{event['id']:5}{mark} {datetime.fromtimestamp(event['unix_s']):%Y-%m-%d %H:%M:%S}  "
+    kind, text = f"{event['kind']:8}", f"{event['pack']}: {event['text']}" if event["pack"] else event["text"]
+    lines = hanging(when + kind, text, len(when + kind)) if sys.stdout.isatty() else [encodable(text)]
+    return when + (paint(kind, STYLES[event["kind"]]) if event["kind"] in STYLES else kind) + "\n".join(lines)

@@ -18,7 +18,7 @@ WATCH_EVERY_S = 0.5
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--all", action="store_true", help="show every cell and every line, not what fits one screen")
+    parser.add_argument("--all", action="store_true", help="show every cell, probe and alarm, not what fits one screen")
     parser.add_argument("--json", action="store_true", help="print JSON; one line for each update")
     parser.add_argument("--watch", action="store_true", help="keep updating until Ctrl-C")
     add_socket(parser)

@@ -6,6 +6,7 @@ import sys
 BAR_WIDTH = 24
 EIGHTHS = " ▏▎▍▌▋▊▉"
 HEIGHTS, PLAIN_HEIGHTS = "▁▂▃▄▅▆▇█", "_.-=+*%#"
+IN_ASCII = str.maketrans({"°": "", "±": "+/-", "Ω": "ohm"})
 COLOURS = {"ok": "1;32", "warning": "1;33", "fault": "1;31", "dim": "2"}
 
 
@@ -13,7 +14,16 @@ def redraw(text: str) -> None:
     if sys.stdout.isatty():
         rows = os.get_terminal_size().lines or 1000
         text = "\x1b[H" + "\x1b[K\n".join(text.splitlines()[: rows - 1]) + "\x1b[J"
-    print(text, flush=True)
+    print(encodable(text), flush=True)
+
+
+def encodable(text: str) -> str:
+    """Spells out the signs of units where stdout cannot carry them."""
+    try:
+        text.encode(sys.stdout.encoding or "ascii")
+    except UnicodeEncodeError:
+        return text.translate(IN_ASCII)
+    return text
 
 
 def paint(text: str, style: str) -> str:

@@ -1,16 +1,29 @@
-"""The status document, drawn for a terminal. To fit one screen, what matters least is left out first."""
+"""The status document, drawn for a terminal. The daemon makes the words, and this only lays them out.
+
+To fit one screen, what matters least is left out first. The details of the first few alarms come on top of that.
+"""
 
 import math
 from enum import IntEnum
 
-from bmsd.cli import cells_view
+from bmsd.cli import alarms_view, cells_view
+from bmsd.cli.older_status import brought_up_to_date
+from bmsd.cli.rows import banner, row
 from bmsd.cli.terminal import figure, paint
 from bmsd.client import Json
 
-COLUMNS, ROWS_FOR_ONE_PACK, ROWS_FOR_MORE = 80, 19, 23
+MAX_ROWS = 23
 MAX_CELLS_LISTED = 8
 MAX_OF_A_KIND = 3
+MAX_DETAILED_ALARMS = 4
 KNOWN_OFFSET_C = 0.002
+DIRECTIONS = {"charge": "current in", "discharge": "current out"}
+INVERTER_LIMITS = {
+    "charge_limit_a": "charge at",
+    "charge_limit_v": "charge to",
+    "discharge_limit_a": "discharge at",
+    "discharge_limit_v": "discharge to",
+}
 MAIN_TRIPS = {
     "cell_over_voltage": "over-voltage",
     "cell_under_voltage": "under-voltage",
@@ -23,43 +36,68 @@ MAIN_TRIPS = {
 class Rank(IntEnum):
     """How much a line matters. The highest numbers are left out first."""
 
-    HEADLINE = 0
-    FAULTS = 1
-    FIGURES = 2
-    CAUSES = 3
-    CELLS = 4
-    EQUIPMENT = 5
-    ASIDES = 6
-    SPACE = 7
+    DETAILS = 0  # These lines do not count towards the screen.
+    HEADLINE = 1
+    ALARMS = 2
+    FIGURES = 3
+    CAUSES = 4
+    CELLS = 5
+    EQUIPMENT = 6
+    ASIDES = 7
+    SPACE = 8
 
 
 Lines = list[tuple[Rank, str]]
 
 
 def status_text(status: Json, is_whole: bool = False) -> str:
-    packs = status["packs"]
+    status = brought_up_to_date(status)
+    whole = [text for _, text in _lines(status, is_whole=True)]
     if is_whole:
-        return "\n".join(text for _, text in _lines(status, math.inf, math.inf))
-    max_rows = ROWS_FOR_ONE_PACK if len(packs) == 1 else ROWS_FOR_MORE
-    lines = _lines(status, MAX_CELLS_LISTED, MAX_OF_A_KIND)
-    shown_whole = {text for _, text in _lines(status, math.inf, math.inf) if text}
-    for minimum in reversed(Rank):
-        shown = [text for rank, text in lines if rank <= minimum]
-        if not shown_whole <= set(shown):
-            shown.append(paint("bmsd status --all shows the rest", "dim"))
-        if sum(max(1, math.ceil(len(text) / COLUMNS)) for text in shown) <= max_rows:
+        return "\n".join(whole)
+    lines = _lines(status, is_whole=False)
+    for lowest in reversed(Rank):
+        shown = [(rank, text) for rank, text in lines if rank <= max(lowest, Rank.HEADLINE)]
+        if not set(whole) <= {"", *(text for _, text in shown)}:
+            shown.append((Rank.HEADLINE, paint("bmsd status --all shows the rest", "dim")))
+        if sum(text.count("\n") + 1 for rank, text in shown if rank != Rank.DETAILS) <= MAX_ROWS:
             break
-    return "\n".join(shown)
+    return "\n".join(text for _, text in shown)
 
 
-def _lines(status: Json, max_cells: float, max_each: float) -> Lines:
-    warnings = [f"{paint('WARNING', 'warning')}  {warning['text']}" for warning in status["warnings"]]
-    blocking = (status["inverter"] or {}).get("blocked_by", [])  # An older daemon has no such key.
-    stops = [f"{paint('BLOCKED', 'fault')}  {pack['text']}" for pack in blocking]
-    blocks = [_ranked(Rank.HEADLINE, _first(stops, max_each) + _first(warnings, max_each))]
-    blocks += [_pack_lines(name, pack, max_cells, max_each) for name, pack in status["packs"].items()]
-    blocks += [_ranked(Rank.CAUSES, _period(status)), _ranked(Rank.CAUSES, _inverter(status["inverter"]))]
-    return [line for block in blocks if block for line in [(Rank.SPACE, ""), *block]][1:]
+def _lines(status: Json, is_whole: bool) -> Lines:
+    packs, inverter, max_each = status["packs"], status["inverter"], math.inf if is_whole else MAX_OF_A_KIND
+    # The faults of every pack are explained before any warning is.
+    alarms = [alarm for kind in ("faults", "warnings") for pack in packs.values() for alarm in pack[kind]]
+    detailed = (alarms + status["warnings"])[: None if is_whole else MAX_DETAILED_ALARMS]
+
+    def explained(alarm: Json, rank: Rank, title: str) -> Lines:
+        if not any(alarm is each for each in detailed):
+            return [(rank, title)]
+        return _ranked(Rank.DETAILS, [title, *alarms_view.details(alarm, status["unix_s"])])
+
+    stops = [banner("", "BLOCKED", "fault", each["text"]) for each in (inverter["blocked_by"] if inverter else ())]
+    top = _ranked(Rank.HEADLINE, _first(stops, max_each))
+    for warning in status["warnings"]:  # The text of the daemon's own warnings is kept up to date.
+        top.append((Rank.HEADLINE, banner("", "WARNING", "warning", warning["text"])))
+        if any(warning is each for each in detailed):
+            top += _ranked(Rank.DETAILS, alarms_view.details(warning | {"text": None}, status["unix_s"]))
+    blocks = [top, _bank(status)]
+    for name, pack in packs.items():
+        blocks.append(_overview(name, pack))
+        for kind, level in (("faults", "fault"), ("warnings", "warning")):
+            blocks += [explained(alarm, Rank.ALARMS, alarms_view.title(alarm, level)) for alarm in pack[kind]]
+        blocks += [_equipment(pack, status["unix_s"]), _cells(pack, is_whole)]
+    blocks += [_ranked(Rank.CAUSES, _period(status)), _inverter(inverter)]
+    return _spaced([block for block in blocks if block])
+
+
+def _spaced(blocks: list[Lines]) -> Lines:
+    """An alarm's details keep the empty lines around them."""
+    lines = list(blocks[0])
+    for block in blocks[1:]:
+        lines += [(Rank.DETAILS if Rank.DETAILS in (lines[-1][0], block[0][0]) else Rank.SPACE, ""), *block]
+    return lines
 
 
 def _ranked(rank: Rank, texts: list[str]) -> Lines:
@@ -72,108 +110,108 @@ def _first(texts: list[str], limit: float) -> list[str]:
 
 def _period(status: Json) -> list[str]:
     cycle = status["cycle"]
-    if cycle["period_s"] <= cycle.get("configured_period_s", cycle["period_s"]):  # An older daemon has no such key.
+    if cycle["period_s"] <= cycle["configured_period_s"]:
         return []
     lines = [f"polling every {1000 * cycle['period_s']:.0f} ms, with a lease of {cycle['lease_s']:g} s"]
     for name, pack in status["packs"].items():
         times = [f"{title} {pack['reaction_s'][fault]:g} s" for fault, title in MAIN_TRIPS.items()]
-        lines.append(f"  {name} trips within: {', '.join(times)}")
+        lines.append(row("", f"{name} trips within: {', '.join(times)}"))
     return lines
 
 
-def _inverter(inverter: Json | None) -> list[str]:
+def _bank(status: Json) -> Lines:
+    if not (bank := status["bank"]):
+        return []
+    figures = [figure(bank["soc_pct"], "charge {:.0f} %"), f"{_energy(bank['remaining_wh'])} left"]
+    figures += [] if bank["current_a"] is None else [f"{bank['current_a']:+.2f} A"]
+    since_unix_s = max(pack["today_since_unix_s"] or 0.0 for pack in status["packs"].values())
+    return [
+        (Rank.HEADLINE, row("all packs:", bank["text"], indent=0, width=11)),
+        (Rank.FIGURES, row("", "   ".join(figures))),
+        *_ranked(Rank.EQUIPMENT, _energy_rows(bank | {"today_since_unix_s": since_unix_s}, status["unix_s"])),
+    ]
+
+
+def _inverter(inverter: Json | None) -> Lines:
     if not inverter:
         return []
-    age_s = inverter["heartbeat_age_s"]
-    told = "{charge_limit_v:.1f} V, {charge_limit_a:.1f} A in, {discharge_limit_a:.1f} A out".format(**inverter)
-    heard = "never heard" if age_s is None else f"heard {age_s:.0f} s ago"
-    return [f"inverter ({inverter['dialect']}): told {told}; {heard}"]
+    lines = [(Rank.CAUSES, row(f"inverter ({inverter['dialect']}):", inverter["text"], inverter["level"], 0, 2))]
+    for limit in inverter["limits"]:
+        reason = f": {limit['bound_by']}" if limit["bound_by"] else ""
+        text = figure(limit["value"], "{:.1f} " + limit["unit"]) + reason
+        lines.append(
+            (Rank.CAUSES if limit["unit"] == "A" else Rank.EQUIPMENT, row(INVERTER_LIMITS[limit["name"]], text))
+        )
+    return lines
 
 
-def _pack_lines(name: str, pack: Json, max_cells: float, max_each: float) -> Lines:
-    faults = [
-        f"  {paint('fault', 'fault')}            {fault['name']}: {fault['text']}"
-        + (f" (latched until {_ending(fault)})" if fault["latched"] else "")
-        for fault in pack["faults"]
+def _overview(name: str, pack: Json) -> Lines:
+    lines = [(Rank.HEADLINE, banner(f"{name}: ", pack["health"].upper(), pack["health"], pack["headline"]))]
+    if activity := pack["activity"]:
+        rank = Rank.FIGURES if activity["level"] == "ok" else Rank.HEADLINE
+        lines.append((rank, row("", activity["text"], activity["level"])))
+    lines += _ranked(Rank.FIGURES, [row("", "   ".join(parts)) for parts in (_readings(pack), _estimates(pack))])
+    return [*lines, (Rank.CELLS, row("", pack["soc_note"]))] if pack["soc_note"] else lines
+
+
+def _equipment(pack: Json, unix_s: float) -> Lines:
+    lines = [
+        (Rank.CAUSES, row(DIRECTIONS[way], each["text"], each["level"])) for way, each in pack["directions"].items()
     ]
-    warnings = [f"  {paint('warning', 'warning')}          {warning['text']}" for warning in pack["warnings"]]
-    orders = [f"  order            {order['text']}; ends in {order['left_s']:.0f} s" for order in pack["orders"]]
-    for order in pack.get("remote_orders", ()):  # An older daemon has no such key.
-        orders.append(f"  remote order     {order['text']}; ends in {order['left_s']:.0f} s")
-    if pack.get("full_charge_due"):  # An older daemon has no such key.
-        orders.append("  full charge due  only that can make the state of charge sure again")
-    lines = [(Rank.HEADLINE, f"{name}: {paint(pack['health'].upper(), pack['health'])}  {pack['summary']}")]
-    lines += _ranked(Rank.FIGURES, ["  " + "   ".join(_readings(pack)), "  " + "   ".join(_estimates(pack))])
-    lines += [(Rank.SPACE, ""), *_ranked(Rank.FAULTS, _first(faults, max_each))]
-    lines += _ranked(Rank.CAUSES, _first(warnings, max_each) + _first(orders, max_each))
-    lines += _equipment(pack) + _soc_limits(pack.get("soc_limits"))
+    for name, relay in pack["relays"].items():
+        rank = Rank.EQUIPMENT if relay["level"] == "ok" else Rank.CAUSES
+        lines.append((rank, row(f"{name} relay", relay["text"], relay["level"])))
+    for each in pack["installation"]:
+        is_minor = each["level"] == "ok" and each.get("kind") in ("output", "active_balancer", "test_cycles")
+        lines.append((Rank.EQUIPMENT if is_minor else Rank.CAUSES, row(each["title"], each["text"], each["level"])))
+    lines += _ranked(Rank.EQUIPMENT, _energy_rows(pack, unix_s))
     if learned := _learned(pack):
-        lines.append((Rank.ASIDES, f"  learned          {', '.join(learned)}"))
-    lines.append((Rank.SPACE, ""))
-    if not pack.get("reports_cells", True):  # An older daemon has no such key.
-        return [*lines, (Rank.CELLS, cells_view.unreported(pack))]
-    if len(pack["cells"]) <= max_cells:
-        return lines + _ranked(Rank.CELLS, cells_view.table(pack))
-    return lines + _ranked(Rank.CELLS, cells_view.extremes(pack)) + _ranked(Rank.ASIDES, cells_view.overview(pack))
+        lines.append((Rank.ASIDES, row("learned", ", ".join(learned))))
+    return lines
 
 
-def _ending(fault: Json) -> str:
-    return "bmsd manual unlock" if fault["name"] == "locked_out" else "bmsd reset"
+def _cells(pack: Json, is_whole: bool) -> Lines:
+    probes = _ranked(Rank.CELLS, cells_view.probes(pack)) if is_whole else []
+    if not pack["reports_cells"]:
+        return [(Rank.CELLS, cells_view.unreported(pack)), *probes]
+    if is_whole or len(pack["cells"]) <= MAX_CELLS_LISTED:
+        return _ranked(Rank.CELLS, cells_view.table(pack)) + probes
+    return _ranked(Rank.CELLS, cells_view.extremes(pack)) + _ranked(Rank.ASIDES, cells_view.overview(pack))
 
 
-def _soc_limits(limits: Json | None) -> Lines:
-    if not limits:  # An older daemon has no such key.
-        return []
-    if limits["reached"]:
-        return _ranked(Rank.CAUSES, [f"  charge limits    {reason}" for reason in limits["reached"]])
-    parts = [f"floor {limits['min_pct']:g} %"] if limits["min_pct"] else []
-    if limits["ceiling_pct"]:
-        parts.append(f"ceiling {limits['ceiling_pct']:g} %")
-    if limits["is_lifted"]:
-        parts.append(f"the ceiling of {limits['max_pct']:g} % is lifted for a full charge")
-    elif limits["full_charge_in_days"] is not None:
-        parts.append(f"a full charge in {limits['full_charge_in_days']:.1f} days")
-    if parts and limits["by_voltage"]:
-        parts.append("going by the rested voltage")
-    return [(Rank.EQUIPMENT, f"  charge limits    {', '.join(parts)}")] if parts else []
+def _energy_rows(counts: Json, unix_s: float) -> list[str]:
+    """Of a pack or of the bank."""
+    rows = []
+    if counts["charged_today_wh"] is not None:
+        began = alarms_view.when(counts["today_since_unix_s"], unix_s)
+        since = "" if began == "00:00:00" else f", since {began}"
+        text = f"{_energy(counts['charged_today_wh'])} in, {_energy(counts['discharged_today_wh'])} out{since}"
+        rows.append(row("energy today", text))
+    if counts["charged_wh"] is not None:
+        rows.append(row("energy in all", f"{_energy(counts['charged_wh'])} in, {_energy(counts['discharged_wh'])} out"))
+    return rows
 
 
-def _equipment(pack: Json) -> Lines:
-    lines = []
-    for relay, state in pack["relays"].items():
-        sensed = f", sensed {state['feedback']}" if state["feedback"] else ""
-        why = f": {state['why_open']}" if state["why_open"] else ""
-        rank = Rank.CAUSES if why else Rank.EQUIPMENT
-        lines.append((rank, f"  {relay + ' relay':16} {state['command']}{sensed}{why}"))
-    if pack.get("only_advises"):  # An older daemon has no such key.
-        advice = ", ".join(f"{way} {'yes' if pack[f'{way}_allowed'] else 'no'}" for way in ("charge", "discharge"))
-        lines.append((Rank.CAUSES, f"  no relays        bmsd only advises, and cannot stop a current: {advice}"))
-    if vehicle := pack.get("vehicle"):  # An older daemon has no such key.
-        key = {True: "on", False: "off", None: "unknown"}[vehicle["key_on"]]
-        plug = {True: "in", False: "out", None: "unknown"}[vehicle["plugged_in"]]
-        lines.append((Rank.CAUSES, f"  vehicle          {vehicle['mode']}: key {key}, plug {plug}"))
-    outputs = pack.get("outputs", {})  # An older daemon has no such key.
-    texts = [f"  {name:16} {'on' if each['on'] else 'off'}: {each['why']}" for name, each in outputs.items()]
-    if charger := pack["charger"]:
-        setpoint = ", set to {voltage_v:.2f} V and {current_a:.2f} A".format(**charger) if charger["voltage_v"] else ""
-        stage = charger["stage"] if pack["charge_allowed"] or charger["stage"] == "done" else "off"
-        texts.append(f"  charger          {stage}{setpoint}")
-    if transfer := pack["transfer"]:
-        serving = f"cell {transfer['cell']}: {transfer['stage']}, {figure(transfer['current_a'], '{:.2f} A')}"
-        texts.append(f"  active balancer  {serving if transfer['cell'] else 'idle'}")
-    if capacities_ah := pack["cycle_capacities_ah"]:
-        texts.append(f"  test cycles      {', '.join(f'{ah:.4g}' for ah in capacities_ah)} Ah")
-    return lines + _ranked(Rank.EQUIPMENT, texts)
+def _energy(energy_wh: float | None) -> str:
+    if energy_wh is None:
+        return "? Wh"
+    if energy_wh >= 1000:
+        return f"{energy_wh / 1000:.2f} kWh"
+    return f"{energy_wh:.0f} Wh" if energy_wh >= 10 else f"{energy_wh:.2g} Wh"
 
 
 def _readings(pack: Json) -> list[str]:
-    known_c = [value for value in pack["temperatures_c"] if value is not None]
+    cells_c = [probe["temperature_c"] for probe in pack["probes"] if probe["role"] == "cell"]
+    known_c = [value_c for value_c in cells_c if value_c is not None]
+    parts = [probe for probe in pack["probes"] if probe["role"] not in ("cell", "ambient")]
+    hottest = sorted(parts, key=lambda probe: probe["temperature_c"] or -math.inf)[-1:]
     return [
         figure(pack["voltage_v"], "{:.2f} V"),
         figure(pack["current_a"], "{:+.2f} A"),
         f"{min(known_c):.1f} to {max(known_c):.1f} °C" if known_c else "? °C",
+        *(figure(probe["temperature_c"], probe["role"] + " {:.1f} °C") for probe in hottest),
         *([] if pack["ambient_c"] is None else [f"air {pack['ambient_c']:.1f} °C"]),
-        *([figure(pack["spread_mv"], "spread {:.0f} mV")] if pack.get("reports_cells", True) else []),
+        *([figure(pack["spread_mv"], "spread {:.0f} mV")] if pack["reports_cells"] else []),
         *(f"{output} on" for output in ("fan", "alarm") if pack[output]),
     ]
 
@@ -184,14 +222,13 @@ def _estimates(pack: Json) -> list[str]:
     doubt_pct = pack["soc_uncertainty_pct"]
     return [
         f"charge {pack['soc_pct']:.0f} " + ("% (its own)" if doubt_pct is None else f"± {max(1, doubt_pct):.0f} %"),
-        f"{pack['remaining_wh']:.{0 if pack['remaining_wh'] >= 10 else 3}f} Wh",
-        figure(pack["charge_limit_a"], "limits {:.2f} A in") + figure(pack["discharge_limit_a"], ", {:.2f} A out"),
+        f"{_energy(pack['remaining_wh'])} left",
         *([] if pack["soh_pct"] is None else [f"health {pack['soh_pct']:.0f} %"]),
     ]
 
 
 def _learned(pack: Json) -> list[str]:
-    learned = pack.get("learned")  # An older daemon has no such key.
+    learned = pack["learned"]
     if not learned:
         return []
     doubt_a, curve = learned["current_offset_uncertainty_a"], learned["curve"]

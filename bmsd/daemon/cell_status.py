@@ -1,5 +1,8 @@
 """The cells' and the probes' part of a pack's status."""
 
+from statistics import median
+from typing import Any
+
 from bmsd.client import Json
 from bmsd.config.pack import Pack
 from bmsd.core.controller import Controller
@@ -7,6 +10,8 @@ from bmsd.core.estimation.estimator import Estimator
 from bmsd.core.estimation.outliers.document import figures_of_cell, summary_of_cells
 from bmsd.core.types import Decision, Readings
 from bmsd.daemon.places import Place, places_in
+
+REMARKED_GAP_PCT = 5.0
 
 
 def cell_status(readings: Readings, decision: Decision, controller: Controller) -> Json:
@@ -22,6 +27,7 @@ def cell_status(readings: Readings, decision: Decision, controller: Controller) 
     roles = _temperature_roles(pack)
     probes = zip(readings.temperature_c, roles, places.probes, strict=True)
     return {
+        "soc_note": _soc_note(decision.estimate.soc_pct, [health["soc_pct"] for health in healths]),
         "learned": _learned(controller.estimator),
         "cells": [
             {"cell": number, "voltage_v": _rounded(value, 4), "balancing": number in balancing, "bleed_pct": level_pct}
@@ -41,6 +47,17 @@ def cell_status(readings: Readings, decision: Decision, controller: Controller) 
             for number, (value_c, role, place) in enumerate(probes, 1)
         ],
     }
+
+
+def _soc_note(soc_pct: float | None, cells_pct: list[Any]) -> str | None:
+    """A pack is full when its fullest cell is, and empty when its emptiest is. So its charge is no mean of theirs."""
+    if soc_pct is None or None in cells_pct or abs(soc_pct - median(cells_pct)) < REMARKED_GAP_PCT:
+        return None
+    extreme_pct, end = (max(cells_pct), "full") if soc_pct > median(cells_pct) else (min(cells_pct), "empty")
+    if abs(extreme_pct - median(cells_pct)) < REMARKED_GAP_PCT / 2:
+        return None  # The cells agree, so the pack's figure is its own BMS's.
+    cell = f"Cell {cells_pct.index(extreme_pct) + 1} is at {extreme_pct:.0f} %"
+    return f"Most cells are near {median(cells_pct):.0f} %. {cell}, and the pack is {end} when it is"
 
 
 def _place(place: Place) -> Json:

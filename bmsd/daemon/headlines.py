@@ -44,7 +44,9 @@ def title_of(name: str, subject: str, is_fault: bool, controller: Controller) ->
     title = TITLES.get(name) or name.replace("over_", "over-").replace("under_", "under-").replace("_", " ")
     if not is_fault and any(rule.name == name and rule.threshold for rule in controller.protection.rules):
         title = f"close to {title}"
-    return title if subject in title or subject in UNNAMED_SUBJECTS else f"{title} ({subject})"
+    if subject in title or subject in UNNAMED_SUBJECTS:
+        return title
+    return f"{title}: {subject}" if "(" in subject or ":" in subject else f"{title} ({subject})"
 
 
 def daemon_title(name: str) -> str:

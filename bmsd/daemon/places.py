@@ -1,6 +1,6 @@
 """Where each cell and probe is: its board or node, and its place on that. It all follows from the config."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from bmsd.config.custom_device import Dbc
@@ -57,11 +57,14 @@ def _parts_of(device: Device) -> list[Places]:
     return [_board(f"{device.driver} battery", device.cell_count, range(1, device.temperature_count + 1))]
 
 
-def _board(board: str, cells: int, sensors: Iterable[int]) -> Places:
-    return Places(
-        [Place(board, position, f"{board}, cell {position}") for position in range(1, cells + 1)],
-        [Place(board, position, f"{board}, sensor {position}") for position in sensors],
-    )
+def _board(board: str, cells: int, sensors: Sequence[int]) -> Places:
+    return Places(_numbered(board, "cell", range(1, cells + 1)), _numbered(board, "sensor", sensors))
+
+
+def _numbered(board: str, kind: str, positions: Sequence[int]) -> list[Place]:
+    if list(positions) == [1]:
+        return [Place(board, 1, board)]
+    return [Place(board, position, f"{board}, {kind} {position}") for position in positions]
 
 
 def _named(board: str, names: Sequence[str]) -> list[Place]:
