@@ -20,19 +20,21 @@ FLOWING_C_RATE = 0.02  # This is four deadbands, so it is neither noise nor an o
 LOOKS_AFTER_S = (0.5, 1.0, 4.0, 9.0)  # Before a fault trips, as it trips, and once it has.
 
 PACK = {"chemistry": "nmc", "cells": 4, "capacity_ah": 100, "nodes": [{"id": 1, "cells": 4, "temperatures": 2}]}
+JK = {"nodes": None, "devices": [{"driver": "jk"}]}  # A whole BMS, so bmsd has no relays.
 FEEDBACK = {"sensors": {"relay_feedback": True}}
 CONTACTORS = {"wiring": "main", "precharge_s": 1, "negative": True}
 CHARGER = {"charging": {"current_a": 30}}
+INVERTER = {"dialect": "pylontech", "channel": "can1"}
 SYSTEMS = {
-    "no relays": {"relays": {"wiring": "none"}},
-    "no relays and an inverter": {"relays": {"wiring": "none"}, "inverter": {"dialect": "pylontech"}},
+    "no relays": JK,
+    "no relays and an inverter": JK | {"inverter": INVERTER},
     "two relays": {},
     "two relays with feedback": FEEDBACK,
     "contactors": {"relays": CONTACTORS},
     "contactors with feedback": {"relays": CONTACTORS} | FEEDBACK,
     "a charger node": CHARGER,
     "an Elcon": CHARGER | {"devices": [{"driver": "elcon"}]},
-    "a ceiling and an inverter": {"soc_limits": {"max_pct": 50}, "inverter": {"dialect": "pylontech"}},
+    "a ceiling and an inverter": {"soc_limits": {"max_pct": 50}, "inverter": INVERTER},
 }
 CURRENTS = {"charging": {"charger_a": 30}, "discharging": {"load_a": 30}, "idle": {}}
 TRIP = {"sensor_reads_c": {1: 65.0}}
@@ -44,7 +46,7 @@ FAULTS = {
     "heat": TRIP,
     "a hold": {"order": "hold-charge"},
     "a lock-out": {"order": "lock-out"},
-    "a lost node": {"silent_nodes": [1]},
+    "a lost node": {"silent_nodes": [1], "device_faults": {"jk": "silent"}},
     "a lost pack node": {"silent_pack_node": True},
     "welds and heat": {"welded": ALL_RELAYS} | TRIP,
     "welds and a hold": {"welded": ALL_RELAYS, "order": "hold-charge"},
@@ -96,8 +98,8 @@ async def _documents_of(system, current, fault):
             daemon.set(**CURRENTS[current])
             await asyncio.sleep(2)
             daemon.set(**conditions)
-            if order:
-                daemon.manual({"order": order})
+            if order and asyncio.iscoroutine(reply := daemon.manual({"order": order})):
+                reply.close()  # It would only wait for the disk, which is not in virtual time.
             for before_s, after_s in zip((0, *LOOKS_AFTER_S), LOOKS_AFTER_S, strict=False):
                 await asyncio.sleep(after_s - before_s)
                 found.append((f"{system}, {current}, {after_s:g} s after {fault}", json.dumps(daemon.status())))
@@ -129,7 +131,7 @@ def _false_claims(pack):
     if not current_a or current_a > 0:
         yield r"\bdischarging at\b"
     if flow:
-        yield rf"\b{flow[:-1]}(e|ing)( and \w+)?:? (is |are )?(stopped|off|paused|blocked)\b"
+        yield rf"(?<!hold )\b{flow[:-1]}(e|ing)( and \w+)?:? (is |are )?(stopped|off|paused|blocked)\b"
     if flow and not pack[f"{flow}_allowed"]:
         yield r"(?<!has )\bstopped\b|\b(pack is|relays are|contactors are) (off|open|disconnected|isolated)"
     if flow == "charge" and pack["charger"]:

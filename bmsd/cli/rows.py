@@ -1,5 +1,6 @@
 """Rows of a label and a text, which wrap under themselves."""
 
+import re
 import shutil
 import sys
 import textwrap
@@ -8,6 +9,8 @@ from bmsd.cli.terminal import encodable, paint
 
 MIN_COLUMNS, MAX_COLUMNS = 80, 100
 LABEL_WIDTH = 17
+COMMAND = re.compile(r"`[^`]*`|\bsudo [^,;()]*")  # It stays on one line, so that it can be copied.
+NO_BREAK = "\N{NO-BREAK SPACE}"
 
 
 def columns() -> int:
@@ -18,13 +21,14 @@ def hanging(start: str, text: str, indent: int) -> list[str]:
     """The lines of `text` that follow `start`, without `start` itself. All but the first are indented."""
     first, rest = " " * len(start), " " * indent
     lines = textwrap.wrap(
-        encodable(text),
+        COMMAND.sub(lambda command: command[0].replace(" ", NO_BREAK), encodable(text)),
         columns(),
         initial_indent=first,
         subsequent_indent=rest,
         break_long_words=False,
         break_on_hyphens=False,
     )
+    lines = [line.replace(NO_BREAK, " ") for line in lines]
     return [lines[0].removeprefix(first), *lines[1:]] if lines else [""]
 
 

@@ -126,7 +126,7 @@ def _bank(status: Json) -> Lines:
     figures += [] if bank["current_a"] is None else [f"{bank['current_a']:+.2f} A"]
     since_unix_s = max(pack["today_since_unix_s"] or 0.0 for pack in status["packs"].values())
     return [
-        (Rank.HEADLINE, row("all packs:", bank["text"], indent=0, width=11)),
+        (Rank.HEADLINE, banner("all packs: ", status["health"].upper(), status["health"], bank["text"])),
         (Rank.FIGURES, row("", "   ".join(figures))),
         *_ranked(Rank.EQUIPMENT, _energy_rows(bank | {"today_since_unix_s": since_unix_s}, status["unix_s"])),
     ]

@@ -51,12 +51,12 @@ def directions_of(state: PackState, controller: Controller) -> Json:
 
 
 def _direction(state: PackState, controller: Controller, direction: str) -> Json:
-    reason, path = what_binds_current(state, controller, direction), _path(state, direction)
+    reason = what_binds_current(state, controller, direction)
     if direction in state.allowed:
         value_a = limit_a(state, direction)
         text = "allowed" if value_a is None else f"up to {amps(value_a)}: {reason}"
-        if state.pack.relays.fitted and path not in state.decision.outputs:
-            text = f"allowed, and waits for the {path} relay"
+        if waits_for_relay(state, direction):
+            text = f"allowed, and waits for the {_path(state, direction)} relay"
         return {"state": "allowed", "level": "ok", "text": text}
     if flow_of(state, controller) == direction:
         text = f"still flowing, but not allowed: {reason}"
@@ -64,6 +64,11 @@ def _direction(state: PackState, controller: Controller, direction: str) -> Json
     is_routine = not state.decision.faults and not unusual_stops(state.decision)
     level = "ok" if is_routine else _level_of_stop(state, direction)
     return {"state": "not allowed", "level": level, "text": f"not allowed: {reason}"}
+
+
+def waits_for_relay(state: PackState, direction: str) -> bool:
+    """For a direction that is allowed."""
+    return bool(state.pack.relays.fitted) and _path(state, direction) not in state.decision.outputs
 
 
 def _level_of_stop(state: PackState, direction: str) -> str:
@@ -91,6 +96,8 @@ def _told_to_close(state: PackState, relay: str) -> tuple[str, str, str]:
     is_closed = _feedback(state, relay)
     if is_closed is False:
         return "told to close", "warning", "told to close, but its contact reads open"
+    if _lacks_feedback(state, relay):
+        return "told to close", "warning", "told to close, but its contact has no reading"
     return "closed", "ok", "closed, and its contact confirms it" if is_closed else "closed"
 
 
@@ -109,6 +116,8 @@ def _told_to_open(state: PackState, controller: Controller, relay: str) -> tuple
         return ("welded", "fault", f"probably welded: {text}") if has_weld else ("told to open", "warning", text)
     if is_closed is None and relay != "precharge" and carried & controller.control.cannot_disconnect:
         return "told to open", "fault", "told to open, but it may be welded"
+    if _lacks_feedback(state, relay):
+        return "told to open", "warning", "told to open, but its contact has no reading"
     if faults.get("relay_stuck_open") == subject:
         return "stuck open", "fault", "open, and it did not close when told to"
     if (why := decision.why_open.get(relay)) is None:  # The precharge relay and the negative contactor have no reason.
@@ -123,6 +132,11 @@ def _path(state: PackState, direction: str) -> str:
 
 def _feedback(state: PackState, relay: str) -> bool | None:
     return state.readings.contacts_closed.get(relay) if state.pack.sensors.relay_feedback else None
+
+
+def _lacks_feedback(state: PackState, relay: str) -> bool:
+    pack = state.pack
+    return pack.sensors.relay_feedback and relay in pack.relays.contactors and _feedback(state, relay) is None
 
 
 def _position(is_closed: bool | None) -> str | None:

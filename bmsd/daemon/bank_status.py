@@ -18,7 +18,7 @@ def bank_status(config: Config, packs: list[Json]) -> Json:
     bank["current_a"] = _total(packs, "current_a") if config.sharing and config.sharing.mode == "parallel" else None
     state, doing = _activity(packs, bank["power_w"])
     may_charge, may_discharge = (sum(pack[f"{way}_allowed"] for pack in packs) for way in ("charge", "discharge"))
-    text = f"{doing}; {may_charge} of {len(packs)} packs may charge, and {may_discharge} may discharge"
+    text = f"{doing}; {may_charge} of {len(packs)} may charge, {may_discharge} may discharge"
     return bank | {"state": state, "text": text}
 
 
@@ -36,4 +36,4 @@ def _activity(packs: list[Json], power_w: float | None) -> tuple[str, str]:
         return "exchanging", "Some packs take what the others give"
     state = "charging" if power_w > 0 else "discharging"
     power = f"{abs(power_w) / 1000:.2f} kW" if abs(power_w) >= 1000 else f"{abs(power_w):.1f} W"
-    return state, f"{state.capitalize()} at {power} in all"
+    return state, f"{state.capitalize()} at {power}"

@@ -84,7 +84,8 @@ def _stage_of_charger(state: PackState, stage: str, is_charging: bool) -> tuple[
     if setpoint is None and is_charging:  # A vehicle's braking or a pack in parallel may be the source.
         return "told to stop", "ok", f"told to stop, while the pack takes {amps(current_a or 0.0)}"
     if setpoint is None:
-        return ("done", "ok", "done: the charge reached full") if stage == "done" else ("off", "ok", "off")
+        why = "the charge reached full" if stage == "done" else "told not to charge this pack"  # It may serve another.
+        return "done" if stage == "done" else "off", "ok", why
     told = f"{setpoint.voltage_v:.2f} V and {amps(setpoint.current_a)}"
     if not is_charging and (stage in NEEDS_CURRENT or _is_drawn_on(state)):
         seen = "" if current_a is None else ", but no charge reaches the pack"

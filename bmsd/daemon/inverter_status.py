@@ -7,9 +7,11 @@ from bmsd.client import Json
 from bmsd.core.control.battery import Battery, BatteryState
 from bmsd.core.controller import Controller, PackState
 from bmsd.core.types import BOTH, CHARGE, Directions
+from bmsd.daemon.activity_status import waits_for_relay
 from bmsd.daemon.control_loop import ControlLoop, Cycle
 from bmsd.daemon.headlines import present_reason, without_claim
 from bmsd.daemon.limit_reasons import what_binds_charge_voltage, what_binds_current, what_binds_discharge_voltage
+from bmsd.devices.inverters.dialect import Dialect
 from bmsd.devices.inverters.registry import DIALECTS
 
 LIMITS = {
@@ -39,7 +41,7 @@ def inverter_status(control_loop: ControlLoop, cycle: Cycle, now_s: float) -> Js
         "heartbeat_age_s": round(age_s, 1) if age_s < math.inf else None,
         **values,
         "blocked_by": list(filter(None, (_blocking(control_loop, cycle, *each) for each in blocking.items()))),
-        **_hearing(age_s, DIALECTS[inverter.battery.settings.dialect].silent_after_s),
+        **_hearing(age_s, DIALECTS[inverter.battery.settings.dialect]),
         "level": "warning" if problem else "ok",
         "limits": [
             {"name": name, "title": title, "value": values[name], "unit": unit, "bound_by": reasons[name]}
@@ -48,10 +50,12 @@ def inverter_status(control_loop: ControlLoop, cycle: Cycle, now_s: float) -> Js
     }
 
 
-def _hearing(age_s: float, silent_after_s: float) -> Json:
+def _hearing(age_s: float, dialect: type[Dialect]) -> Json:
+    if not dialect.heard:
+        return {"heard": None, "text": "this kind never answers, so nothing shows that it gets these limits"}
     if age_s == math.inf:
         return {"heard": None, "text": "never heard, so nothing shows that it gets these limits"}
-    if age_s > silent_after_s:
+    if age_s > dialect.silent_after_s:
         return {"heard": False, "text": f"not heard for {age_s:.0f} s, so it may not get these limits"}
     return {"heard": True, "text": f"heard {age_s:.0f} s ago"}
 
@@ -74,7 +78,7 @@ def _what_binds_current(battery: Battery, told: BatteryState, packs: Packs, dire
     for name in blocking or packs:
         state, controller = packs[name]
         reason = what_binds_current(state, controller, direction)
-        if direction in state.allowed and direction not in controller.connected | controller.control.cannot_disconnect:
+        if direction in state.allowed and waits_for_relay(state, direction):
             reason = "the pack is not connected yet"
         elif direction in state.allowed & told.barred and battery.bars and battery.bars.room_a[direction] > 0:
             reason = "there was no room, and the limit stays at zero for a while"

@@ -33,11 +33,10 @@ def what_binds_current(state: PackState, controller: Controller, direction: str)
         if (permit.max_charge_a if direction == "charge" else permit.max_discharge_a) <= value_a:
             return permit.reason
     room_a = controller.limiter.room_a[direction]
-    if value_a < (1 - SAME_FRACTION) * room_a:
-        return "the limit is rising gradually"
+    is_rising = value_a < (1 - SAME_FRACTION) * room_a
     bound_a, reason = min(_bounds_a(state, controller, direction), key=lambda bound: bound[0])
     if room_a >= (1 - SAME_FRACTION) * bound_a:
-        return reason
+        return f"rising gradually to {room_a:.1f} A" if is_rising else reason
     if direction == "charge":
         return f"keeps the highest cell under {controller.limiter.target_v:.2f} V"
     return f"keeps the lowest cell over {state.pack.floor_v:.2f} V"
@@ -48,7 +47,7 @@ def what_binds_charge_voltage(state: PackState, controller: Controller) -> str:
     for permit in _permits(controller):
         if permit.max_charge_v <= value_v:
             return permit.reason
-    if math.isclose(value_v, state.pack.cells * target_v, rel_tol=1e-4):
+    if math.isclose(value_v, state.pack.cells * target_v, rel_tol=1e-3):
         return f"{state.pack.cells} cells at {target_v:.2f} V"
     return f"keeps the highest cell under {target_v:.2f} V"
 

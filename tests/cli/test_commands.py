@@ -36,8 +36,12 @@ def test_status_imports_none_of_the_heavy_libraries(tmp_path):
     ("sim", "exit_status", "lines"),
     [
         ("", 0, ["main: OK", "charge relay     closed", "cell 4   3.690 V  |█████████████▎          |"]),
-        ("silent_nodes = [2]", 1, ["main: WARNING  waiting for node 2", "cell 2       ? V  |no reading"]),
-        ("cell_reads_v.3 = 4.3", 2, ["main: FAULT", "charge relay     open: cell 3 reached 4.300 V, above 4.250 V"]),
+        ("silent_nodes = [2]", 1, ["main: WARNING  Waiting for node 2", "cell 2       ? V  |no reading"]),
+        (
+            "cell_reads_v.3 = 4.3",
+            2,
+            ["main: FAULT", "open: cell over-voltage (cell 3)", "reached 4.300 V, above 4.250 V"],
+        ),
     ],
 )
 def test_status_says_whether_the_pack_is_all_right_and_why_not(sim, exit_status, lines, bmsd, write, short_dir):

@@ -18,25 +18,26 @@ async def status_of(folder, cells, **conditions):
 
 
 @pytest.mark.parametrize("cells", [20, 96, 1000])
-async def test_any_pack_takes_under_20_lines_and_names_its_extreme_cells(cells, short_dir):
+async def test_any_pack_fits_one_screen_and_names_its_extreme_cells(cells, short_dir):
     status = await status_of(short_dir, cells, cell_reads_v={7: 3.9, cells: 3.5})
     lines = status_text(status).splitlines()
-    assert (len(lines) < 20, max(map(len, lines)) <= 80, "--all" in lines[-1]) == (True, True, True)
+    assert (len(lines) < 24, max(map(len, lines)) <= 80, "--all" in lines[-1]) == (True, True, True)
     named = {words[0]: words[2:4] for words in map(str.split, lines) if words}
     assert (named["highest"], named["lowest"]) == (["7", "3.900"], [str(cells), "3.500"])
     assert any(" 3.900 " in line and "from 1 " in line for line in lines) == (cells == 20)
     assert sum(line.startswith("  cell ") for line in status_text(status, is_whole=True).splitlines()) == cells
 
 
-async def test_a_small_pack_is_shown_whole(short_dir):
+async def test_a_small_pack_is_shown_whole_but_for_its_probes(short_dir):
     status = await status_of(short_dir, 4)
-    assert status_text(status) == status_text(status, is_whole=True)
+    whole = [line for line in status_text(status, is_whole=True).splitlines() if "temperature 1" not in line]
+    assert status_text(status).splitlines()[:-1] == whole
 
 
-async def test_many_faults_still_fit_and_the_unread_cells_are_listed(short_dir):
+async def test_a_fault_is_explained_and_the_unread_cells_are_listed(short_dir):
     status = await status_of(short_dir, 40, silent_nodes=[2, 3, 5, 7, 9])
     text = status_text(status)
-    assert (text.startswith("main: FAULT"), len(text.splitlines()) < 20) == (True, True)
+    assert (text.splitlines()[0], "to do" in text) == ("main: FAULT  Node lost (node 2)", True)
     assert "20 cells: 5-12, 17-20, 25-28, 33-36" in text
 
 

@@ -75,7 +75,7 @@ async def test_a_faulted_jk_bank_stops_the_charge_of_all_and_is_named(trouble, f
         assert (told_a(simulator)[0], told_a(simulator)[1] > 0) == (0, "discharge" not in blocks)
         assert 4 * 3.3 < simulator.inverter.limits[0] <= 4 * 3.55
         assert [(each["pack"], each["blocks"]) for each in status["inverter"]["blocked_by"]] == [("b", blocks)]
-        headline = status_text(status).splitlines()[0]
+        headline = " ".join(status_text(status).split("\n\n")[0].split())
         assert "pack b must stop" in headline
         assert "open its breaker, remove pack b from the config, and restart" in headline
 
@@ -150,7 +150,7 @@ async def test_a_bank_that_reports_its_switch_open_leaves_the_sum_until_it_falls
         assert (simulator.plants["a"].current_a > 50, simulator.plants["b"].current_a) == (True, 0)
         text = "the JK BMS at address 1 has opened its charge switch"
         assert bank["permits"] == [{"blocks": ["charge"], "enforced": True, "text": text}]
-        assert text in status_text(status, is_whole=True)
+        assert text in " ".join(status_text(status, is_whole=True).split())
         simulator.change("b", Conditions(**SILENT))
         await asyncio.sleep(1.8)
         assert told_a(simulator) == (0, 0)
