@@ -31,7 +31,8 @@ def equipment_status(state: PackState, controller: Controller) -> Json:
             "current_a": readings.transfer and readings.transfer.current_a,
         },
     }
-    rows = [dict(zip(("kind", "title", "level", "text"), row, strict=True)) for row in _rows(status, state)]
+    is_live = bool(control.cannot_disconnect or flow_of(state, controller)) or not state.pack.relays.fitted
+    rows = [dict(zip(("kind", "title", "level", "text"), row, strict=True)) for row in _rows(status, state, is_live)]
     return status | {"installation": rows}
 
 
@@ -106,17 +107,11 @@ def _is_drawn_on(state: PackState) -> bool:
     return (state.decision.current_a or 0.0) < -state.pack.deadband_a
 
 
-def _rows(status: Json, state: PackState) -> Iterator[Row]:
-    has_relays = bool(state.pack.relays.fitted)
-    if not has_relays:
+def _rows(status: Json, state: PackState, is_live: bool) -> Iterator[Row]:
+    if not state.pack.relays.fitted:
         yield "no_relays", "no relays", "ok", "bmsd only advises, and cannot stop a current"
     if status["locked_out"]:
-        yield (
-            "lock_out",
-            "lock-out",
-            "fault",
-            "until bmsd manual unlock" + "; the pack is still live" * (not has_relays),
-        )
+        yield "lock_out", "lock-out", "fault", "until bmsd manual unlock" + "; the pack is still live" * is_live
     if vehicle := status["vehicle"]:
         key = {True: "on", False: "off", None: "unknown"}[vehicle["key_on"]]
         plug = {True: "in", False: "out", None: "unknown"}[vehicle["plugged_in"]]

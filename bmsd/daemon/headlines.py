@@ -1,6 +1,7 @@
 """What is wrong, in a few words. They hold no reading, so they stay true for as long as the alarm is active."""
 
 from bmsd.core.control.overrides import OPERATOR_HOLD
+from bmsd.core.control.welds import WELDS
 from bmsd.core.controller import Controller
 from bmsd.core.types import Decision, Fault
 
@@ -12,7 +13,8 @@ UNNAMED_SUBJECTS = ("pack", "bus", "vehicle", "plug")
 
 def headline_of(decision: Decision, controller: Controller) -> str:
     """The worst thing that is wrong with a pack, or that nothing is."""
-    faults = sorted(decision.faults, key=lambda fault: not fault.latched)
+    # A weld comes first, above all before a lock-out, which would suggest that the pack is safe to work on.
+    faults = sorted(decision.faults, key=lambda fault: (fault.cause.name not in WELDS, not fault.latched))
     titles = [fault_title(fault, controller) for fault in faults]
     titles = titles or [without_claim(why) for why in unusual_stops(decision)[:1]]
     titles += [title_of(cause.name, cause.subject, False, controller) for cause in decision.warnings]

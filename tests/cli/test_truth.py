@@ -70,6 +70,12 @@ def test_each_relay_has_its_state_and_level(label, relay, state, level):
     assert (found["state"], found["level"]) == (state, level)
 
 
+def test_a_weld_is_not_hidden_behind_a_lock_out():
+    pack = pack_after("contactors, discharging, 9 s after welds and a lock-out")
+    [row] = [row for row in pack["installation"] if row["kind"] == "lock_out"]
+    assert (pack["headline"], row["text"].endswith("is still live")) == ("Current while open, and 1 more", True)
+
+
 def test_a_charger_is_in_a_stage_only_while_it_is_heard_and_told_to_run():
     states = {
         "an Elcon, idle, 0.5 s after heat": "constant current",
