@@ -40,7 +40,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     text = "stop after this much wall time (default: when the scenario ends)"
     parser.add_argument("--duration", type=positive, metavar="SECONDS", help=text)
     parser.add_argument("--socket", type=Path, metavar="PATH", help="the control socket (default: temporary)")
-    parser.add_argument("--state-dir", type=Path, metavar="DIR", help="where events are kept (default: temporary)")
+    parser.add_argument(
+        "--state-dir",
+        type=Path,
+        metavar="DIR",
+        help="where events and history are kept; a later run goes on from them (default: temporary)",
+    )
     text = f"where to serve the dashboard (default: {DEFAULT_ADDRESS}, or a free port if that is taken)"
     parser.add_argument("--listen", type=address, metavar="HOST:PORT", help=text)
 
