@@ -11,6 +11,7 @@ from bmsd.store.writer import Store
 
 KEY = "energy_today"
 NOT_COUNTED: Json = dict.fromkeys(["charged_today_wh", "discharged_today_wh", "today_since_unix_s"])
+ROUNDING_WH = 0.001  # The counters are stored to this.
 MIDNIGHT_SLACK_S = 60.0  # A count that begins this soon after midnight is the whole day's.
 
 
@@ -53,7 +54,8 @@ class EnergyToday:
             return False
         moved_wh = energy.charged_wh + energy.discharged_wh
         has_jumped = moved_wh - self._moved_wh.get(name, moved_wh) > pack.cells * pack.target_v * pack.capacity_ah
-        return not has_jumped and energy.charged_wh >= start.charged_wh and energy.discharged_wh >= start.discharged_wh
+        fall_wh = max(start.charged_wh - energy.charged_wh, start.discharged_wh - energy.discharged_wh)
+        return not has_jumped and fall_wh <= ROUNDING_WH
 
     def figures(self) -> dict[str, Json]:
         """For the status of each pack."""
@@ -61,8 +63,8 @@ class EnergyToday:
         for name, start in self._starts.items():
             energy = self._controllers[name].estimator.energy
             figures[name] = {
-                "charged_today_wh": round(energy.charged_wh - start.charged_wh, 3),
-                "discharged_today_wh": round(energy.discharged_wh - start.discharged_wh, 3),
+                "charged_today_wh": round(max(0.0, energy.charged_wh - start.charged_wh), 3),
+                "discharged_today_wh": round(max(0.0, energy.discharged_wh - start.discharged_wh), 3),
                 "today_since_unix_s": start.unix_s,
             }
         return figures

@@ -225,6 +225,17 @@ async def test_todays_energy_outlasts_a_restart_and_begins_again_at_midnight(sho
     assert after["discharged_today_wh"] == pytest.approx(6 * 14.7 * 300 / 3600, rel=0.03)
 
 
+async def test_a_restart_keeps_todays_energy_although_the_stored_counters_are_rounded(short_dir):
+    wall = clock_from(2030, 6, 1, 23, 59, 50)
+    async with running(short_dir, wall=wall, poll=SLOW, sim={"load_a": 2}) as daemon:
+        await asyncio.sleep(1)
+        daemon.control_loop.controllers["main"].estimator.energy.charged_wh = 1.0004
+        await asyncio.sleep(130)
+    async with running(short_dir, wall=wall, poll=SLOW) as daemon:
+        await asyncio.sleep(2)
+        assert "energy today 0 Wh in, 0.9" in shown(daemon)
+
+
 @pytest.mark.parametrize("stored", ["text", {"main": [1, "2", 3]}, {"main": [time.time(), 1e9, 1e9]}])
 async def test_a_damaged_or_impossible_start_of_the_day_is_replaced(stored, short_dir):
     async with running(short_dir, poll=SLOW) as daemon:
@@ -260,6 +271,16 @@ def test_the_document_of_an_older_daemon_is_still_read(release, is_whole):
     assert [fault for fault in pack["faults"] if fault["text"] not in words] == []
     assert (" V" in text.splitlines()[0], "run bmsd reset" in words, "restart it" in words) == (False, True, True)
     assert "charge relay told to open" in words
+
+
+def test_an_older_daemons_inverter_and_charger_are_only_said_to_be_told():
+    status = json.loads((RELEASES / "0.2.0" / "status.json").read_text())
+    limits = {"charge_limit_v": 56.8, "charge_limit_a": 54, "discharge_limit_a": None, "discharge_limit_v": 44}
+    status["inverter"] = {"dialect": "sma", "heartbeat_age_s": None} | limits
+    status["packs"]["main"]["charger"] = {"stage": "constant current", "voltage_v": 16.8, "current_a": 1}
+    words = " ".join(status_text(status, is_whole=True).split())
+    assert "inverter (sma): never heard charge at 54.0 A charge to 56.8 V discharge at ? A" in words
+    assert ("charger told to give 16.80 V and 1.00 A" in words, "constant current" in words) == (True, False)
 
 
 async def test_an_ascii_terminal_gets_no_question_marks(short_dir, monkeypatch):
