@@ -38,7 +38,10 @@ def what_binds_current(state: PackState, controller: Controller, direction: str)
     if room_a >= (1 - SAME_FRACTION) * bound_a:
         return f"rising gradually to {room_a:.1f} A" if is_rising else reason
     if direction == "charge":
-        return f"keeps the highest cell under {controller.limiter.target_v:.2f} V"
+        # Under a load the cells read low, and the limiter adds back a drop that errs high until it is measured.
+        is_loaded = (state.decision.current_a or 0.0) < -state.pack.deadband_a
+        allowance = ", allowing for its rebound after this load" if is_loaded else ""
+        return f"keeps the highest cell under {controller.limiter.target_v:.2f} V{allowance}"
     return f"keeps the lowest cell over {state.pack.floor_v:.2f} V"
 
 

@@ -173,6 +173,7 @@ async def test_a_fuses_probe_is_no_cells_temperature_in_the_status_or_the_histor
             "hottest cell is at 41",
         ),
         (house(sim={"soc_pct": [50, 99.8]}), None, "A: keeps the highest cell under 3.55 V charge to"),
+        (house(sim={"soc_pct": [99.8], "load_a": 3}), None, "under 3.55 V, allowing for its rebound after this load"),
         (house(sim={"soc_pct": [1.8]}), None, "A: keeps the lowest cell over 2.73 V discharge to"),
         (house(soc_limits={"max_pct": 50}, sim={"soc_pct": [99]}), None, "0.0 A: the charge is at its ceiling of 50 %"),
         (house(sim={"sensor_reads_c": {1: -5}}), None, "charge at 0.0 A: charge under-temperature (temperature 1)"),
