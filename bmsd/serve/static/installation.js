@@ -6,9 +6,8 @@ import { showRows } from "./rows.js";
 
 export function showInstallation({ inverter }, pack) {
   byId("inverter-card").hidden = !inverter;
-  showRows(byId("relays"), relayRows(pack));
   showRows(byId("inverter"), inverter ? inverterRows(inverter) : []);
-  showRows(byId("equipment"), equipmentRows(pack));
+  showRows(byId("equipment"), [...relayRows(pack), ...equipmentRows(pack)]);
   showRows(byId("energy"), energyRows(pack));
   byId("probes-list").hidden = !pack.probes.length;
   showRows(byId("probes"), pack.probes.map((probe) => probeRow(probe, `Temperature ${probe.probe} (${probe.role})`)));
@@ -47,9 +46,10 @@ const equipmentRows = (pack) => [
 const probeRow = (probe, title) => ({ title, state: amount(probe.temperature_c, 1, "°C"), text: probe.place });
 
 function energyRows({ today_since_unix_s: sinceS, ...pack }) {
+  const since = sinceS != null && `since ${dateTime(sinceS)}`;
   return [
-    { title: "Charged today", state: energy(pack.charged_today_wh), text: sinceS != null && `since ${dateTime(sinceS)}` },
-    { title: "Discharged today", state: energy(pack.discharged_today_wh) },
+    { title: "Charged today", state: energy(pack.charged_today_wh), text: since },
+    { title: "Discharged today", state: energy(pack.discharged_today_wh), text: since },
     { title: "Charged in all", state: energy(pack.charged_wh) },
     { title: "Discharged in all", state: energy(pack.discharged_wh) },
     { title: "Full cycles", state: pack.cycles.toFixed(1) },
