@@ -16,8 +16,9 @@ import pytest
 from bmsd.client import ask
 from bmsd.config.root import Config
 from bmsd.core.estimation.outliers.document import summary_of_cells
+from tests import truth
 from tests.serve.conftest import Site
-from tests.serve.documents import documents_after
+from tests.serve.documents import documents_after, on_a_thread
 from tests.support import PACK, config_of, shipped, wait_for
 from tests.weeks import failing, remember
 
@@ -45,6 +46,7 @@ window.tell = (status) => {
   clearInterval(window.repeating);
   window.repeating = setInterval(send, 500);
   send();
+  return document.body.innerText;
 };
 """
 
@@ -83,7 +85,7 @@ def archive():
 
 @pytest.fixture
 def show(archive, page):
-    """Shows a status document on the page."""
+    """Shows a status document on the page, and returns the text that the page then has."""
     page.add_init_script(FAKE_STREAM)
     page.goto(archive.url)
     return lambda status: page.evaluate("(text) => tell(JSON.parse(text))", json.dumps(status))
@@ -188,7 +190,7 @@ def test_a_release_does_not_look_like_a_trip_and_each_pack_has_its_own_events(si
 
 
 def test_the_last_minute_shows_what_happened_before_the_page_opened_and_before_it_was_written(site, page):
-    site.start_daemon({"main": PACK | {"sim": {"load_a": 2}}})
+    site.start_daemon({"main": PACK | {"sim": {"load_a": 2}}}, history={"max_mb": 0})  # None is written.
     site.serve()
     wait_for(lambda: -2.1 < min(filter(None, history_means(site, "current_a")), default=0) < -1.9)
     site.set(load_a=0)
@@ -412,9 +414,33 @@ def test_a_house_shows_its_inverter_its_energy_and_an_open_precharge_relay_in_no
         shown = row(page, limit["title"])
         assert float(shown.locator("b").inner_text().split()[0]) == pytest.approx(limit["value"], abs=0.051)
         expect(shown).to_contain_text(limit["bound_by"])
-    for title, key in {"Charged today": "charged_today_wh", "Charged in all": "charged_wh"}.items():
-        shown_wh = float(row(page, title).locator("b").inner_text().removesuffix("\xa0Wh"))
+    for title, key in {"Today": "charged_today_wh", "In all": "charged_wh"}.items():
+        shown_wh = float(re.match(r"([\d.]+)\sWh\sin, ", row(page, title).locator("b").inner_text())[1])
         assert 0 < shown_wh == pytest.approx(status["packs"]["main"][key], rel=0.01)
+
+
+def test_a_pack_that_is_fuller_than_most_of_its_cells_says_why(show, page):
+    show(*documents_after(config_of(sim={"soc_pct": [80, 80, 96, 80]}), (10, {})))
+    expect(page.locator("#soc-note")).to_contain_text(re.compile(r"Most cells are near \d+ %\. Cell 3 is at 9"))
+
+
+def test_no_text_of_the_page_contradicts_the_current_or_the_feedback_under_any_simulated_fault(show, page):
+    found = {}
+    for label, status in on_a_thread(truth.documents):
+        pack, text = status["packs"]["main"], show(status)
+        assert pack["activity"]["text"] in text
+        assert all(f"{name} relay\n{relay['state']}" in text.lower() for name, relay in pack["relays"].items())
+        found[label] = truth.contradictions(pack, text) + re.findall(r"undefined|NaN|\bnull\b", text)
+    assert {label: phrases for label, phrases in found.items() if phrases} == {}
+
+    # The judge does see a lie on this page.
+    status = next(status for _, status in truth.documents() if "welded" in relay_states(status))
+    lie = json.loads(json.dumps(status).replace('"state": "welded"', '"state": "open"'))
+    assert truth.contradictions(lie["packs"]["main"], show(lie))
+
+
+def relay_states(status):
+    return [relay["state"] for relay in status["packs"]["main"]["relays"].values()]
 
 
 def test_at_96_cells_the_rows_follow_the_boards_and_a_silent_charger_is_not_said_to_charge(show, page):

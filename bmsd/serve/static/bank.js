@@ -1,12 +1,11 @@
 // Several packs as one.
 
 import { byId, setText } from "./dom.js";
-import { amount, energy, joined, rough, sentence } from "./format.js";
+import { amount, energy, inAndOut, joined, rough, sentence } from "./format.js";
 
 export function showBank({ bank, packs }) {
   byId("bank").hidden = !bank;
   if (!bank) return;
-  const inAndOut = (inWh, outWh) => `${energy(inWh)}\u00a0in, ${energy(outWh)}\u00a0out`;
   setText(byId("bank-title"), `Bank of ${Object.keys(packs).length} packs`);
   setText(byId("bank-soc"), amount(bank.soc_pct, 0, "%"));
   setText(byId("bank-left"), bank.remaining_wh == null ? "" : `${energy(bank.remaining_wh)} left`);

@@ -81,8 +81,8 @@ function noteOn(cells, { fromV, toV, isMagnified }) {
   const bleeding = cells.filter((cell) => cell.balancing).map(({ cell }) => cell);
   const who = bleeding.length > MAX_LINES ? `${bleeding.length} cells` : bleeding.join(", ");
   const span = `Bars span ${amount(fromV, 2, "V")} to ${amount(toV, 2, "V")}${isMagnified ? "" : ", the limits"}`;
-  if (cells.length <= MAX_LINES) return `${span}. The pack is full when its fullest cell is, and empty when its emptiest cell is.`;
-  return [joined(span, who && `▼ bleeding: ${who}`), extreme("Lowest", read[0]), extreme("Highest", read.at(-1))].filter(Boolean).join("\n");
+  if (cells.length <= MAX_LINES) return span;
+  return [joined(span, who && `striped cells are bleeding: ${who}`), extreme("Lowest", read[0]), extreme("Highest", read.at(-1))].filter(Boolean).join("\n");
 }
 
 const unreported = (pack) =>

@@ -15,6 +15,8 @@ export function energy(valueWh) {
   return valueWh >= 1000 ? rough(valueWh / 1000, "kWh") : rough(valueWh, "Wh");
 }
 
+export const inAndOut = (inWh, outWh) => (inWh == null ? "unknown" : `${energy(inWh)}\u00a0in, ${energy(outWh)}\u00a0out`);
+
 export function duration(seconds) {
   if (seconds < 120) return `${Math.round(seconds)} s`;
   if (seconds < 7200) return `${Math.round(seconds / 60)} min`;

@@ -1,7 +1,7 @@
 // What is around the cells: the relays, the inverter, the other equipment, the probes, and the energy that has passed.
 
 import { byId } from "./dom.js";
-import { amount, dateTime, energy, rough, sentence } from "./format.js";
+import { amount, dateTime, inAndOut, rough, sentence } from "./format.js";
 import { showRows } from "./rows.js";
 
 export function showInstallation({ inverter }, pack) {
@@ -40,18 +40,15 @@ const equipmentRows = (pack) => [
   { title: "Alarm", state: pack.alarm ? "On" : "Off" },
   pack.load_voltage_v != null && { title: "Load side", state: amount(pack.load_voltage_v, 1, "V") },
   pack.isolation_ohm != null && { title: "Isolation", state: rough(pack.isolation_ohm / 1000, "kΩ") },
-  ...pack.probes.filter(({ role }) => role !== "cell").map((probe) => probeRow(probe, `${sentence(probe.role)} probe`)),
+  ...pack.probes.filter(({ role }) => role !== "cell" && role !== "ambient").map((probe) => probeRow(probe, `${sentence(probe.role)} probe`)),
 ];
 
 const probeRow = (probe, title) => ({ title, state: amount(probe.temperature_c, 1, "°C"), text: probe.place });
 
 function energyRows({ today_since_unix_s: sinceS, ...pack }) {
-  const since = sinceS != null && `since ${dateTime(sinceS)}`;
   return [
-    { title: "Charged today", state: energy(pack.charged_today_wh), text: since },
-    { title: "Discharged today", state: energy(pack.discharged_today_wh), text: since },
-    { title: "Charged in all", state: energy(pack.charged_wh) },
-    { title: "Discharged in all", state: energy(pack.discharged_wh) },
+    { title: "Today", state: inAndOut(pack.charged_today_wh, pack.discharged_today_wh), text: sinceS != null && `since ${dateTime(sinceS)}` },
+    { title: "In all", state: inAndOut(pack.charged_wh, pack.discharged_wh) },
     { title: "Full cycles", state: pack.cycles.toFixed(1) },
     { title: "State of health", state: amount(pack.soh_pct, 0, "%") },
   ];

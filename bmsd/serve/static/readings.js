@@ -20,7 +20,8 @@ function place(id, from, to) {
 function showCharge({ soc_pct: soc, soc_uncertainty_pct: doubt, ...pack }) {
   put("soc", amount(soc, 0, "%"));
   put("soc-doubt", doubt == null ? "" : `± ${Math.max(1, Math.round(doubt))}`);
-  put("soc-note", soc == null ? "" : `${energy(pack.remaining_wh)} left${pack.full_charge_due ? "; a full charge is due" : ""}`);
+  const left = `${energy(pack.remaining_wh)} left${pack.full_charge_due ? "; a full charge is due" : ""}`;
+  put("soc-note", soc == null ? "" : `${left}\n${pack.soc_note ?? ""}`);
   byId("soc-bar").hidden = byId("soc-range").hidden = soc == null;
   place("soc-bar", 0, soc / 100);
   place("soc-range", (soc - doubt) / 100, (soc + doubt) / 100);
