@@ -135,7 +135,7 @@ def _false_claims(pack):
     if flow and not pack[f"{flow}_allowed"]:
         yield r"(?<!has )\bstopped\b|\b(pack is|relays are|contactors are) (off|open|disconnected|isolated)"
     if flow == "charge" and pack["charger"]:
-        yield r"\bcharger:? (is )?off\b"
+        yield r"\bcharger:? (is )?off\b|stays off"
     if (current_a is not None and current_a <= 0) or (pack["charger"] or {}).get("heard") is False:
         yield r"\bconstant current\b"
 

@@ -134,7 +134,7 @@ def fault_table(pack: Pack, poll: Poll) -> list[Rule]:
         # An operator raises this through `Protection.lock_out`. It is stored as a latch is, but no reset ends it.
         Rule(LOCK_OUT, BOTH, FIRST_SAMPLE, "an operator has locked the pack out for service", latch_after=1),
         Rule("device_alarm", NEITHER, SECOND_SAMPLE, "{subject}"),
-        Rule("accessory_lost", NEITHER, missing_s, "{subject} is not working, so it stays off"),
+        Rule("accessory_lost", NEITHER, missing_s, "{subject} is not working, so it is told to stop"),
         Rule("node_restarted", NEITHER, FIRST_SAMPLE, "{subject} restarted", release_delay_s=60),
         # A longer wait would not prevent the next stall, so the release delay of these two does not double.
         Rule("late_cycle", BOTH, FIRST_SAMPLE,

@@ -43,16 +43,23 @@ class FrozenCells:
     def check(self, pack: Pack, snapshot: Snapshot) -> list[Finding]:
         median_v = median(snapshot.cell_v)
         self._count_swing(median_v)
+        min_drift_v = MIN_DRIFT * pack.profile.nominal_v
         findings = []
         for index, value_v in enumerate(snapshot.cell_v):
             still = self._standstills.get(index)
             is_balanced = index in snapshot.bled or snapshot.was_transferring  # A balancer can hold a cell level.
-            if still is None or is_balanced or max(still.high_v, value_v) - min(still.low_v, value_v) > STILL_V:
+            if still is None or is_balanced or value_v - still.low_v > STILL_V or still.high_v - value_v > STILL_V:
                 self._standstills[index] = Standstill(value_v, value_v, snapshot.cell_v, median_v, self._swings)
                 continue
-            still.low_v = min(still.low_v, value_v)
-            still.high_v = max(still.high_v, value_v)
-            findings += self._judge(pack, index, snapshot.cell_v, median_v)
+            if value_v < still.low_v:
+                still.low_v = value_v
+            elif value_v > still.high_v:
+                still.high_v = value_v
+            has_drifted = abs(median_v - still.median_v) >= min_drift_v
+            drift_v = _clear_drift_v(pack, still, snapshot.cell_v, median_v) if has_drifted else 0.0
+            still.drift_samples = still.drift_samples + 1 if drift_v else 0
+            if drift_v or self._has_missed_swings(still):
+                findings += self._judge(pack, index, drift_v)
         return findings
 
     def _count_swing(self, median_v: float) -> None:
@@ -64,18 +71,18 @@ class FrozenCells:
             self._direction = -self._direction
             self._extreme_v = median_v
 
-    def _judge(self, pack: Pack, index: int, cell_v: Sequence[float], median_v: float) -> list[Finding]:
+    def _has_missed_swings(self, still: Standstill) -> bool:
+        return self._swings - still.swings >= MIN_SWINGS
+
+    def _judge(self, pack: Pack, index: int, drift_v: float) -> list[Finding]:
         """Each finding is given once, so that `bmsd reset` can end its latch while the pack stands still."""
         still, cell = self._standstills[index], Subject("cell", index + 1)
         findings = []
-        drift_v = _clear_drift_v(pack, still, cell_v, median_v)
-        still.drift_samples = still.drift_samples + 1 if drift_v else 0
         if still.drift_samples < MIN_DRIFT_SAMPLES:
             drift_v = 0.0
         # A charger that follows bmsd's limit holds the fullest cell at its target, while a balancer lifts the rest.
         is_held_full = still.high_v > pack.target_v - pack.margins.high_warning_v
-        has_missed_swings = self._swings - still.swings >= MIN_SWINGS
-        if has_missed_swings or drift_v < 0 or (drift_v > 0 and not is_held_full):
+        if self._has_missed_swings(still) or drift_v < 0 or (drift_v > 0 and not is_held_full):
             findings.append(Finding("reading_stuck", cell, remark="stood still while the other cells moved"))
             still.swings = self._swings
         if drift_v < 0:
@@ -87,9 +94,6 @@ class FrozenCells:
 
 def _clear_drift_v(pack: Pack, still: Standstill, cell_v: Sequence[float], median_v: float) -> float:
     """How far most cells have moved since the standstill began, or 0 if a healthy cell might not have followed."""
-    min_drift_v = MIN_DRIFT * pack.profile.nominal_v
-    if abs(median_v - still.median_v) < min_drift_v:
-        return 0.0
     # The others may be on the knee of the curve while this cell is still on its flattest part.
     curve = pack.profile.model.ocv_v, pack.profile.model.ocv_soc_pct
     drift_pct = abs(interpolate(*curve, median_v) - interpolate(*curve, still.median_v))
@@ -98,4 +102,4 @@ def _clear_drift_v(pack: Pack, still: Standstill, cell_v: Sequence[float], media
     # In a short string one moving cell can shift the median, so the cells' own moves decide.
     moves_v = [now_v - then_v for now_v, then_v in zip(cell_v, still.string_v, strict=True)]
     drift_v = min(median_low(moves_v), median_high(moves_v), key=abs)
-    return drift_v if abs(drift_v) > min_drift_v / 2 else 0.0
+    return drift_v if abs(drift_v) > MIN_DRIFT * pack.profile.nominal_v / 2 else 0.0

@@ -84,7 +84,8 @@ class Probes:
             for probe, first_c in self.glitching.items()
             if abs(good_c.get(probe, first_c) - first_c) <= GLITCH_BAND_K
         }
-        hot_c = {probe: value_c for probe, value_c in good_c.items() if value_c > self._live.pack.overheated_c}
+        overheated_c = self._live.pack.overheated_c
+        hot_c = {probe: value_c for probe, value_c in good_c.items() if value_c > overheated_c}
         if len(hot_c) == 1:
             [(probe, value_c)] = hot_c.items()
             has_jumped = value_c - self._last_c.get(probe, -math.inf) > jump_k

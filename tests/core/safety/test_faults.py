@@ -98,7 +98,7 @@ FAULTS = [
         "the pack rose 7.00 V more than its cells read: one reading is frozen or drifting", 1, allows_one_way=True),
 ]
 WARNINGS = [  # name, delay, release delay, text
-    ("accessory_lost", 0.5, 2, "part 3 is not working, so it stays off"),
+    ("accessory_lost", 0.5, 2, "part 3 is not working, so it is told to stop"),
     ("transfer_failed", 0, 2, "part 3 does not respond to the active balancer, and is left out"),
     ("balancer_open", 1, 60, "no current flows in the balancer of part 3: its bleed path is open"),
     ("node_restarted", 0, 60, "part 3 restarted"),
