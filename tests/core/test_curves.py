@@ -1,6 +1,9 @@
+from itertools import product
+from statistics import median
+
 import pytest
 
-from bmsd.core.curves import Curve, extremes, interpolate
+from bmsd.core.curves import Curve, extremes, interpolate, median_of_three, total
 
 
 @pytest.mark.parametrize(("x", "y"), [(-5, 10), (1, 10), (1.5, 15), (2, 20), (3.5, 5), (4, 0), (9, 0)])
@@ -18,3 +21,13 @@ def test_the_mean_of_a_ramp_and_a_flat_is_their_area_over_their_width():
 )
 def test_extremes_are_of_the_known_values(values, ends):
     assert extremes(values) == ends
+
+
+@pytest.mark.parametrize(("values", "expected"), [([], 0), ([1.5, 0, 2], 3.5), ([None], None), ([1, None, 2], None)])
+def test_a_total_needs_every_value(values, expected):
+    assert total(values) == expected
+
+
+def test_the_median_of_three_in_any_order_and_with_ties():
+    for values in product([1, 2, 3], repeat=3):
+        assert median_of_three(*values) == median(values)

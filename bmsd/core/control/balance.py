@@ -97,10 +97,12 @@ class Balancer:
 
         No cell is taken down past the lowest, or an error here would have the others bled.
         """
-        extra_ohm, lowest_v = self._estimation.extra_ohm, min(cell_v)
+        extra_ohm = self._estimation.extra_ohm
         if current_a <= 0 or not extra_ohm:
             return cell_v
-        return [max(lowest_v, value_v - current_a * ohm) for value_v, ohm in zip(cell_v, extra_ohm, strict=True)]
+        lowest_v = min(cell_v)
+        own_v = [value_v - current_a * ohm for value_v, ohm in zip(cell_v, extra_ohm, strict=True)]
+        return [value_v if value_v > lowest_v else lowest_v for value_v in own_v]
 
     def _take_turns_with_the_charger(self, now_s: float) -> None:
         lasted_s = now_s - self._turned_s

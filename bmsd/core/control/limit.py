@@ -4,7 +4,7 @@ import math
 
 from bmsd.config.live import LiveConfig
 from bmsd.core.control.permits import Permits
-from bmsd.core.curves import interpolate
+from bmsd.core.curves import interpolate, median_of_three
 from bmsd.core.estimation.fallback import EstimatorFallback
 from bmsd.core.safety.current import cold_charge_a
 from bmsd.core.safety.measurements import Measurements
@@ -28,7 +28,7 @@ class SlewLimiter:
 
     def step(self, wanted: float, full: float, elapsed_s: float) -> None:
         """The value may rise by `full` in `RISE_S`."""
-        median = self.target = sorted((self._older, self._old, wanted))[1]
+        median = self.target = median_of_three(self._older, self._old, wanted)
         self._older = self._old
         self._old = wanted
         self.value = median if self.value is None else min(median, self.value + full / RISE_S * elapsed_s)

@@ -11,10 +11,12 @@ def difference(pack: Pack, cell_v: list[float], current_a: float, chosen: Collec
     settings, plateau = pack.balancing, pack.profile.plateau
     floor_v = plateau.top_v + plateau.rise_v_per_c_rate * max(current_a, 0) / pack.capacity_ah if plateau else 0.0
     lowest_v, start_mv, stop_mv = min(cell_v), settings.threshold_mv, settings.stop_mv
+    # Most cells are well short of both thresholds, and are spared the slow rounding.
+    floor_v = max(floor_v, lowest_v + (min(start_mv, stop_mv) - 1) / 1000)
     return {
         index: ahead_mv - stop_mv
         for index, value in enumerate(cell_v)
-        if (ahead_mv := _millivolts(value - lowest_v)) > (stop_mv if index in chosen else start_mv) and value > floor_v
+        if value > floor_v and (ahead_mv := _millivolts(value - lowest_v)) > (stop_mv if index in chosen else start_mv)
     }
 
 

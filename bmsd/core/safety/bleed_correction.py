@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from operator import sub
 
 from bmsd.config.pack import Pack
+from bmsd.core.curves import median_of_three
 from bmsd.core.safety.current import LoadSteps
 from bmsd.core.safety.measurements import Values
 
@@ -76,5 +77,7 @@ def _corrected_v(cell_v: float | None, offset_v: float, level_pct: float) -> flo
 
 
 def _medians(samples: Sequence[list[float]]) -> list[float]:
-    middle = (len(samples) - 1) // 2
-    return [values[middle] for values in map(sorted, zip(*samples, strict=True))]
+    """Each cell's median. Of two samples, that is the lower."""
+    if len(samples) < SAMPLES:
+        return list(map(min, samples[0], samples[-1]))
+    return list(map(median_of_three, *samples))

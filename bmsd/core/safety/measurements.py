@@ -4,7 +4,7 @@ from collections.abc import Sequence, Set
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from bmsd.core.curves import extremes
+from bmsd.core.curves import extremes, total
 from bmsd.core.types import Subject
 
 Values = list[float | None]
@@ -26,7 +26,8 @@ def sift(subjects: Sequence[Subject], values: Samples, plausible: tuple[float, f
 
 def pack_v_of(cell_v: Samples, strings: int) -> float | None:
     """The sum of the cells in series, as the mean over the strings in parallel. None unless every cell is known."""
-    return None if None in cell_v else sum(filter(None, cell_v)) / strings
+    sum_v = total(cell_v)
+    return None if sum_v is None else sum_v / strings
 
 
 def string_sums_v(cell_v: Samples, strings: int) -> list[float]:

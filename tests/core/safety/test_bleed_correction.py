@@ -1,5 +1,7 @@
 import pytest
 
+from bmsd.core.safety.bleed_correction import BleedCorrection
+from tests.core.safety.timeline import pack_of
 from tests.support import Bench, names
 
 
@@ -119,3 +121,14 @@ def test_two_cells_are_enough_to_show_a_loose_wire():
     bench = Bench(cells=2)
     bench.step()
     assert names(bench.run(0.3, cell_v=[3.8, 3.4])) == {"loose_sense_wire"}
+
+
+@pytest.mark.parametrize(
+    ("loaded_v", "drops_v"),
+    [([3.5, 3.25, 3.0], [0.5, 0.75, 0.75]), ([3.0, 3.5, 3.25], [1, 1, 0.75]), ([3.25, 3.0, 3.5], [0.75, 1, 0.75])],
+)
+def test_the_drop_is_to_the_only_loaded_sample_then_the_lower_of_two_then_the_median(loaded_v, drops_v):
+    correction = BleedCorrection(pack_of(cells=1))
+    for quiet_v in (4.125, 4.0, 3.875):
+        correction.step([quiet_v], [0], 0.0)
+    assert [correction.step([value_v], [100], 0.0)[0] - value_v for value_v in loaded_v] == drops_v
