@@ -4,8 +4,9 @@ import copy
 import io
 import math
 import re
-from collections.abc import Callable, Mapping
-from functools import cache
+from collections.abc import Callable, Iterable, Mapping
+from functools import cache, cached_property
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from bmsd.text import read_limited
 NO_READING = "NoReading"
 MAX_DBC_BYTES = 2_000_000
 MAX_DBC_SIZE = 99_999  # For a message's bytes, a signal's bits, and the multiplexer values of all ranges together.
+MAX_EXCERPT_VALUES = 1024
 
 _SIZES = re.compile(r"\bBO_\s+\d+\s+\w+\s*:\s*(\d+)|:\s*(\d+)\s*\|\s*(\d+)\s*@")
 _MULTIPLEXER_RANGES = re.compile(r"\bSG_MUL_VAL_\s+\d+\s+\w+\s+\w+([\d\s,-]+)")
@@ -35,6 +37,7 @@ class Field:
         self.choices = {str(name): raw for raw, name in (signal.choices or {}).items()}
         self.unit = signal.unit or ""
         self.is_float = signal.is_float
+        self.frame_mask = _frame_mask(signal)  # Its bits, in the frame's data as one little-endian number.
         self.no_reading = self.choices.get(NO_READING)
         # Dividing by 1000 gives the float that 3.65 is written as; multiplying by 0.001 does not.
         self.steps_per_unit = 1 / signal.scale
@@ -141,6 +144,43 @@ class Message:
             raw = values[name]
             values[name] = None if raw == no_reading else (raw + offset_steps) / steps_per_unit
         return values
+
+    def decode_bits(self, bits: int) -> Values:
+        """For a frame that is long enough, read as one little-endian number."""
+        return self.decode((bits % 256**self.length).to_bytes(self.length, "little")) or {}
+
+    @cached_property
+    def excerpts(self) -> dict[str, "Excerpt"]:
+        """One for each signal."""
+        return {name: Excerpt(self, [name], itemgetter(name)) for name in self.fields}
+
+
+class Excerpt(dict[int, Any]):
+    """What `pick` makes of some signals of a message. It is looked up as `excerpt[bits & excerpt.mask]`.
+
+    `bits` is the frame's data as one little-endian number. A pack's readings repeat, so each is decoded only once.
+    """
+
+    __slots__ = ("_message", "_pick", "mask")
+
+    def __init__(self, message: Message, names: Iterable[str], pick: Callable[[Values], Any]) -> None:
+        """The message must not be multiplexed. It need not have all the signals."""
+        self._message, self._pick = message, pick
+        self.mask = sum(message.fields[name].frame_mask for name in names if name in message.fields)
+
+    def __missing__(self, bits: int) -> Any:
+        if len(self) >= MAX_EXCERPT_VALUES:
+            self.clear()
+        value = self[bits] = self._pick(self._message.decode_bits(bits))
+        return value
+
+
+def _frame_mask(signal: dbc.Signal) -> int:
+    """A big-endian signal runs down from its start bit, and goes on at the top of the next byte."""
+    if signal.byte_order == "little_endian":
+        return (1 << signal.length) - 1 << signal.start
+    first = signal.start ^ 7
+    return sum(1 << (place ^ 7) for place in range(first, first + signal.length))
 
 
 def _is_plain(signal: dbc.Signal) -> bool:

@@ -7,6 +7,8 @@ from collections.abc import Iterable
 from bmsd.bus.link import Link
 from bmsd.bus.poll import Poll
 
+MIN_TIMER_S = 0.001  # uvloop rounds a shorter timer to none.
+
 
 class Poller:
     """Runs one link's polls, with a timeout and retries for each."""
@@ -15,8 +17,9 @@ class Poller:
         self._link, self._timeout_s = link, timeout_s
         self._loop = asyncio.get_running_loop()
         self._waiting: deque[Poll] = deque()
-        self._in_flight: dict[Poll, float] = {}  # Each poll has the time at which it is given up.
+        self._in_flight: dict[Poll, float] = {}  # Each poll has the time at which it was sent.
         self._idle = asyncio.Event()
+        self._timer: asyncio.TimerHandle | None = None
         self.retries = 0
         self.abandoned = 0  # So many were in flight as the last exchange ended, and may still be queued.
 
@@ -24,19 +27,18 @@ class Poller:
         self._waiting.extend(polls)
         try:
             while (now_s := self._loop.time()) < until_s:
-                for poll in [poll for poll, due_s in self._in_flight.items() if due_s <= now_s]:
+                for poll in [poll for poll in self._in_flight if self._overdue_at_s(poll) <= now_s]:
                     self._give_up(poll, tries)
                 self._idle.clear()
                 self._send_more()
                 if not self._in_flight:
                     return
-                # A millisecond at least, since uvloop rounds shorter timers to none.
-                wait_s = max(0.001, min(until_s, *self._in_flight.values()) - now_s)
-                timer = self._loop.call_later(wait_s, self._idle.set)
+                self._wake_when_overdue(until_s)
                 await self._idle.wait()
-                timer.cancel()
+                self._stop_timer()
                 self._link.catch_up()
         finally:
+            self._stop_timer()
             self.abandoned = len(self._in_flight)
             self._waiting.clear()
             self._in_flight.clear()
@@ -47,6 +49,21 @@ class Poller:
             self._send_more()
             if not self._in_flight:
                 self._idle.set()
+
+    def _overdue_at_s(self, poll: Poll) -> float:
+        return self._in_flight[poll] + max(poll.timeout_s, self._timeout_s)
+
+    def _wake_when_overdue(self, until_s: float) -> None:
+        """Most timers find that their poll was answered long ago. They set the next one, and wake nothing."""
+        left_s = min([until_s, *map(self._overdue_at_s, self._in_flight)]) - self._loop.time()
+        if left_s > 0:
+            self._timer = self._loop.call_later(max(left_s, MIN_TIMER_S), self._wake_when_overdue, until_s)
+        else:
+            self._idle.set()
+
+    def _stop_timer(self) -> None:
+        if self._timer:
+            self._timer.cancel()
 
     def _give_up(self, poll: Poll, tries: int) -> None:
         del self._in_flight[poll]
@@ -67,9 +84,8 @@ class Poller:
             if poll.asks:
                 self.retries += 1
             poll.asks += 1
-            poll.asked_s = now_s = self._loop.time()
             # A frame that could not be sent times out like any other, which paces a full queue.
-            in_flight[poll] = now_s + (poll.timeout_s if poll.timeout_s > self._timeout_s else self._timeout_s)
+            in_flight[poll] = poll.asked_s = self._loop.time()
             self._link.send(poll.frame_id, poll.data)
 
     def _take_first_with_room(self) -> Poll | None:

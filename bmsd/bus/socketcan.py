@@ -18,6 +18,7 @@ from bmsd.config.root import Can
 FRAME = struct.Struct("=IB3x8s")  # This is Linux's struct can_frame.
 FRAME_BYTES = FRAME.size
 ERROR_FLAG, REMOTE_FLAG, BUS_OFF = 0x2000_0000, 0x4000_0000, 0x40
+NOT_DATA = ERROR_FLAG | REMOTE_FLAG
 CONTROLLER_ERROR = 0x04  # CAN_ERR_CRTL, in the ID of an error frame
 RECEIVE_OVERFLOW = 0x01  # CAN_ERR_CRTL_RX_OVERFLOW, in its second byte
 OVERFLOW_SHOWN_S = 10.0
@@ -110,17 +111,20 @@ class SocketCanLink(Link):
         if len(frame) != FRAME_BYTES:
             return True  # CAN FD
         frame_id, length, data = FRAME.unpack(frame)
-        if frame_id & ERROR_FLAG:
-            self.error_frames += 1
-            if frame_id & CONTROLLER_ERROR and data[1] & RECEIVE_OVERFLOW:
-                self._overflowed_s = time.monotonic()
-            if frame_id & BUS_OFF:
-                remedy = "check wiring and bit rate, and that restart-ms is set if the driver takes it"
-                self.failure = f"{self.name} is bus-off; {remedy}"
-        elif not frame_id & REMOTE_FLAG:
+        if not frame_id & NOT_DATA:
             self.failure = None
             self.on_frame(frame_id, data[:length])
+        elif frame_id & ERROR_FLAG:
+            self._note_error(frame_id, data)
         return True
+
+    def _note_error(self, frame_id: int, data: bytes) -> None:
+        self.error_frames += 1
+        if frame_id & CONTROLLER_ERROR and data[1] & RECEIVE_OVERFLOW:
+            self._overflowed_s = time.monotonic()
+        if frame_id & BUS_OFF:
+            remedy = "check wiring and bit rate, and that restart-ms is set if the driver takes it"
+            self.failure = f"{self.name} is bus-off; {remedy}"
 
     def _fail(self, error: Exception) -> None:
         name, number = self.name, getattr(error, "errno", None)

@@ -4,11 +4,12 @@ import asyncio
 import math
 from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
 
 from bmsd.bus.link import Frame, Link
 from bmsd.bus.pacer import Pacer
 from bmsd.bus.poll import IN_FLIGHT, MAX_IN_FLIGHT, WIDEST_WINDOW, Poll
-from bmsd.bus.poller import Poller
+from bmsd.bus.poller import MIN_TIMER_S, Poller
 from bmsd.core.controller import PackState
 from bmsd.core.types import Decision
 from bmsd.devices.driver import Driver
@@ -16,7 +17,6 @@ from bmsd.devices.transmission import Slot, Transmission
 
 TRIES = 3
 STAGGER_FRACTION = 0.5  # This much of the spare time is used, so that the last replies come before the next cycle.
-MIN_STAGGER_S = 0.001  # uvloop has no shorter timer
 MAX_STAGGER_S = 0.01  # A BMW board's replies last about this long.
 PACED_GAP_S = 0.02
 PACED_STALE_AFTER_S = 1.0
@@ -49,7 +49,7 @@ class Port:
 
     async def poll(self, decisions: Mapping[str, Decision], cycle_s: float, until_s: float) -> None:
         self._cycle_s = cycle_s
-        polls = [poll for driver in self._drivers for poll in driver.begin(decisions)]
+        polls = chain(*[driver.begin(decisions) for driver in self._drivers])
         await self.poller.exchange(polls, TRIES, until_s)
 
     async def use_spare_time(self, until_s: float) -> None:
@@ -67,7 +67,7 @@ class Port:
         """
         start_s = self._loop.time()
         gap_s = min(MAX_STAGGER_S, STAGGER_FRACTION * (until_s - start_s) / len(frames))
-        if gap_s < MIN_STAGGER_S:
+        if gap_s < MIN_TIMER_S:
             return [Poll(frame_id, data, device=frame_id, window=WIDEST_WINDOW) for frame_id, data in frames]
         for number, frame in enumerate(frames):
             await asyncio.sleep(start_s + number * gap_s - self._loop.time())

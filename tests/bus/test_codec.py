@@ -5,8 +5,8 @@ import random
 import cantools
 import pytest
 
-from bmsd.bus.codec import read_dbc
-from bmsd.paths import SHIPPED
+from bmsd.bus.codec import MAX_EXCERPT_VALUES, read_dbc
+from bmsd.paths import DEFAULT_DBC, SHIPPED
 
 
 @pytest.mark.parametrize("path", sorted((SHIPPED / "dbc").glob("*.dbc")), ids=lambda path: path.name)
@@ -20,5 +20,17 @@ def test_every_shipped_message_reads_and_writes_as_cantools_does(path):
             values = ours.decode(data)
             assert values == pytest.approx(scaled | absent, abs=1e-9)
             assert ours.decode(data + b"\xff") == values
+            bits = int.from_bytes(data + b"\xff", "little")
+            assert ours.decode_bits(bits) == values
+            assert {signal: each[bits & each.mask] for signal, each in ours.excerpts.items()} == values
             if all(signal.length <= 53 for signal in theirs.signals):  # A longer one is text, and fits no float.
                 assert ours.encode(values) == theirs.encode(raws, scaling=False, strict=False)
+
+
+def test_an_excerpt_stays_small_and_right_however_many_values_it_sees():
+    reply = read_dbc(DEFAULT_DBC)["CellReply"]
+    voltage = reply.excerpts["VoltageA"]
+    for millivolts in [*range(5000), *range(5000)]:
+        bits = int.from_bytes(reply.encode({"VoltageA": millivolts / 1000, "Sequence": millivolts % 64}), "little")
+        assert voltage[bits & voltage.mask] == millivolts / 1000
+        assert len(voltage) <= MAX_EXCERPT_VALUES

@@ -4,16 +4,17 @@ from collections import deque
 from collections.abc import Collection, Mapping
 from operator import attrgetter
 
-from bmsd.bus.codec import Message
+from bmsd.bus.codec import Excerpt, Message
 from bmsd.bus.link import EXTENDED_ID, Frame
 from bmsd.config.live import LiveConfig
 from bmsd.config.root import Config
 from bmsd.core.types import Decision, Readings
 from bmsd.devices.driver import Driver
 from bmsd.devices.nodes.accessories import accessories_of
+from bmsd.devices.nodes.header import header_of
 from bmsd.devices.nodes.node import Node, Request
 from bmsd.devices.nodes.pace import Pace
-from bmsd.devices.nodes.pack import PackNodes, contradicts_itself
+from bmsd.devices.nodes.pack import PackNodes
 from bmsd.devices.nodes.protocol import RESERVED_IDS, Codec
 from bmsd.errors import UserError
 
@@ -36,7 +37,7 @@ class NodeDriver(Driver):
         self._accessories = accessories_of(config, codec)
         self.nodes += [accessory.node for accessory in self._accessories]
         self._owners: dict[int, str] = {}  # The owner of each frame ID.
-        self._replies: dict[int, tuple[Message, dict[int | None, Request]]] = {}
+        self._replies: dict[int, tuple[Message, Excerpt, dict[int | None, Request]]] = {}
         self._commands: dict[int, tuple[PackNodes, Node]] = {}
         for pack in self.packs.values():
             for node in pack.nodes:
@@ -65,7 +66,9 @@ class NodeDriver(Driver):
     def _route(self, pack: PackNodes, node: Node) -> None:
         self._commands[self._claim(node.identity.poll, node)] = pack, node
         for request in node.all_requests:
-            _, pages = self._replies.setdefault(self._claim(request.reply, node), (request.reply, {}))
+            *_, pages = self._replies.setdefault(
+                self._claim(request.reply, node), (request.reply, header_of(request.reply), {})
+            )
             pages[request.page if "Page" in request.reply.fields else None] = request
 
     def _route_bleed(self, message: Message) -> None:
@@ -74,7 +77,7 @@ class NodeDriver(Driver):
             for request in pack.may_regulate:
                 frame_id = message.base_id + request.node.id
                 if _exists(frame_id) and not any(frame_id in ids for ids in (self._owners, INVERTER_IDS, RESERVED_IDS)):
-                    self._replies[frame_id] = message, {None: request}
+                    self._replies[frame_id] = message, header_of(message), {None: request}
                     self._bleed_ids[frame_id] = request
                     request.bleed_reply = message
 
@@ -120,9 +123,8 @@ class NodeDriver(Driver):
         self._pace.review(decisions)
         self.timing = self._pace.timing
         self.write_polls(self.sequence + 1, decisions)
-        present = [node for node in self.nodes if node.is_identified]
-        present.sort(key=attrgetter("silent_cycles"))
-        return [request for node in present for request in node.requests]
+        nodes = sorted(self.nodes, key=attrgetter("silent_cycles"))
+        return [request for node in nodes if node.is_identified for request in node.requests]
 
     def command(self, pack: str, outputs: frozenset[str]) -> list[Frame]:
         frame = self.packs[pack].relay_frame(outputs)
@@ -152,7 +154,7 @@ class NodeDriver(Driver):
     def write_polls(self, sequence: int, decisions: Mapping[str, Decision]) -> None:
         """A cycle's polls carry the last decisions. With none, they turn everything off."""
         for request in self._requests:
-            if request.asks or request.owed:
+            if request.asks > len(request.payloads) or request.owed:
                 request.close(self.sequence)
         self.sequence = sequence % self.sequences
         self._is_round_over = False
@@ -175,19 +177,19 @@ class NodeDriver(Driver):
             if frame_id in self._commands:
                 self._hear_command(*self._commands[frame_id], data)
             return None
-        message, pages = route
-        values = message.decode(data)
-        if values is None or ("Armed" in values and contradicts_itself(values)):
+        message, headers, pages = route
+        bits = int.from_bytes(data, "little")
+        if len(data) < message.length or (header := headers[bits & headers.mask]) is None:
             return None
-        request = pages.get(values.get("Page"))
-        if request is None:
+        sequence, page, has_restarted = header
+        if (request := pages.get(page)) is None:
             return None
-        if values["Sequence"] != self.sequence:
-            request.node.hear_late(request, values, now_s)
+        if sequence != self.sequence:
+            request.node.hear_late(request, message.decode_bits(bits), now_s)
             return None
         if not request.asks:
             return None
-        request.node.hear(request, data, values, now_s, self._is_round_over)
+        request.node.hear(request, message, bits, has_restarted, now_s, self._is_round_over)
         return request
 
     def _hear_command(self, pack: PackNodes, node: Node, data: bytes) -> None:

@@ -1,6 +1,7 @@
 """One node as the master sees it: its polls, its identity, and whether it is there."""
 
 from collections import deque
+from typing import NamedTuple
 
 from bmsd.bus.codec import Message, Values
 from bmsd.bus.poll import Poll
@@ -12,19 +13,32 @@ ROUND_TRIPS = 32
 LATENCY_QUANTILE = 0.8  # The slowest few are left out, since a stall of this computer looks the same.
 
 
+class Description(NamedTuple):
+    """What a node last said of itself. It holds while the node is away."""
+
+    serial: int | None = None
+    needs_calibration: bool = False
+    regulates_bleed: bool = False
+
+
 class Request(Poll):
     """The poll for one page, and its answer in this cycle."""
 
-    __slots__ = ("bleed_reply", "node", "owed", "page", "payloads", "poll", "reply", "values")
+    __slots__ = ("answered_by", "bits", "bleed_reply", "node", "owed", "page", "payloads", "poll", "reply")
 
     def __init__(self, node: "Node", poll: Message, page: int, reply: Message) -> None:
         super().__init__(poll.base_id + node.id, device=node)
         self.node, self.poll, self.page, self.reply = node, poll, page, reply
         self.bleed_reply: Message | None = None  # It may answer in place of `reply`, if the node regulates its bleed.
-        self.payloads: tuple[bytes, ...] = ()
-        self.values: Values | None = None
+        self.payloads: tuple[int, ...] = ()  # Each reply's data, as one little-endian number.
+        self.answered_by: Message | None = None  # This and the next are the reply that is believed, if there is one.
+        self.bits = 0
         # For each earlier sequence number: the replies still owed, and since when.
         self.owed: dict[int, tuple[int, float | None]] = {}
+
+    @property
+    def values(self) -> Values | None:
+        return self.answered_by.decode_bits(self.bits) if self.answered_by else None
 
     @property
     def replies(self) -> tuple[Message, ...]:
@@ -46,7 +60,7 @@ class Request(Poll):
             self.asks = 0
             self.timed_out = self.is_answered = False
             self.payloads = ()
-            self.values = None
+            self.answered_by = None
 
 
 class Node:
@@ -59,9 +73,7 @@ class Node:
         self.subjects: set[Subject] = set()  # What cannot be known without this node.
         self.is_identified = False  # Only then are its frames believed.
         self.needs_identity = True
-        # These three are what it last said, and they hold while the node is away.
-        self.needs_calibration = self.regulates_bleed = False
-        self.serial: int | None = None
+        self.description = Description()
         self.mismatch: tuple[str, float] | None = None
         self.silent_cycles = 0
         self.notices: set[str] = set()
@@ -77,26 +89,27 @@ class Node:
     def all_requests(self) -> tuple[Request, ...]:
         return *self.requests, self.identity
 
-    def hear(self, request: Request, data: bytes, values: Values, now_s: float, is_round_over: bool) -> None:
+    def hear(
+        self, request: Request, message: Message, bits: int, has_restarted: bool, now_s: float, is_round_over: bool
+    ) -> None:
         """Take a reply that echoes this cycle's sequence number."""
         if len(request.payloads) >= request.asks:
             self.needs_identity = True  # A repeated frame, or a twin? Serial numbers will tell.
-            if len({data, *request.payloads}) > request.asks:
+            if len({bits, *request.payloads}) > request.asks:
                 self.notices.add("duplicate_node_id")
             return
-        request.payloads += (data,)
+        request.payloads += (bits,)
         if request.asked_s is not None:  # From the poll's last repeat, so that a lost frame never passes for latency.
             self.round_trips_s.append(now_s - request.asked_s)
-        if is_round_over and request is not self.identity and request.values is None:
+        if is_round_over and request is not self.identity and request.answered_by is None:
             self._note_lateness()
         if request is self.identity:
-            self._identify(values)
-            request.values = values
-        elif values["Restarted"]:
+            self._identify(message.decode_bits(bits))
+        elif has_restarted:
             self.notices.add("node_restarted")
             self.is_identified, self.needs_identity = False, True
-        else:
-            request.values = values
+            return
+        request.answered_by, request.bits = message, bits
 
     def hear_late(self, request: Request, values: Values, now_s: float) -> None:
         """Take a reply to an earlier cycle. Its readings are too old to use, but an identity does not age."""
@@ -121,23 +134,21 @@ class Node:
             self.mismatch = "wrong_protocol", values["ProtocolVersion"]
         elif self.cells not in (None, values.get("CellCount")):
             self.mismatch = "wrong_cell_count", values["CellCount"]
-        needs_calibration, regulates_bleed = bool(values.get("NeedsCalibration")), bool(values.get("RegulatesBleed"))
-        said = needs_calibration, regulates_bleed, values["Serial"]
-        has_changed = self.mismatch or said != (self.needs_calibration, self.regulates_bleed, self.serial)
+        said = Description(values["Serial"], bool(values.get("NeedsCalibration")), bool(values.get("RegulatesBleed")))
+        has_changed = self.mismatch or said != self.description
         if has_changed and not self.needs_identity:
             # It has not restarted, so the frame is more likely garbled than the node changed. Ask again.
             self.mismatch, self.needs_identity = None, True
             return
         self.is_identified = self.mismatch is None
         self.needs_identity = not self.is_identified
-        self.needs_calibration = self.is_identified and needs_calibration
-        self.regulates_bleed, self.serial = regulates_bleed, values["Serial"]
+        self.description = said if self.is_identified else said._replace(needs_calibration=False)
 
     def conclude(self, findings: Findings) -> bool:
         """End the cycle's poll. False if nothing believable came from this node."""
         answered = False
         for request in self.requests:  # This runs for every node in every cycle, and `any` takes twice as long.
-            answered = answered or request.values is not None
+            answered = answered or request.answered_by is not None
         if answered:
             self.silent_cycles = 0
         elif any(request.timed_out for request in self.requests):

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from operator import attrgetter
+from itertools import compress
+from typing import Any
 
 from bmsd.bus.codec import Message, Values
 from bmsd.bus.link import Frame
@@ -13,11 +14,13 @@ from bmsd.config.pack import Pack
 from bmsd.core.control.reasons import listing
 from bmsd.core.types import Readings, Subject
 from bmsd.devices.nodes.bleed import RegulatedBleed
-from bmsd.devices.nodes.node import Node, Request
+from bmsd.devices.nodes.node import Description, Node, Request
 from bmsd.devices.nodes.protocol import LATER_LINES, NODE_OUTPUTS, Codec, cell_pages
 
 MAX_CELLS_NAMED = 16
 FEEDBACKS = {relay: f"{relay.capitalize()}Feedback" for relay in RELAYS}
+
+Source = tuple[Request, str]  # A page, and the name of a signal in its reply.
 
 
 class PackNodes:
@@ -29,14 +32,17 @@ class PackNodes:
         self.last_relay_data = b""
         self.other_master = False
         self._live, pack = live, live.pack
-        # Each has its first cell, its number of cells, and whether it has a temperature.
-        self._cell_pages: list[tuple[Request, int, int, bool]] = []
+        # Where each cell's voltage, each cell's bleed level and each temperature come from, in the pack's order.
+        self._voltages: list[Source] = []
+        self._levels: list[Source] = []
+        self._temperatures: list[Source] = []
+        self._cells_of: dict[Request, list[int]] = {}  # The indexes of the cells on each page that has any.
         self.may_regulate: dict[Request, int] = {}  # The only page of each node with one cell, and that cell's index.
         self._regulated: dict[Request, RegulatedBleed] = {}  # Those of them that say that they regulate.
-        self._identities: list[tuple[int | None, bool]] = []
+        self._identities: list[Description] = []
+        self._needs_calibration = False
         self._serials: dict[int, str] = {}
         self._other_pages: dict[str, Request] = {}
-        self._cells = self._temperatures = 0
         self._has_sent_lines = False  # The pack node has answered PackLines since it was last identified.
         cell_messages = codec["CellPoll"], codec["CellReply"], codec["CellIdentity"]
         for settings in pack.cell_nodes:
@@ -55,14 +61,16 @@ class PackNodes:
         node = Node("node", settings.id, poll, identity, settings.cells)
         for page in range(cell_pages(settings.cells, settings.temperatures)):
             node.requests.append(request := Request(node, poll, page, reply))
-            cells = max(0, min(2, settings.cells - 2 * page))
-            self._cell_pages.append((request, self._cells + 2 * page, cells, page < settings.temperatures))
+            for slot in "AB"[: max(0, settings.cells - 2 * page)]:
+                self._voltages.append((request, f"Voltage{slot}"))
+                self._levels.append((request, f"Applied{slot}"))
+                self._cells_of.setdefault(request, []).append(len(self._voltages) - 1)
+                node.subjects.add(Subject("cell", len(self._voltages)))
+            if page < settings.temperatures:
+                self._temperatures.append((request, "Temperature"))
+                node.subjects.add(Subject("temperature", len(self._temperatures)))
         if settings.cells == len(node.requests) == 1:
-            self.may_regulate[node.requests[0]] = self._cells
-        node.subjects.update(Subject("cell", self._cells + n + 1) for n in range(settings.cells))
-        node.subjects.update(Subject("temperature", self._temperatures + n + 1) for n in range(settings.temperatures))
-        self._cells += settings.cells
-        self._temperatures += settings.temperatures
+            self.may_regulate[node.requests[0]] = len(self._voltages) - 1
         self.nodes.append(node)
         return node
 
@@ -91,10 +99,9 @@ class PackNodes:
             data = _poll_data(poll, lease_s, sequence, page)
             for request in requests:
                 request.reset(data)
-        for request, first, cells, _ in self._cell_pages if any(bleed_pct) else ():
-            if cells and (bleed_pct[first] or bleed_pct[first + cells - 1]):
-                levels_pct = bleed_pct[first : first + cells]
-                request.data = _poll_data(request.poll, lease_s, sequence, request.page, *levels_pct)
+        for request, _ in compress(self._levels, bleed_pct):
+            levels_pct = [bleed_pct[index] for index in self._cells_of[request]]
+            request.data = _poll_data(request.poll, lease_s, sequence, request.page, *levels_pct)
         for request, bleed in self._regulated.items():
             level_pct = bleed_pct[self.may_regulate[request]] if bleed_pct else 0
             levels = bleed.ask(self._live.pack.balancing.max_current_a * level_pct / 100)
@@ -102,20 +109,20 @@ class PackNodes:
             request.data = _poll_data(request.poll, lease_s, sequence, page, *levels)
 
     def _follow_identities(self) -> None:
-        identities = list(map(attrgetter("serial", "regulates_bleed"), self.nodes))
+        identities = [node.description for node in self.nodes]
         if identities == self._identities:
             return
         self._identities = identities
+        self._needs_calibration = any(each.needs_calibration for each in identities)
         self._serials = {
-            number: f"{int(request.node.serial):08X}"
-            for request, first, cells, _ in self._cell_pages
-            if request.node.serial is not None
-            for number in range(first + 1, first + cells + 1)
+            number: f"{int(request.node.description.serial):08X}"
+            for number, (request, _) in enumerate(self._voltages, 1)
+            if request.node.description.serial is not None
         }
         self._regulated = {
             request: self._regulated.get(request) or RegulatedBleed(index)
             for request, index in self.may_regulate.items()
-            if request.node.regulates_bleed and request.bleed_reply
+            if request.node.description.regulates_bleed and request.bleed_reply
         }
 
     def relay_frame(self, outputs: frozenset[str]) -> Frame | None:
@@ -138,7 +145,7 @@ class PackNodes:
         self._report_cells(readings)
         if self._regulated:
             self._report_bleeds(readings)
-        if self._live.pack.calibration or any(map(attrgetter("needs_calibration"), self.nodes)):
+        if self._live.pack.calibration or self._needs_calibration:
             self._set_aside_uncalibrated(readings)
         if "PackReply" in self._other_pages:
             self._report_pack_node(readings, is_silent=self.nodes[-1] in silent)
@@ -148,22 +155,10 @@ class PackNodes:
             readings.current_a = self._answer("CellCurrent").get("Current")
 
     def _report_cells(self, readings: Readings) -> None:
-        cell_v, bleed_pct, temperature_c = [], [], []
-        for request, _, cells, has_temperature in self._cell_pages:
-            values = request.values or {}
-            if cells:
-                cell_v.append(values.get("VoltageA"))
-                bleed_pct.append(values.get("AppliedA", 0))
-            if cells == 2:
-                cell_v.append(values.get("VoltageB"))
-                bleed_pct.append(values.get("AppliedB", 0))
-            if has_temperature:
-                temperature_c.append(values.get("Temperature"))
-
-        # The nodes' cells and temperatures are the first of the pack's.
-        readings.cell_v = [*cell_v, *readings.cell_v[self._cells :]]
-        readings.bleed_pct = [*bleed_pct, *readings.bleed_pct[self._cells :]]
-        readings.temperature_c = [*temperature_c, *readings.temperature_c[self._temperatures :]]
+        """The nodes' cells and temperatures are the first of the pack's."""
+        readings.cell_v = [*_read(self._voltages, None), *readings.cell_v[len(self._voltages) :]]
+        readings.bleed_pct = [*_read(self._levels, 0), *readings.bleed_pct[len(self._levels) :]]
+        readings.temperature_c = [*_read(self._temperatures, None), *readings.temperature_c[len(self._temperatures) :]]
 
     def _report_bleeds(self, readings: Readings) -> None:
         bleed_a, bleed_pct = {}, list(readings.bleed_pct)
@@ -180,13 +175,14 @@ class PackNodes:
 
     def _set_aside_uncalibrated(self, readings: Readings) -> None:
         """Such a cell is shown, but counts as not known. So its error can latch nothing, and teach no estimate."""
-        asking: list[int] = []
-        for request, first, cells, _ in self._cell_pages:
-            if request.node.needs_calibration:
-                asking += range(first + 1, first + cells + 1)
+        asking = {
+            number
+            for number, (request, _) in enumerate(self._voltages, 1)
+            if request.node.description.needs_calibration
+        }
         entries, serials = self._live.pack.calibration, self._serials
         replaced = {entry.cell for entry in entries if entry.cell in serials and not entry.is_for(serials)}
-        numbers = sorted(set(asking) - {entry.cell for entry in entries} | replaced)
+        numbers = sorted(asking - {entry.cell for entry in entries} | replaced)
         if not numbers:
             return
         named = f"{'cell' if len(numbers) == 1 else 'cells'} {listing(numbers, MAX_CELLS_NAMED)}"
@@ -243,10 +239,21 @@ class PackNodes:
     def _answer(self, page: str) -> Values:
         """Empty if the page was not answered, or is not asked for."""
         request = self._other_pages.get(page)
-        return request.values if request and request.values else {}
+        return (request and request.values) or {}
 
 
-@lru_cache(maxsize=4096)
+def _read(sources: Sequence[Source], unanswered: float | None) -> list[Any]:
+    values = []
+    for request, name in sources:
+        if request.answered_by is None:
+            values.append(unanswered)
+        else:
+            signal = request.answered_by.excerpts[name]
+            values.append(signal[request.bits & signal.mask])
+    return values
+
+
+@lru_cache(maxsize=1024)
 def _poll_data(poll: Message, lease_s: float, sequence: int, page: int, level_a: int = 0, level_b: int = 0) -> bytes:
     return poll.encode({"Sequence": sequence, "Page": page, "LevelA": level_a, "LevelB": level_b, "Lease": lease_s})
 
@@ -255,11 +262,6 @@ def _poll_data(poll: Message, lease_s: float, sequence: int, page: int, level_a:
 def _relay_data(message: Message, outputs: frozenset[str], lease_s: float) -> bytes:
     states = {output.capitalize(): float(output in outputs) for output in NODE_OUTPUTS}
     return message.encode(states | {"Lease": lease_s})
-
-
-def contradicts_itself(reply: Values) -> bool:
-    """A disarmed node drives no relay. A serial line has no checksum, and one such reply would open the pack."""
-    return reply.get("Armed") == 0 and any(reply.get(f"{relay.capitalize()}Applied") for relay in RELAYS)
 
 
 def _is_set(value: float | None) -> bool | None:

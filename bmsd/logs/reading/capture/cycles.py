@@ -118,6 +118,6 @@ class Cycles:
 
     def _conclude(self, cycle: Cycle, now_s: float) -> Cycle:
         if cycle.readings is None:
-            cycle.answers = sum(r.values is not None for node in self._driver.nodes for r in node.requests)
+            cycle.answers = sum(r.answered_by is not None for node in self._driver.nodes for r in node.requests)
             cycle.readings = self._gather([self._driver], now_s)
         return cycle
