@@ -10,6 +10,7 @@ from array import array
 from itertools import pairwise
 from pathlib import Path
 
+import bmsd.cli.run  # noqa: F401 (what the real command imports counts towards the memory)
 from bench import p99_ms
 from bench.transport import BMW, LEAF, NODE_LAYOUTS, config_for, wires
 from bmsd.daemon.daemon import Daemon
@@ -18,7 +19,7 @@ from bmsd.daemon.loop import run_until_stopped
 from bmsd.devices.plan import BusPlan
 
 WARM_UP_S = 1.5
-CAR_WARM_UP_S = 5  # A car's pack has a load to precharge.
+CAR_WARM_UP_S = 8  # A car's pack has a load to precharge.
 KEEP_ALIVE_ID = 0x1D4
 
 
@@ -52,6 +53,18 @@ def time_keep_alives(link):
     return sent_s
 
 
+def time_cycles(control_loop):
+    """Returns each cycle's time from when it was due until its last observer ran, and the loop's CPU time by then."""
+    lasted_s, cpu_s = array("d"), array("d")
+
+    def note(cycle):
+        lasted_s.append(time.monotonic() - cycle.now_s)
+        cpu_s.append(time.thread_time())
+
+    control_loop.observers.append(note)
+    return lasted_s, cpu_s
+
+
 def is_at_work(layout, decision):
     if layout == LEAF:
         return "main" in decision.outputs
@@ -61,8 +74,9 @@ def is_at_work(layout, decision):
 async def main(layout, descriptors, seconds, story, folder):
     plan = BusPlan(config_for(layout))
     plan.check_load()
-    link, more_links, gpio = wires(plan.config, descriptors)
-    daemon = Daemon(plan, link, Path(folder, "sock"), Path(folder), more_links=more_links, gpio=gpio)
+    link, more_links, inverter_link, gpio = wires(plan.config, descriptors)
+    wiring = {"inverter_link": inverter_link, "more_links": more_links, "gpio": gpio}
+    daemon = Daemon(plan, link, Path(folder, "sock"), Path(folder), **wiring)
     control_loop, task = daemon.control_loop, asyncio.create_task(daemon.run())
     if story == "trips":
         control_loop.observers.append(lambda cycle: forget_trips(control_loop.controllers["main"].protection))
@@ -78,12 +92,15 @@ async def main(layout, descriptors, seconds, story, folder):
     before(control_loop.poller._idle, "set", lambda: last_reply_s.__setitem__(0, time.monotonic()))
     before(control_loop._system, "regulate", lambda switchings: reactions_s.append(time.monotonic() - last_reply_s[0]))
     keep_alives_s = time_keep_alives(link) if layout == LEAF else ()
+    lasted_s, loop_cpu_s = time_cycles(control_loop)
     cpu_s, missed = time.process_time(), control_loop.missed_cycles
     await asyncio.sleep(float(seconds))
     cpu_s, decision = time.process_time() - cpu_s, control_loop.latest.decisions["main"]
     assert story == "trips" or (is_at_work(layout, decision) and not decision.faults), decision
     result = {
         "cpu_ms": 1000 * cpu_s / len(starts_s),
+        "worst_cpu_ms": 1000 * max(later - earlier for earlier, later in pairwise(loop_cpu_s)),
+        "worst_cycle_ms": 1000 * max(lasted_s),
         "start_p99_ms": p99_ms(starts_s),
         "missed": control_loop.missed_cycles - missed,
         "memory_mib": memory_mib(),

@@ -11,10 +11,12 @@ import sys
 import tempfile
 from pathlib import Path
 
-from bench.trees import RELEASE, ROOT, export
+from bench.runs import pin_to_one_core
+from bench.trees import RELEASE, ROOT, exported
 from bmsd.core.curves import interpolate
 
-ROWS = {1: 40_000, 16: 15_000}  # for each number of cells
+ROWS = {1: 40_000, 16: 15_000, 96: 10_000}  # for each number of cells
+ROUNDS = 3
 CAPACITY_AH = 50
 OCV_SOC, OCV_V = (0.1, 0.3, 0.5, 0.6, 0.8, 1.0), (3.33, 3.545, 3.668, 3.77, 3.95, 4.18)
 
@@ -69,7 +71,13 @@ def replay(tree, log, config):
     return cpu_s, {name: values for name, *values in columns}
 
 
-def compare(old_tree, folder, cells, rounds):
+def compare(old_tree, cells, rounds=ROUNDS):
+    """Returns how many times as fast this tree is."""
+    with tempfile.TemporaryDirectory() as folder:
+        return take_turns(old_tree, Path(folder), cells, rounds)
+
+
+def take_turns(old_tree, folder, cells, rounds):
     log, config, rows = folder / "drive.csv", folder / "bmsd.toml", ROWS[cells]
     write_log(log, cells, rows)
     config.write_text(f'[packs.main]\nchemistry = "nmc"\ncells = {cells}\ncapacity_ah = {CAPACITY_AH}\n')
@@ -82,25 +90,25 @@ def compare(old_tree, folder, cells, rounds):
         differing |= {name for name, values in old_columns.items() if new_columns.get(name) != values}
     ratios = [old / new for old, new in zip(old_s, new_s, strict=True)]
     print(
-        f"{cells}-cell log, {rows:,} rows: "
-        f"{rows / statistics.median(old_s):,.0f} rows/s then, {rows / statistics.median(new_s):,.0f} now; "
+        f"replay of {rows:,} rows of a {cells}-cell log, by CPU time, median of {rounds}: "
+        f"{rows / statistics.median(old_s):,.0f} rows/s in {old_tree.name}, "
+        f"{rows / statistics.median(new_s):,.0f} now; "
         f"ratio {statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f}); "
         + (f"columns differ: {', '.join(sorted(differing))}" if differing else "columns identical"),
         flush=True,
     )
+    return statistics.median(ratios)
 
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m bench.replay", description=__doc__)
     parser.add_argument("revision", nargs="?", default=RELEASE, help="default: %(default)s")
-    parser.add_argument("--rounds", type=int, choices=range(1, 10), default=3, metavar="1-9", help="default: 3")
+    parser.add_argument("--rounds", type=int, choices=range(1, 10), default=ROUNDS, metavar="1-9", help="default: 3")
     args = parser.parse_args()
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        export(args.revision, folder / "old")
-        print(f"{args.revision} against this tree, by CPU time; medians of {args.rounds}", flush=True)
+    pin_to_one_core()
+    with exported(args.revision) as old_tree:
         for cells in ROWS:
-            compare(folder / "old", folder, cells, args.rounds)
+            compare(old_tree, cells, args.rounds)
 
 
 if __name__ == "__main__":

@@ -21,23 +21,21 @@ NODE_LAYOUTS = {
 BMW = "BMW pack"
 LAYOUTS = [*NODE_LAYOUTS, BMW]
 
-LEAF = "Leaf pack"  # It is a ZE1, which sends and needs the most frames.
-LEAF_PACK = {
-    "chemistry": "nmc",
-    "cells": 96,
-    "capacity_ah": 110,
-    "devices": [{"driver": "leaf", "sim": {"family": "ze1"}}],
-    "relays": {"wiring": "main", "precharge_s": 1},
-    "gpio": {"main": 17, "precharge": 22, "heartbeat": 23},
-    "sim": {"load_a": 10},
-}
+LEAF = "Leaf and byd"
+
+
+def shipped(name):
+    return tomllib.loads((SHIPPED / "config" / name).read_text())
 
 
 def config_for(layout):
     if layout == LEAF:
-        return Config.model_validate({"packs": {"main": LEAF_PACK}, "can": {"channel": "vcan0"}})
+        document = shipped("leaf-house.toml")
+        document["packs"]["main"]["devices"][0]["sim"] = {"family": "ze1"}  # It sends and needs the most frames.
+        document["packs"]["main"]["sim"]["steps"] = []
+        return Config.model_validate(document)
     if layout == BMW:
-        document = tomllib.loads((SHIPPED / "config/used-car-pack.toml").read_text())
+        document = shipped("used-car-pack.toml")
         document["packs"]["main"]["sim"] |= {"steps": [], "load_a": 3}
         return Config.model_validate(document)
     nodes, cells, period_ms = NODE_LAYOUTS[layout]
@@ -48,8 +46,8 @@ def config_for(layout):
 
 
 def wire_count(layout):
-    """The bus of [can]; for a car's pack, also the GPIO lines, and for the BMW's, the charger's bus."""
-    return {BMW: 3, LEAF: 2}.get(layout, 1)
+    """The bus of [can]; for a car's pack, also the GPIO lines, and the charger's or the inverter's bus."""
+    return 1 if layout in NODE_LAYOUTS else 3
 
 
 def bus_socket(settings, descriptor):
@@ -61,12 +59,13 @@ def link_on(settings, descriptor):
 
 
 def wires(config, descriptors):
-    """The link of [can], those of [buses], and each pack's GPIO lines, from descriptors with commas between."""
+    """The links of [can], [buses] and the inverter, and each pack's GPIO lines. Commas part the descriptors."""
     unused = map(int, descriptors.split(","))
     link = link_on(config.can, next(unused))
     more_links = {name: link_on(bus, next(unused)) for name, bus in config.buses.items()}
+    inverter_link = config.inverter_can and link_on(config.inverter_can, next(unused))
     gpio = {name: RemoteLines(next(unused)) for name, pack in config.packs.items() if pack.gpio.lines}
-    return link, more_links, gpio
+    return link, more_links, inverter_link, gpio
 
 
 class RemoteLines:
