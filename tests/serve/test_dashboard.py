@@ -399,7 +399,7 @@ def test_a_welded_relay_is_not_called_open_and_its_latch_gives_the_command(show,
     expect(row(page, "Discharge relay").locator("b")).to_have_text("Welded")
     expect(page.locator(".verdict")).to_contain_text(re.compile(r"Discharging at (1\.9|2\.0)"))
     command = next(fault["command"] for fault in welded["packs"][NAME]["faults"] if fault["latched"])
-    expect(page.locator(".alarm", has_text="Latched").locator("code:visible").first).to_have_text(command)
+    expect(page.locator(".alarm").first.locator("code:visible")).to_have_text(command)
     expect(page.locator("main img")).to_have_count(0)
     expect_to_fit_a_phone(page)
 

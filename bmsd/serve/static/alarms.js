@@ -9,6 +9,7 @@ export function showAlarms(status, isStale) {
   const labelled = (alarms, level, owner) => alarms.map((alarm) => ({ ...alarm, level, owner }));
   const ofPacks = (key, level) => packs.flatMap(([name, pack]) => labelled(pack[key], level, packs.length > 1 ? name : ""));
   const alarms = [...ofPacks("faults", "fault"), ...ofPacks("warnings", "warning"), ...labelled(status.warnings, "warning", "bmsd")];
+  alarms.sort((a, b) => Boolean(b.latched) - Boolean(a.latched)); // A latch needs a person, so it goes first.
   fill(byId("alarms"), alarms, newAlarm, (card, alarm) => {
     card.className = `alarm card ${alarm.level}`;
     setText(card.querySelector(".kind"), alarm.latched ? "Latched" : LEVEL_WORDS[alarm.level]);

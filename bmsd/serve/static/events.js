@@ -14,6 +14,8 @@ const KINDS = {
   release: ["✓ Released", "ok"],
   clear: ["✓ Cleared", "ok"],
   reset: ["✓ Reset", "ok"],
+  open: ["Told to open", ""], // A welded relay has this event too.
+  close: ["Told to close", ""],
 };
 
 export class Events {

@@ -15,6 +15,7 @@ export function showVerdicts(status, isStale) {
     setText(card.querySelector(".health"), LEVEL_WORDS[health]);
     setText(card.querySelector(".headline"), isStale ? lastHeard : sentence(pack.headline));
     setText(card.querySelector(".activity"), isStale ? "" : sentence(pack.activity.text));
+    card.querySelector(".activity").className = `activity ${pack.activity.level}`;
     setText(card.querySelector(".note"), isStale ? "" : sinceText(pack));
   });
   if (!isStale) document.title = `${LEVEL_WORDS[status.health]} · bmsd`;
