@@ -96,7 +96,7 @@ export class Chart {
     };
     return {
       ...this.#size(),
-      padding: [8, 16, 0, 0],
+      padding: [8, 26, 0, 0],
       legend: { show: false },
       cursor: { y: false, points: { show: false }, drag: { x: this.#isDated, setScale: false }, sync: this.#isDated ? { key: "history", filters: { pub: (type) => type === "mousemove" || type === "mouseleave" } } : {} },
       scales: {
