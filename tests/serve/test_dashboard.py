@@ -178,6 +178,8 @@ def test_a_release_does_not_look_like_a_trip_and_each_pack_has_its_own_events(si
     site.set(sensor_reads_c={3: 50})
     trip, release = (page.locator(".event", has_text=word).first for word in ("Tripped", "Released"))
     expect(trip).to_contain_text("temperature 3 reached")
+    opening = page.locator(".event", has_text="Told to open").first
+    expect(opening).to_contain_text("charge relay: temperature 3 reached")  # It might be welded, so not "opened".
     site.set(sensor_reads_c={})
     expect(release).to_contain_text("cleared (was: temperature 3")
     assert colour(release.locator(".kind")) == colour(page.locator(".verdict.ok .health").first)

@@ -18,6 +18,9 @@ const KINDS = {
   close: ["Told to close", ""],
 };
 
+// A relay's event records the command. Its stored text says "opened", which is untrue of a welded relay.
+const textOf = ({ kind, text }) => (["open", "close"].includes(kind) ? text.replace(/ relay (opened|closed)/, " relay") : text);
+
 export class Events {
   #rolesOf;
   #pack;
@@ -83,7 +86,7 @@ export class Events {
       element(event.has_lead_up ? "summary" : "div", "event"),
       Object.assign(element("time", "note", dateTime(event.unix_s)), { dateTime: event.time }),
       element("span", `kind ${level}`, word),
-      holding(element("span", "text"), ...(event.pack ? [element("bdi", "note", event.pack), " "] : []), event.text),
+      holding(element("span", "text"), ...(event.pack ? [element("bdi", "note", event.pack), " "] : []), textOf(event)),
     );
     const item = Object.assign(element("li"), { value: event.id });
     return holding(item, event.has_lead_up ? withLeadUp(row, event, this.#rolesOf) : row);
