@@ -88,6 +88,7 @@ class Chemistry(Table):
     float_v: float | None = None  # A cell is held at this voltage after a charge, at 25 °C.
     compensation_v_per_k: float = 0  # The temperature compensation of the charge and float voltages.
     is_capacitor: bool = False  # Its SOC follows its voltage, between the config's limits.
+    charge_loss_pct: float = 0  # How much of a charge may go into gas and heat.
     keeps_charge: bool = False  # A healthy cell loses next to none, so a leak or a lost capacity can be judged.
     defaults: Defaults
     advice: Advice = Advice(why="")

@@ -175,7 +175,7 @@ class Estimator:
             tracker.update_from_voltages(cell_v, current_a, count, now_s)
         if tracker.is_full or not pack.reaches_full:  # If the limits stop short of full, none can be asked for.
             self._vague_s = 0.0
-        elif self._uncertainty_pct > VAGUE_PCT:
+        elif 200 * tracker.sigma > VAGUE_PCT:
             self._vague_s += count.elapsed_s
 
     def _summarise(self) -> None:
@@ -187,7 +187,7 @@ class Estimator:
             raise ArithmeticError("a cell's charge is not a number")
         self._held_ah = min(held_ah)
         self._room_ah = min([capacity_ah - ah for capacity_ah, ah in zip(capacities_ah, held_ah, strict=True)])
-        self._uncertainty_pct = min(100.0, 200 * tracker.sigma)
+        self._uncertainty_pct = min(100.0, 200 * tracker.claimed_sigma)
         mean_soc = sum(socs) / cells
         empty_soc = mean_soc - self._held_ah * cells / sum(capacities_ah)
         self._mean_v = self._live.pack.cells * self._circuit.mean_ocv_v(empty_soc, mean_soc)

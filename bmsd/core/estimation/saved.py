@@ -7,10 +7,11 @@ from typing import Any
 
 from bmsd.config.pack import Pack
 from bmsd.core.estimation.soc_filter import OFFSET_C, SOC, FullToFullInterval
+from bmsd.core.estimation.swings import SwingSums
 from bmsd.core.estimation.tracker import Tracker
 from bmsd.core.estimation.typical import TypicalVoltage
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 UNPROVEN_SIGMA = 0.1
 
 Saved = dict[str, Any]
@@ -37,7 +38,9 @@ def for_new_capacity(saved: Saved, pack: Pack) -> Saved:
 def upgraded(saved: Saved, pack: Pack) -> Saved:
     if "version" not in saved:
         saved = _from_format_1(saved, pack)
-    return _from_format_2(saved, pack) if saved["version"] == 2 else saved
+    if saved["version"] == 2:
+        saved = _from_format_2(saved, pack)
+    return saved | {"version": 4, "swings": None} if saved["version"] == 3 else saved
 
 
 def _from_format_2(saved: Saved, pack: Pack) -> Saved:
@@ -84,6 +87,7 @@ def dump(tracker: Tracker, checksum: int) -> Saved:
         "resistance_ohm": list(tracker.resistances.ohm),
         "residual_v": round(tracker.residual_v, 4),
         "doubt": round(tracker.doubt, 4),
+        "swings": list(astuple(tracker.swings.sums)),
         "filter": {
             "model": checksum,
             "values": list(soc_filter.values),
@@ -107,6 +111,7 @@ def load(tracker: Tracker, saved: Saved, checksum: int) -> None:
     tracker.doubt = saved["doubt"]
     if kept and kept["model"] == checksum:
         tracker.residual_v = saved["residual_v"]
+        tracker.swings.sums = SwingSums(*saved["swings"] or ())
         soc_filter.values, soc_filter.covariance = list(kept["values"]), [list(row) for row in kept["covariance"]]
         soc_filter.interval = kept["lap"] and FullToFullInterval(*kept["lap"])
         if isinstance(voltage, TypicalVoltage):

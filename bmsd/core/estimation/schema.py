@@ -8,8 +8,11 @@ from bmsd.core.estimation.outliers.evidence import Point
 from bmsd.core.estimation.typical import POINTS
 
 Signature = tuple[str, PositiveInt, PositiveFloat]  # The chemistry, the number of cells and the capacity.
-ADDED_IN_FORMAT_2 = {"version", "filter", "rested_v", "zero_a", "vague_s"}
-ADDED_IN_FORMAT_3 = {"charged_wh", "discharged_wh", "since_full_s", "saved_at_s", "residual_v", "doubt"}
+ADDED_IN_FORMAT = {
+    2: {"version", "filter", "rested_v", "zero_a", "vague_s"},
+    3: {"charged_wh", "discharged_wh", "since_full_s", "saved_at_s", "residual_v", "doubt"},
+    4: {"swings"},
+}
 
 
 class StoredFilter(BaseModel, extra="forbid", allow_inf_nan=False):
@@ -40,7 +43,7 @@ class StoredEstimate(BaseModel, extra="forbid", allow_inf_nan=False):
     resistance_ohm: list[PositiveFloat | None]
     charged_ah: NonNegativeFloat
     discharged_ah: NonNegativeFloat
-    version: Literal[2, 3] = 2
+    version: Literal[2, 3, 4] = 2
     filter: StoredFilter | None = None
     rested_v: float | None = None
     zero_a: float = 0.0
@@ -51,10 +54,11 @@ class StoredEstimate(BaseModel, extra="forbid", allow_inf_nan=False):
     saved_at_s: float | None = None
     residual_v: float = 0.0
     doubt: NonNegativeFloat = 0.0
+    swings: tuple[NonNegativeFloat, float, NonNegativeFloat, NonNegativeFloat] | None = None
 
     @model_validator(mode="after")
     def _check_completeness(self) -> Self:
-        needed = ADDED_IN_FORMAT_2 | ADDED_IN_FORMAT_3 if self.version == 3 else ADDED_IN_FORMAT_2
+        needed = {key for version, keys in ADDED_IN_FORMAT.items() if version <= self.version for key in keys}
         missing = needed - self.model_fields_set
         if missing and "version" in self.model_fields_set:
             raise ValueError(f"it lacks {', '.join(sorted(missing))}")

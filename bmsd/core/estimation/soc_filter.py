@@ -27,6 +27,7 @@ UNSEEN_DRAIN_C = 3e-5  # This is a self-discharge of about 2 % a month.
 COUNT_WALK = 0.005  # The count's random walk over one full charge.
 MIN_INTERVAL_H = 20.0
 END_ROOM = 0.08  # How far a count may run past empty or full.
+NEAR_END = (0.05, 0.1)  # A bound this close to empty or full is mostly the end of the curve.
 
 
 @dataclass(slots=True)
@@ -130,8 +131,8 @@ class SocFilter(Kalman):
         if sigma <= FULL_SOC:
             self.interval = FullToFullInterval(soc)
 
-    def confine(self, lowest: float, highest: float) -> None:
-        """Cuts the claimed range down to these bounds. To hear the same bounds again tells nothing new."""
+    def confine(self, lowest: float, highest: float, moved: float) -> None:
+        """Cuts the claimed range down to these bounds, after `moved` was counted. The same bounds tell nothing new."""
         reach = 2 * self.sigma(SOC)
         # Near empty or full, the bounds say only that the curve ends. That must not move a count from a full charge.
         if self.interval:
@@ -141,8 +142,12 @@ class SocFilter(Kalman):
         # A range that the bounds leave little of was more likely wrong than it is now right. It is pushed, and grows.
         missing = max(0.0, min(2 * reach, (highest - lowest) / 2) - (high - low))
         low, high = max(lowest, low - 2 * missing), min(highest, high + 2 * missing)
-        # In an idle pack, the uncertainty grows but nothing suggests that the charge has moved.
-        soc = max(low, min(high, self.soc)) if self._is_idle else (low + high) / 2
+        kept, soc = max(low, min(high, self.soc)), (low + high) / 2
+        if self._is_idle:  # The uncertainty grows, but nothing suggests that the charge has moved.
+            soc = kept
+        # A range that merely reaches an end of the curve may slow the estimate, but must not make it fall on charge.
+        at_end = interpolate(NEAR_END, (1.0, 0.0), 1 - highest if kept > soc else lowest)
+        soc += math.copysign(at_end * max(0.0, abs(kept - soc) - moved / 2), kept - soc)
         self.impose(SOC, soc, max(FULL_SOC, (soc - low) / 2, (high - soc) / 2))
 
     def take_capacity(self, fraction: float, soc: float, sigma: float) -> None:

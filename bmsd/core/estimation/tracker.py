@@ -13,7 +13,9 @@ from bmsd.core.estimation.full_charge import FullChargeDetector
 from bmsd.core.estimation.gaps import socs_explaining
 from bmsd.core.estimation.health import Resistances
 from bmsd.core.estimation.soc_filter import FULL_SOC, GAIN, OFFSET_C, SOC
-from bmsd.core.estimation.typical import BOUNDS_ROOM, TypicalVoltage
+from bmsd.core.estimation.swings import SwingComparison
+from bmsd.core.estimation.typical import BOUNDS_ROOM, GENTLE_DROP, TAUGHT_SOC, TypicalVoltage
+from bmsd.core.estimation.unseen_current import UnseenCurrent
 from bmsd.core.safety.debounce import DebounceCounter
 
 REST_C_RATE, REST_S = 1 / 30, 900.0
@@ -28,6 +30,7 @@ CONFIDENT_SIGMA = 0.05
 MAX_PARTING = 0.5  # Unequal capacities can part two cells by this fraction of the charge that moves.
 RESTING_PARTING_PER_S = 0.001
 UNCORRECTED_ERROR_V = 0.05  # This is for a 3.6 V cell.
+USUAL_CHARGE = 0.4  # Losses over many cycles are learned with the offset, but not those within one of this depth.
 UNSEEN_SOC = 0.01  # What may have been used while bmsd was stopped, however briefly.
 
 
@@ -46,7 +49,8 @@ class Tracker:
         # A standard deviation under which no claim goes. The filter would move to the middle of a range so wide.
         self.doubt = 0.0
         self._doubt_age_s = 0.0
-        self._idle_residual_v: float | None = None  # As it was once the cell had rested with no current read.
+        self.swings = SwingComparison(pack)
+        self._unseen = UnseenCurrent(circuit, pack.profile.nominal_v)
         self._full_detector = FullChargeDetector(pack)
         self._age_s = 0.0
         self._rested = DebounceCounter(REST_S)
@@ -59,8 +63,18 @@ class Tracker:
 
     @property
     def sigma(self) -> float:
-        """Of the charge, as it is claimed."""
+        """Of the charge, as far as a full charge would settle it."""
         return max(self.doubt, math.hypot(self.soc_filter.sigma(SOC), self.voltage.min_sigma()))
+
+    @property
+    def claimed_sigma(self) -> float:
+        """It adds what outlasts a full charge: a wrong capacity or curve, and a cell's losses on charge."""
+        soc_filter, depth = self.soc_filter, max(0.0, 1 - self.soc_filter.soc)
+        # A count from full with a measured capacity needs no curve.
+        is_learned = soc_filter.interval and self.cells.median_fraction()
+        mismatch = 0.0 if is_learned else self.swings.mismatch(soc_filter.values[GAIN])
+        lost = self._live.pack.profile.charge_loss_pct / 100 * USUAL_CHARGE
+        return math.hypot(self.sigma, lost / 2) + mismatch * depth / 2
 
     @property
     def median_ah(self) -> float:
@@ -98,7 +112,7 @@ class Tracker:
             cells.soc_deltas[index] = 1.0 - soc_filter.soc
         self.residual_v = self._residual_v(median_low(cell_v))
         self.doubt = 0.0 if self._live.pack.model else min(soc_filter.sigma(SOC), BY_VOLTAGE_SIGMA)
-        self._idle_residual_v = None
+        self._unseen.restart()
         self.voltage.start()
         self._lost.step(False)
 
@@ -126,7 +140,11 @@ class Tracker:
         else:
             soc_filter.let_offset_wander(sensed_h)
         soc_filter.count(count.moved_ah / nominal_ah, sensed_h, count.unsure_ah / nominal_ah)
-        self.cells.count(count.moved_ah - self.offset_a * sensed_h, count.balancer_ah, self.median_ah)
+        moved_ah = count.moved_ah - self.offset_a * sensed_h
+        self.cells.count(moved_ah, count.balancer_ah, self.median_ah)
+        self.swings.count(moved_ah / nominal_ah, count.elapsed_s)
+        if count.gap_s or self._unseen.is_flowing:
+            self.swings.restart()
         if shift := self.cells.recentre():
             soc_filter.count(shift / (1 + soc_filter.values[GAIN]), 0.0, 0.0)
 
@@ -175,7 +193,7 @@ class Tracker:
         self._rested.step(False)
         self._lost.step(False)
         self._gap_s = self._age_s = 0.0
-        self._idle_residual_v = None
+        self._unseen.restart()
         self.is_full = False
 
     def _narrow_doubt(self, median_v: float) -> None:
@@ -184,22 +202,29 @@ class Tracker:
         self.doubt = min(self.doubt, max(self.soc_filter.soc - low, high - self.soc_filter.soc) / 2)
 
     def _revise_doubt(self, median_v: float, current_a: float, elapsed_s: float) -> None:
-        """A voltage that moves while no current is read may mean that the sensor is stuck at zero."""
-        pack, soc = self._live.pack, max(0.0, min(1.0, self.soc_filter.soc))
+        pack, soc, unseen = self._live.pack, max(0.0, min(1.0, self.soc_filter.soc)), self._unseen
         if abs(current_a) > pack.deadband_a or not self._rested.is_confirmed:
-            self._idle_residual_v = None
-        elif self._idle_residual_v is None:
-            self._idle_residual_v = self.residual_v
+            unseen.restart()
+        else:
+            unseen.step(soc, median_v - self._circuit.voltages(soc)[1], self.residual_v, elapsed_s)
         self._doubt_age_s += elapsed_s
         if self._doubt_age_s < DOUBT_EVERY_S:
             return
         self._doubt_age_s = 0.0
-        if self._idle_residual_v is not None:
-            low, high = socs_explaining(self._circuit, pack.profile.nominal_v, median_v, self._idle_residual_v)
-            if not low - FULL_SOC <= soc <= high + FULL_SOC:
-                self.doubt = max(self.doubt, (soc - low) / 2, (high - soc) / 2)
+        if unseen.is_flowing:
+            low, high = socs_explaining(self._circuit, pack.profile.nominal_v, median_v, unseen.first_residual_v)
+            self.doubt = max(self.doubt, (soc - low) / 2, (high - soc) / 2)
         if self.doubt > self.soc_filter.sigma(SOC):
             self._narrow_doubt(median_v)
+        self._compare_swings(soc, median_v)
+
+    def _compare_swings(self, soc: float, median_v: float) -> None:
+        open_v, drop_v = self._circuit.voltages(soc)
+        drop_v *= self.resistances.median_factor or 1.0
+        if abs(drop_v) <= GENTLE_DROP * self._live.pack.profile.nominal_v:
+            rested_v = median_v - drop_v - (open_v - self._circuit.ocv_v(soc))
+            if TAUGHT_SOC[0] <= (read := self._circuit.soc_at_rest(rested_v)) <= TAUGHT_SOC[1]:
+                self.swings.read(read, rested_v)
 
     def _own_v(self, cell_v: Sequence[float]) -> list[float]:
         drop_v = self._circuit.voltages(1.0)[1]

@@ -24,7 +24,7 @@ UNBOUNDED = (-math.inf, math.inf)
 
 POINTS = tuple(step / 20 for step in range(21))
 TAUGHT_SOC = (0.075, 0.925)  # Beyond, a small error in the count would be a large one in the curve.
-TEACHING_DROP = 0.01  # A fraction of the nominal voltage.
+GENTLE_DROP = 0.01  # A fraction of the nominal voltage. Under a larger drop, a reading tells little of the curve.
 KNOWN_AFTER_PASSES, MAX_PASSES = 4.0, 20.0
 MIN_DOUBT = 0.25  # This fraction of the spread between makes remains, since temperature and age move a curve too.
 
@@ -81,7 +81,7 @@ class TypicalVoltage:
         if math.isfinite(highest - lowest):
             if self._takes_overcharge and min(highest, soc + reach) >= 0.99:  # That loss is no offset of the sensor's.
                 self.soc_filter.detach(SOC)
-            self.soc_filter.confine(lowest, highest)
+            self.soc_filter.confine(lowest, highest, moved)
             self._last_soc = self.soc_filter.soc
         self._learn(cell_v, moved)
         return False
@@ -125,7 +125,7 @@ class TypicalVoltage:
             return
         open_v, drop_v = self._circuit.voltages(soc)
         drop_v *= self._resistances.median_factor or 1.0
-        if abs(drop_v) > TEACHING_DROP * self._nominal_v:
+        if abs(drop_v) > GENTLE_DROP * self._nominal_v:
             return
         point, passes = round(soc / POINTS[1]), min(moved / POINTS[1], 1.0)
         self.passes[point] = min(MAX_PASSES, self.passes[point] + passes)

@@ -120,7 +120,7 @@ def test_format_1_keeps_its_charge_and_health_but_not_its_certainty():
     assert estimator.estimate.soc_uncertainty_pct > 15
     saved = estimator.save()
     kept = ("pack", "capacity_ah", "resistance_ohm", "charged_ah", "discharged_ah")
-    assert (saved["version"], [saved[key] for key in kept]) == (3, [stored[key] for key in kept])
+    assert (saved["version"], [saved[key] for key in kept]) == (4, [stored[key] for key in kept])
 
 
 def test_a_count_that_has_drifted_for_days_is_the_same_pack_and_teaches_the_right_offset():
