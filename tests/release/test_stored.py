@@ -95,7 +95,7 @@ async def test_a_state_folder_opens_whole_and_stays_so(version, is_restored, sho
     assert now_pct == pytest.approx(then_pct, abs=0.5)
 
     stored = stored_state(folder)
-    assert stored["estimate"]["version"] == 3
+    assert stored["estimate"]["version"] == 4
     for way in ("charged", "discharged"):
         nominal_wh = stored_before["estimate"][f"{way}_ah"] * len(pack["cells"]) * NMC_NOMINAL_V
         assert nominal_wh > 0
