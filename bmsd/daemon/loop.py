@@ -29,6 +29,7 @@ def run_until_stopped(
         with contextlib.suppress(asyncio.CancelledError):
             await task
 
+    gc.collect()  # What the imports left over would otherwise be frozen too.
     sys.setswitchinterval(0.0002)  # Another thread can keep the cycle waiting this long. The default is 5 ms.
     with asyncio.Runner(loop_factory=loop_factory) as runner:
         runner.run(stoppable())

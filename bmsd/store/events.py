@@ -32,11 +32,11 @@ class NewEvent:
 
     def __call__(self, database: sqlite3.Connection) -> None:
         if self.lead_up:
-            lines = []
+            compressor, parts = zlib.compressobj(), []  # A line at a time, since the whole text can take megabytes.
             for line in self.lead_up:
-                lines.append(line)
+                parts.append(compressor.compress(line.encode()))
                 time.sleep(YIELD_S)
-            self._packed = zlib.compress("".join(lines).encode())
+            self._packed = b"".join([*parts, compressor.flush()])
             self.lead_up = None
         row = (self.unix_s, self.pack, self.kind, self.name, self.text, *self.cause)
         event_id = database.execute("INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", row).lastrowid
