@@ -80,7 +80,6 @@ class Message:
     """One DBC message, which encodes and decodes its frames."""
 
     def __init__(self, message: dbc.Message) -> None:
-        self._message = message
         self.name = message.name
         self.is_multiplexed = message.is_multiplexed()
         self.length = message.length
@@ -97,7 +96,8 @@ class Message:
             if (field.no_reading, field.offset_steps, field.steps_per_unit) != (None, 0, 1)
         ]
         # Most messages are plain. Shifting their bits takes a fraction of the time that cantools does.
-        self._is_plain = not self.is_multiplexed and all(map(_is_plain, message.signals))
+        is_plain = not self.is_multiplexed and all(map(_is_plain, message.signals))
+        self._by_cantools = None if is_plain else message
         self._bit_fields = [(signal.name, signal.start, (1 << signal.length) - 1) for signal in message.signals]
 
     @property
@@ -121,22 +121,22 @@ class Message:
     def encode_raw(self, given: dict[str, int]) -> bytes:
         """Each raw value must fit its signal."""
         raw = self._blank | given
-        if not self._is_plain:
-            return self._message.encode(raw, scaling=False, strict=False)
+        if self._by_cantools:
+            return self._by_cantools.encode(raw, scaling=False, strict=False)
         return sum(raw[name] << start for name, start, _ in self._bit_fields).to_bytes(self.length, "little")
 
     def decode(self, data: bytes) -> Values | None:
         """None for a frame that is too short. A longer one is a later version's, or padded."""
         if len(data) < self.length:
             return None
-        if self._is_plain:
+        if self._by_cantools is None:
             bits = int.from_bytes(data, "little")
             values: Values = self._blank.copy()  # It has its full size at once.
             for name, start, mask in self._bit_fields:
                 values[name] = bits >> start & mask
         else:
             try:
-                values = self._message.decode_simple(data, decode_choices=False, scaling=False)
+                values = self._by_cantools.decode_simple(data, decode_choices=False, scaling=False)
             except cantools.database.errors.DecodeError:  # A multiplexer's value that the DBC does not have.
                 return None
         scaled = [each for each in self._scaled if each[0] in values] if self.is_multiplexed else self._scaled

@@ -2,11 +2,12 @@
 
 from array import array
 from collections.abc import Sequence
-from typing import cast
+from typing import Literal, cast
 
 
-def packed(values: Sequence[float | None]) -> Sequence[float | None]:
+def packed(values: Sequence[float | None], typecode: Literal["d", "f"] = "d") -> Sequence[float | None]:
+    """With "f", a value takes 4 bytes and keeps seven digits."""
     try:
-        return array("d", cast(Sequence[float], values))
+        return array(typecode, cast(Sequence[float], values))
     except TypeError:  # One is None.
         return values

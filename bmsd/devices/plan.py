@@ -8,7 +8,6 @@ from bmsd.devices.inverters.registry import dialect_for
 from bmsd.devices.nodes.driver import NodeDriver
 from bmsd.devices.nodes.pace import ROUND_FRACTION, period_ms_for, round_s
 from bmsd.devices.ranges import check_values_fit
-from bmsd.devices.third_party.registry import third_party_drivers
 from bmsd.errors import UserError
 
 REPLY_S = 0.0005  # The protocol allows a node this long to reply.
@@ -27,8 +26,11 @@ class BusPlan:
         # The nodes report first, so that what a device supplies takes the place of theirs.
         self.drivers: list[Driver] = [ours] if ours else []  # The drivers on the bus of [can].
         self.buses: dict[str | None, list[Driver]] = {None: self.drivers} if config.uses_can else {}
-        for device, driver in third_party_drivers(config):
-            self.buses.setdefault(device.bus, []).append(driver)
+        if any(pack.devices for pack in config.packs.values()):
+            from bmsd.devices.third_party.registry import third_party_drivers  # A pack of nodes is spared its memory.
+
+            for device, driver in third_party_drivers(config):
+                self.buses.setdefault(device.bus, []).append(driver)
         for name, drivers in self.buses.items():
             frame_ids = _checked_ids(config, name, drivers)
             if ours and name is None:
