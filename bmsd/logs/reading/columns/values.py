@@ -12,21 +12,8 @@ from bmsd.logs.reading.units.numbers import NUMBER, is_missing, tidy, unit_after
 Values = Sequence[float | None]
 
 MAX_MAGNITUDE = 1e10  # This is above Unix time in seconds, and below Unix time in milliseconds.
-MAX_REMEMBERED, MAX_REMEMBERED_LENGTH = 16_384, 8  # A longer field has so many digits that it is seldom repeated.
 
 _GROUPED = re.compile(r"[+-]?\d{1,3}([.,'\u2019\s]\d{2,3})+([.,]\d*)?")
-
-
-class _Floats(dict[str, float]):
-    """A log repeats a few thousand readings, and looking one up takes a third as long as converting it."""
-
-    def __missing__(self, field: str) -> float:
-        if len(self) == MAX_REMEMBERED:
-            self.clear()
-        value = float(field)
-        if len(field) <= MAX_REMEMBERED_LENGTH:
-            self[field] = value
-        return value
 
 
 class Numbers:
@@ -36,13 +23,12 @@ class Numbers:
         self._source = source
         self._mark: str | None = None
         self._first_marked = ""
-        self._float = _Floats().__getitem__
 
     def read(self, fields: Sequence[str], columns: Sequence[Column]) -> Values:
         # Most rows hold plain numbers only, and are converted in one sweep.
         try:
             if self._mark == ".":
-                values = list(map(self._float, fields))
+                values = list(map(float, fields))
             elif self._mark == "," and "." not in "".join(fields):
                 values = [float(field.replace(",", ".")) for field in fields]
             else:
