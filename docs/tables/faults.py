@@ -42,7 +42,7 @@ def _when(rule: Rule) -> str:
     words = HELP[rule.name]
     sentences = [words.when.format(trip=rule.threshold and _level(rule, rule.threshold.trip))]
     if rule.latch_after > 1:
-        sentences.append(f"It latches at failure number {rule.latch_after} in a row.")
+        sentences.append(f"It latches after {rule.latch_after} failures in a row.")
     if words.effect:
         sentences.append(words.effect)
     return " ".join(sentences)
