@@ -7,19 +7,22 @@ import re
 import sys
 import time
 from datetime import datetime
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
 
 from bmsd.cli import main
+from bmsd.cli.demo import SCENARIOS
 from bmsd.cli.view import status_text
 from bmsd.config.live import LiveConfig
-from bmsd.config.root import Config
+from bmsd.config.load import load_config
+from bmsd.config.root import Config, Poll
 from bmsd.config.sim import Conditions
 from bmsd.daemon.places import places_in
 from bmsd.store.database import reading
 from bmsd.store.queries import chart
-from tests.support import PACK_TOML, bmsd_process, config_of, running, shipped
+from tests.support import PACK_TOML, bmsd_process, closed_loop, config_of, running, shipped
 
 RELEASES = Path(__file__).parents[1] / "release"
 SLOW = {"period_ms": 500}
@@ -305,6 +308,17 @@ async def test_a_pack_whose_charge_differs_from_its_cells_says_why(short_dir):
     async with running(short_dir, short_dir / "other", poll=SLOW) as daemon:
         await asyncio.sleep(10)
         assert daemon.status()["packs"]["main"]["soc_note"] is None
+
+
+async def test_in_the_first_demo_the_charge_never_falls_while_the_pack_is_charging():
+    config = load_config(SCENARIOS["four-cell"]).model_copy(update={"poll": Poll(**SLOW)})
+    samples = []
+    async with closed_loop(config) as rig:
+        for _ in range(135):
+            await asyncio.sleep(20)
+            samples.append((rig.decision.current_a > 1, rig.decision.estimate.soc_pct))
+    rises = [after - before for (was_on, before), (is_on, after) in pairwise(samples) if was_on and is_on]
+    assert (len(rises) > 25, min(rises) >= 0) == (True, True)
 
 
 def test_a_restarted_demo_continues_its_clock_and_deletes_nothing(bmsd, write, short_dir):
