@@ -185,7 +185,7 @@ def test_the_simulated_battery_runs_as_written(heading, dialect, cells, shell):
     [demo], [status, events], *_ = steps(heading)
     with shell.first_terminal(demo) as screen:
         url = wait_for(r"Dashboard: (http://127\.0\.0\.1:\d+)", screen)[1]
-        wait_for(rf"main: OK.*closed.*inverter \({dialect}\): told", lambda: shell.run(status).stdout)
+        wait_for(rf"main: OK.*closed.*inverter \({dialect}\): heard.*charge at", lambda: shell.run(status).stdout)
         wait_for("started on simulated bus", lambda: shell.run(events).stdout)
         with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
             f"{url}/api/status", timeout=PATIENCE_S
@@ -199,4 +199,4 @@ def test_a_config_of_ones_own_runs_as_written(heading, shell):
     assert shell.run(init).returncode == 0
     assert "is valid" in shell.run(check).stdout
     with shell.first_terminal(demo) as screen:
-        wait_for(r"main: OK.*inverter \(\w+\): told", screen)
+        wait_for(r"main: OK.*inverter \(\w+\): heard.*charge at", screen)
