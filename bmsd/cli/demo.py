@@ -9,7 +9,7 @@ import time
 from collections import deque
 from pathlib import Path
 
-from bmsd.cli.check import checked_plan
+from bmsd.cli.checked_plan import checked_plan
 from bmsd.cli.options import positive
 from bmsd.cli.terminal import redraw
 from bmsd.cli.view import status_text

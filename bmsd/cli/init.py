@@ -12,7 +12,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from bmsd.cli.check import LOW_VOLTAGE_INVERTER_MAX_V, checked_plan
+from bmsd.cli.check import LOW_VOLTAGE_INVERTER_MAX_V
+from bmsd.cli.checked_plan import checked_plan
 from bmsd.cli.questions import QUESTIONS, Question, yes_or_no
 from bmsd.commission.installation import Installation, check_answers, usual_answer, why_not_asked
 from bmsd.commission.starter import starter_config

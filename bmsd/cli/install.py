@@ -5,7 +5,7 @@ bus that the config uses. The service runs this installation, on the config wher
 
 import argparse
 
-from bmsd.cli.check import checked_plan
+from bmsd.cli.checked_plan import checked_plan
 from bmsd.cli.options import add_config
 from bmsd.daemon.install import SERVE_OPTIONS, install_service
 from bmsd.paths import DEFAULT_CONFIG

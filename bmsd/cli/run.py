@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 
 from bmsd.bus.interfaces import inverter_link_for, link_for, require_library
-from bmsd.cli.check import checked_plan
+from bmsd.cli.checked_plan import checked_plan
 from bmsd.cli.options import add_config, add_socket
 from bmsd.daemon.daemon import Daemon
 from bmsd.daemon.log import logging_to_descriptor

@@ -17,7 +17,7 @@ import structlog
 
 from bmsd.bus.interfaces import inverter_link_for, link_for
 from bmsd.bus.link import Link
-from bmsd.cli.check import checked_plan
+from bmsd.cli.checked_plan import checked_plan
 from bmsd.cli.options import add_config, add_socket
 from bmsd.client import ask
 from bmsd.config.load import parse

@@ -21,7 +21,7 @@ class Make(NamedTuple):
 
 _LITHIUM = "Set it to a Pylontech or lithium battery on CAN."
 MAKES = {
-    "deye": Make("pylontech", _LITHIUM),
+    "deye": Make("pylontech", "Choose lithium mode 00."),
     "sofar": Make("pylontech", f"{_LITHIUM} It ignores a limit of exactly zero.", {"least_current_a": 0.1}),
     "victron": Make("victron", "Set it to a CAN-bus BMS at 500 kbit/s."),
     "sma": Make("sma", "Set it to a lithium battery with an external BMS."),

@@ -154,7 +154,7 @@ def test_warnings_and_releases_follow_an_overridden_limit(bmsd, write):
     rows = {line.split()[0]: " ".join(line.split()[1:]) for line in out.splitlines() if line}
     assert rows["cell_over_voltage"] == "charge 4.08 V 4.1 V 4 V 0.3 s"
     assert rows["charge_over_temperature"] == "charge 38 °C 40 °C 37 °C 1.1 s"
-    assert rows["fan"] == "above 35 °C"
+    assert rows["fan"] == "above 35 °C, if one is wired"
 
 
 def test_release_levels_never_cross_in_a_narrow_window():
@@ -220,7 +220,7 @@ def test_init_writes_the_allowances_that_an_older_config_does_not_get(bmsd, tmp_
     path = tmp_path / "new.toml"
     bmsd("init", "--chemistry", "nmc", "--cells", 4, "--capacity-ah", 2.5, "--output", path)
     new, old = bmsd("check", "--config", path)[1], bmsd("check", "--config", write("old.toml", PACK_TOML))[1]
-    for allowance in ("a discharge surge of 7.5 A is borne for 3 s", "1 of 4 temperatures may fail"):
+    for allowance in ("a discharge surge of 7.5 A may last 3 s", "1 of 4 temperatures may fail"):
         assert (allowance in new, allowance in old) == (True, False)
 
 

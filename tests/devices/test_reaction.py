@@ -32,7 +32,7 @@ def test_a_reaction_waits_for_the_device_that_it_rests_on(device, fault, within_
 def test_check_says_what_a_jk_implies(bmsd, write):
     status, out, _ = bmsd("check", "--config", write("a.toml", JK))
     assert status == 0
-    for text in ("3.5 V 3.1 s", "believes cells for 4.5 s", "usually runs at 250000", "bmsd only advises"):
+    for text in ("3.5 V 3.1 s", "stays valid: cells for 4.5 s", "usually runs at 250000", "bmsd only advises"):
         assert text in " ".join(out.split())
     assert "can kill" not in out
 
