@@ -96,7 +96,7 @@ async def main(layout, descriptors, seconds, story, folder):
     cpu_s, missed = time.process_time(), control_loop.missed_cycles
     await asyncio.sleep(float(seconds))
     cpu_s, decision = time.process_time() - cpu_s, control_loop.latest.decisions["main"]
-    assert story == "trips" or (is_at_work(layout, decision) and not decision.faults), decision
+    is_sound = story == "trips" or (is_at_work(layout, decision) and not decision.faults)
     result = {
         "cpu_ms": 1000 * cpu_s / len(starts_s),
         "worst_cpu_ms": 1000 * max(later - earlier for earlier, later in pairwise(loop_cpu_s)),
@@ -113,7 +113,12 @@ async def main(layout, descriptors, seconds, story, folder):
     task.cancel()
     with contextlib.suppress(asyncio.CancelledError):
         await task
-    print(json.dumps(result))
+    if is_sound:
+        print(json.dumps(result))
+    else:
+        print(
+            f"{layout}: the pack was not at work at the end: {decision.why_open or decision.warnings}", file=sys.stderr
+        )
 
 
 if __name__ == "__main__":

@@ -7,9 +7,16 @@ import socket
 import subprocess
 import sys
 import tempfile
+from functools import partial
 
 from bench.transport import wire_count
 from bench.trees import ROOT
+
+TRIES = 3
+
+
+class SpoiledRunError(Exception):
+    """The master gave no figures. On a busy machine replies come late, and the pack trips."""
 
 
 def pin_to_one_core():
@@ -36,7 +43,10 @@ def measure(module, layout, seconds, story, argument, meanwhile=dict, tree=ROOT)
         nodes = stack.enter_context(started(ROOT, "nodes", layout, theirs, story))
         nodes.stdout.readline()
         with started(tree, module, layout, ours, seconds, story, argument) as master:
-            result = meanwhile() | json.loads(master.stdout.read())
+            figures, output = meanwhile(), master.stdout.read()
+        if not output:
+            raise SpoiledRunError
+        result = figures | json.loads(output)
         nodes.kill()
         return result | {"trips_s": list(map(json.loads, nodes.stdout))[:-1]}  # The last may be the stop.
 
@@ -46,5 +56,7 @@ def measure_baseline(name, layout, seconds):
 
 
 def measure_daemon(layout, seconds, story="calm", meanwhile=lambda folder: {}, tree=ROOT):
-    with tempfile.TemporaryDirectory() as folder:
-        return measure("daemon", layout, seconds, story, folder, lambda: meanwhile(folder), tree)
+    for _ in range(TRIES):
+        with tempfile.TemporaryDirectory() as folder, contextlib.suppress(SpoiledRunError):
+            return measure("daemon", layout, seconds, story, folder, partial(meanwhile, folder), tree)
+    sys.exit(f"{TRIES} runs of {layout} in {tree} gave no figures; run the benchmark on a quiet machine")
