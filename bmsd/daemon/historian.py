@@ -57,7 +57,7 @@ class Historian:
         if (step_s := self._clock.follow_a_step()) and cycle.now_s - self._started_s < TRUSTED_AFTER_S:
             self._store.submit(partial(shift_run, self._run, step_s))
         for name, decision in cycle.decisions.items() if self._config.history.max_mb else ():
-            values = packed(_values(cycle.readings[name], decision))
+            values = packed(_values(cycle.readings[name], decision), "f")
             self._samples[name].append((cycle.now_s - self._batch_start_s, values))
             self._balancing[name].append(decision.balancer_a)
 
