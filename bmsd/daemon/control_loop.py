@@ -45,7 +45,7 @@ class ControlLoop:
         self.controllers = self._system.controllers
         self.links = list(buses)
         self.inverter_link = inverter_link or self.links[0]
-        self.inverter = self._system.battery and InverterDriver(self._system.battery)
+        self.inverter = InverterDriver(self._system.battery) if self._system.battery else None
         if self.inverter:
             buses = {**buses, self.inverter_link: [*buses.get(self.inverter_link, ()), self.inverter]}
         self._ports = [Port(link, drivers, config.poll.reply_timeout_s) for link, drivers in buses.items()]
