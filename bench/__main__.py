@@ -16,7 +16,7 @@ from bench.trees import RELEASE, exported
 
 WITH_HISTORY_S, BRIEF_S = 62, 5  # History is written once a minute.
 WITH_HISTORY = ("96 nodes", "1,024 cells")
-TRIPPING_S = 95  # This is for over two hundred trips.
+TRIPPING_S = 85  # This is for over two hundred trips.
 COLUMNS = {
     "cpu_ms": ("CPU a cycle", "{:.2f} ms"),
     "worst_cpu_ms": ("worst CPU", "{:.1f} ms"),
