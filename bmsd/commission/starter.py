@@ -128,7 +128,7 @@ def _pack(site: Installation, pack: str, index: int, bus: int) -> str:
     capacity_ah = site.capacity_ah * site.pack_strings
     profile = chemistry_named(site.chemistry)
     advised = advised_limits(profile, capacity_ah)
-    if (site.device, site.chemistry) == ("leaf", "nmc"):
+    if site.device == "leaf" and site.chemistry in ("nmc", "lmo"):
         advised |= LEAF_LIMITS
     if site.device == "leaf" and not site.vehicle:
         usual = with_defaults(advised, profile, capacity_ah)

@@ -88,6 +88,11 @@ def test_a_vehicle_gets_the_gpio_lines_of_the_example_with_its_drive_enable(init
     assert config.packs["main"].gpio.lines == load_config(SHIPPED / "config/vehicle.toml").packs["main"].gpio.lines
 
 
+def test_a_leaf_with_manganese_cells_gets_the_same_narrow_limits(init):
+    nmc, lmo = (init(f"--device leaf --capacity-ah 50 --chemistry {name}").packs["main"] for name in ("nmc", "lmo"))
+    assert (lmo.chemistry, lmo.limits) == ("lmo", nmc.limits)
+
+
 def test_a_leaf_in_a_house_gets_the_currents_and_gpio_lines_of_the_example(init):
     written = init("--device leaf --capacity-ah 50 --inverter deye-hv").packs["main"]
     example = load_config(SHIPPED / "config/leaf-house.toml").packs["main"]

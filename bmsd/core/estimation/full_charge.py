@@ -1,4 +1,7 @@
-"""When a cell is full: at its full voltage on a tail current, at the end of a charge that led up to it."""
+"""When a cell is full: at its full voltage on a tail current, at the end of a charge that led up to it.
+
+The scale is the cell's and not the config's, so a pack that is charged to a lower voltage is never full.
+"""
 
 import math
 from collections.abc import Sequence

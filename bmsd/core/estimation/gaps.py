@@ -1,4 +1,8 @@
-"""Time without readings: how it is told from a slow log, and what the voltage says of it afterwards."""
+"""Time without readings: how it is told from a slow log, and what the voltage says of it afterwards.
+
+A stop of the daemon is a gap too, by the wall clock. The lifetime counters leave a gap out, and no capacity or sensor
+offset is measured across one.
+"""
 
 from collections import deque
 from statistics import median_low

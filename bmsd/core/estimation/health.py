@@ -1,4 +1,8 @@
-"""Resistance from current steps, and capacity from the charge moved between synchronisation points."""
+"""Resistance from current steps, and capacity from the charge moved between synchronisation points.
+
+A resistance is the median of the last few steps, referred to 25 °C and half charge. A synchronisation point is a full
+cell, or a rested one where the curve is steep. A sensor offset that is not yet learned enters a capacity in full.
+"""
 
 import math
 from collections import deque

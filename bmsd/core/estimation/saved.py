@@ -1,4 +1,9 @@
-"""The stored form of what is known of a pack, and how an older form is brought up to date."""
+"""The stored form of what is known of a pack, and how an older form is brought up to date.
+
+What was learned is dropped when most cells belie their saved charge, or when the config's chemistry, cell count or
+capacity changes. The lifetime counters outlast both a failed check and a corrected capacity. A new model drops the
+learned curve. An estimate in format 1 keeps its charge, capacities, resistances and counters.
+"""
 
 import zlib
 from dataclasses import astuple

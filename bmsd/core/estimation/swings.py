@@ -10,6 +10,8 @@ from dataclasses import dataclass
 
 from bmsd.config.pack import Pack
 from bmsd.core.curves import interpolate
+from bmsd.core.estimation.circuit import Circuit
+from bmsd.core.estimation.typical import GENTLE_DROP, TAUGHT_SOC
 
 MEAN_OVER_S = 86_400.0  # A swing is the distance from the last day's mean, so the count's drift hardly enters.
 MEMORY = 5.0  # In capacities of charge moved.
@@ -36,7 +38,8 @@ class SwingSums:
 class SwingComparison:
     """Regresses the counted charge on the charge that is read off the model's curve."""
 
-    def __init__(self, pack: Pack) -> None:
+    def __init__(self, pack: Pack, circuit: Circuit) -> None:
+        self._circuit, self._gentle_drop_v = circuit, GENTLE_DROP * pack.profile.nominal_v
         self._makes_differ_v = pack.profile.makes_differ_v
         self._hysteresis_v = max(MIN_HYSTERESIS_V, *pack.profile.model.hysteresis_v)
         self.sums = SwingSums()
@@ -53,8 +56,17 @@ class SwingComparison:
         self._moved += abs(moved)
         self._elapsed_s += elapsed_s
 
-    def read(self, soc: float, rested_v: float) -> None:
-        """The curve gives this charge for the voltage that the cell would rest at."""
+    def read(self, counted_soc: float, cell_v: float, resistance_factor: float) -> None:
+        """Takes the median cell's voltage, unless the current is strong or the cell is near an end."""
+        circuit = self._circuit
+        open_v, drop_v = circuit.voltages(counted_soc)
+        drop_v *= resistance_factor
+        rested_v = cell_v - drop_v - (open_v - circuit.ocv_v(counted_soc))
+        soc = circuit.soc_at_rest(rested_v)
+        if abs(drop_v) <= self._gentle_drop_v and TAUGHT_SOC[0] <= soc <= TAUGHT_SOC[1]:
+            self._add(soc, rested_v)
+
+    def _add(self, soc: float, rested_v: float) -> None:
         if self._means is None:
             self.restart()
         mean_soc, mean_v = self._means or (soc, rested_v)

@@ -14,7 +14,7 @@ from bmsd.core.estimation.gaps import socs_explaining
 from bmsd.core.estimation.health import Resistances
 from bmsd.core.estimation.soc_filter import FULL_SOC, GAIN, OFFSET_C, SOC
 from bmsd.core.estimation.swings import SwingComparison
-from bmsd.core.estimation.typical import BOUNDS_ROOM, GENTLE_DROP, TAUGHT_SOC, TypicalVoltage
+from bmsd.core.estimation.typical import BOUNDS_ROOM, TypicalVoltage
 from bmsd.core.estimation.unseen_current import UnseenCurrent
 from bmsd.core.safety.debounce import DebounceCounter
 
@@ -49,7 +49,7 @@ class Tracker:
         # A standard deviation under which no claim goes. The filter would move to the middle of a range so wide.
         self.doubt = 0.0
         self._doubt_age_s = 0.0
-        self.swings = SwingComparison(pack)
+        self.swings = SwingComparison(pack, circuit)
         self._unseen = UnseenCurrent(circuit, pack.profile.nominal_v)
         self._full_detector = FullChargeDetector(pack)
         self._age_s = 0.0
@@ -202,6 +202,7 @@ class Tracker:
         self.doubt = min(self.doubt, max(self.soc_filter.soc - low, high - self.soc_filter.soc) / 2)
 
     def _revise_doubt(self, median_v: float, current_a: float, elapsed_s: float) -> None:
+        """Looks for signs that the count or the model is wrong, and drops what the voltage has ruled out."""
         pack, soc, unseen = self._live.pack, max(0.0, min(1.0, self.soc_filter.soc)), self._unseen
         if abs(current_a) > pack.deadband_a or not self._rested.is_confirmed:
             unseen.restart()
@@ -216,15 +217,7 @@ class Tracker:
             self.doubt = max(self.doubt, (soc - low) / 2, (high - soc) / 2)
         if self.doubt > self.soc_filter.sigma(SOC):
             self._narrow_doubt(median_v)
-        self._compare_swings(soc, median_v)
-
-    def _compare_swings(self, soc: float, median_v: float) -> None:
-        open_v, drop_v = self._circuit.voltages(soc)
-        drop_v *= self.resistances.median_factor or 1.0
-        if abs(drop_v) <= GENTLE_DROP * self._live.pack.profile.nominal_v:
-            rested_v = median_v - drop_v - (open_v - self._circuit.ocv_v(soc))
-            if TAUGHT_SOC[0] <= (read := self._circuit.soc_at_rest(rested_v)) <= TAUGHT_SOC[1]:
-                self.swings.read(read, rested_v)
+        self.swings.read(soc, median_v, self.resistances.median_factor or 1.0)
 
     def _own_v(self, cell_v: Sequence[float]) -> list[float]:
         drop_v = self._circuit.voltages(1.0)[1]

@@ -1,4 +1,8 @@
-"""Compares the cells inside the daemon, a slice each cycle, and keeps a fault in that from costing anything else."""
+"""Compares the cells inside the daemon, a slice each cycle, and keeps a fault in that from costing anything else.
+
+The evidence follows the pack through a restart or a rename. It is dropped when the config's chemistry, cell count or
+capacity changes, and on the warning `pack_changed`.
+"""
 
 import math
 from typing import Any

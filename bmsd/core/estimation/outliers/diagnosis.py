@@ -1,4 +1,10 @@
-"""Which of the cells' differences are findings: large, unusual in this pack, certain, and still going on."""
+"""Which of the cells' differences are findings: large, unusual in this pack, certain, and still going on.
+
+- Large: over the kind's `healthy` figure.
+- Unusual: over four times the RMS difference of the other cells, so a pack of mixed cells gets wider limits.
+- Certain: four standard deviations above half of the `healthy` figure.
+- Going on: a leak or a lost capacity is about half as large, or more, in each of the last two weeks.
+"""
 
 from collections.abc import Callable, Sequence
 from statistics import fmean, median

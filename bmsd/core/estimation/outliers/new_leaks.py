@@ -1,4 +1,8 @@
-"""Which falls from a cell's own past are findings: large, unusual in this pack, certain, gradual, and still so."""
+"""Which falls from a cell's own past are findings: large, unusual in this pack, certain, gradual, and still so.
+
+A fall is still so if the cell is behind the median by a third of it, and it ended within four weeks. It is also still
+so if it goes on, and the balancers' work is known.
+"""
 
 import math
 from collections.abc import Sequence
