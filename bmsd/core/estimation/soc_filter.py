@@ -27,6 +27,7 @@ UNSEEN_DRAIN_C = 3e-5  # This is a self-discharge of about 2 % a month.
 COUNT_WALK = 0.005  # The count's random walk over one full charge.
 MIN_INTERVAL_H = 20.0
 END_ROOM = 0.08  # How far a count may run past empty or full.
+PULL_WITH_CURRENT = 10.0  # An estimate that is leaving an end may be corrected by so many times its count.
 NEAR_END = (0.05, 0.1)  # A bound this close to empty or full is mostly the end of the curve.
 
 
@@ -145,9 +146,12 @@ class SocFilter(Kalman):
         kept, soc = max(low, min(high, self.soc)), (low + high) / 2
         if self._is_idle:  # The uncertainty grows, but nothing suggests that the charge has moved.
             soc = kept
-        # A range that merely reaches an end of the curve may slow the estimate, but must not make it fall on charge.
-        at_end = interpolate(NEAR_END, (1.0, 0.0), 1 - highest if kept > soc else lowest)
-        soc += math.copysign(at_end * max(0.0, abs(kept - soc) - moved / 2), kept - soc)
+        # A range that merely runs into an end of the curve may slow the estimate, but must not turn it back.
+        elif not self.interval:
+            side = math.copysign(1.0, kept - soc)
+            max_pull = side * moved / 2 if side * moved > 0 else PULL_WITH_CURRENT * abs(moved)
+            at_end = interpolate(NEAR_END, (1.0, 0.0), 1 - highest if side > 0 else lowest)
+            soc += side * at_end * max(0.0, abs(kept - soc) - max_pull)
         self.impose(SOC, soc, max(FULL_SOC, (soc - low) / 2, (high - soc) / 2))
 
     def take_capacity(self, fraction: float, soc: float, sigma: float) -> None:

@@ -19,6 +19,7 @@ MIN_MOVED = 0.1
 MAX_MISMATCH = 0.6
 MIN_HYSTERESIS_V = 0.001
 # Each pair is where the mismatch begins to count, and where it counts in full.
+TELLING_SWING = (0.2, 0.3)  # Of the capacity. Much of a smaller swing, as in one short trip, is polarisation.
 TELLING_HYSTERESES = (10.0, 20.0)  # LFP and nickel swing by only a few times their hysteresis, which tells nothing.
 # By how many `makes_differ_v` the voltage's swing misses the model's. Two places on a make's curve differ by 1.4 as
 # one standard deviation. Too large a swing is suspect sooner, as worn packs are common and seem fuller than they are.
@@ -93,4 +94,5 @@ class SwingComparison:
         miss = swing_v * abs(1 - 1 / ratio) / self._makes_differ_v
         is_unusual = interpolate(TOO_LARGE if ratio > 1 else TOO_SMALL, (0, 1), miss)
         is_telling = interpolate(TELLING_HYSTERESES, (0, 1), swing_v / self._hysteresis_v)
+        is_telling *= interpolate(TELLING_SWING, (0, 1), math.sqrt(12 * sums.read_squared / sums.weight) / ratio)
         return min(MAX_MISMATCH, abs(ratio - 1)) * is_unusual * is_telling

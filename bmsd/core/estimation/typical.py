@@ -64,13 +64,13 @@ class TypicalVoltage:
     def correct(self, cell_v: float, elapsed_s: float) -> bool:
         """Says whether the voltage is at odds with the charge."""
         soc, reach = self.soc_filter.soc, 2 * self.soc_filter.sigma(SOC)
-        moved = abs(soc - self._last_soc)
+        moved = soc - self._last_soc
         self._last_soc = soc
         drop_v = self._circuit.voltages(soc)[1]
         self._lingering_v += (drop_v - self._lingering_v) * min(1.0, elapsed_s / LINGERS_S)
         if self._allows(cell_v, soc - reach, -1) and self._allows(cell_v, soc + reach, +1):
             self._last_bounds = UNBOUNDED
-            self._learn(cell_v, moved)
+            self._learn(cell_v, abs(moved))
             return False
         lowest, highest = self.bounds(cell_v)
         below, above = self._last_bounds
@@ -83,7 +83,7 @@ class TypicalVoltage:
                 self.soc_filter.detach(SOC)
             self.soc_filter.confine(lowest, highest, moved)
             self._last_soc = self.soc_filter.soc
-        self._learn(cell_v, moved)
+        self._learn(cell_v, abs(moved))
         return False
 
     def _is_sure(self) -> bool:

@@ -1,4 +1,4 @@
-"""The state of charge of two real cars, against their own figure. docs/estimation.md credits the data."""
+"""The state of charge of two real cars, against their own figure. docs/estimates.md credits the data."""
 
 import csv
 import gzip
@@ -40,3 +40,4 @@ def test_the_charge_follows_the_cars_own_up_to_a_straight_line(car):
     assert 0.7 <= slope <= 1.3
     assert math.sqrt(statistics.fmean(error**2 for error, _ in errors)) <= 4
     assert statistics.fmean(abs(error) <= claim for error, claim in errors) >= 0.95
+    assert statistics.median(claim for _, claim in errors) <= 20
