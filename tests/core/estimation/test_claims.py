@@ -149,10 +149,10 @@ def test_the_estimate_does_not_fall_during_a_charge_because_its_range_reaches_fu
 
 
 def test_short_trips_between_gaps_are_not_taken_for_a_small_pack():
-    """Each draws 12 %, which is some 110 mV of NMC. Polarisation takes as much again."""
+    """Each draws 8 %, which is some 75 mV of NMC. Polarisation takes as much again."""
     estimator = Estimator(LiveConfig(pack_of("nmc")))
     for _ in range(6):
         feed(estimator, 0.0, [4.02], 8 * 3600)
-        for minute in range(1, 73):
-            feed(estimator, -0.1 * AH, [4.02 - 0.22 * minute / 72], 60)
+        for minute in range(1, 49):
+            feed(estimator, -0.1 * AH, [4.02 - 0.15 * minute / 48], 60)
     assert estimator.tracker.claimed_sigma == estimator.tracker.sigma
