@@ -16,7 +16,8 @@ MAX_COMPARED_CHARACTERS = 100
 class Table(BaseModel):
     """One TOML table. It is immutable, and refuses unknown keys and values of the wrong type."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+    # With defer_build, a table that is only validated as part of another costs no memory for a validator of its own.
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True)
 
 
 class SettingError(ValueError):
