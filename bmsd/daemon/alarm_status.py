@@ -2,7 +2,7 @@
 
 import math
 import shlex
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 
@@ -23,12 +23,14 @@ NOT_MEASURED: Json = {"value_now": None, "unit": None, "now": None}
 class AlarmStatus:
     """Words the alarms of one running daemon."""
 
-    def __init__(self, onsets_unix_s: Mapping[OnsetKey, float] | None = None, socket: Path = DEFAULT_SOCKET) -> None:
-        self._onsets_unix_s = {} if onsets_unix_s is None else onsets_unix_s
+    def __init__(
+        self, onset_unix_s: Callable[[OnsetKey], float | None] = lambda key: None, socket: Path = DEFAULT_SOCKET
+    ) -> None:
+        self._onset_unix_s = onset_unix_s
         self._socket = socket
 
     def of_daemon(self, name: str, text: str) -> Json:
-        since_unix_s = self._onsets_unix_s.get(onset_key("", name))
+        since_unix_s = self._onset_unix_s(onset_key("", name))
         entry = {"name": name, "text": text, "since_unix_s": since_unix_s} | NOT_MEASURED
         return entry | self._advice("", OTHER_WARNINGS[name], None, has_relays=True)
 
@@ -58,7 +60,7 @@ class AlarmStatus:
             present = _present_level(cause, monitor)
         else:
             present = _present_reading(cause, readings, decision)
-        since_unix_s = self._onsets_unix_s.get(onset_key(pack, cause.name, cause.subject))
+        since_unix_s = self._onset_unix_s(onset_key(pack, cause.name, cause.subject))
         advice = self._advice(pack, rule, monitor, has_relays=bool(controller.pack.relays.fitted))
         return asdict(cause) | {"since_unix_s": since_unix_s} | present | advice
 

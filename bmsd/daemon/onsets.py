@@ -1,6 +1,6 @@
 """When each fault and warning began, by the date. A latch keeps its date across a restart."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from pydantic import TypeAdapter, ValidationError
 
@@ -21,25 +21,39 @@ def onset_key(pack: str, name: str, subject: str = "") -> OnsetKey:
 
 
 class Onsets:
-    """A date that was lost only leaves a latch without one, so a damaged value is passed over."""
+    """This run's onsets are kept in monotonic time, since a Pi starts with the wrong date and sets it later."""
 
-    def __init__(self, controllers: Mapping[str, Controller], store: Store) -> None:
-        self._controllers, self._store = controllers, store
-        self.unix_s: dict[OnsetKey, float] = {}
+    def __init__(
+        self,
+        controllers: Mapping[str, Controller],
+        store: Store,
+        monotonic: Callable[[], float],
+        wall: Callable[[], float],
+    ) -> None:
+        self._controllers, self._store, self._monotonic, self._wall = controllers, store, monotonic, wall
+        self._began_s: dict[OnsetKey, float] = {}
         try:
             stored = _STORED_FORM.validate_python(store.recall(*STORED))
-        except ValidationError:
+        except ValidationError:  # That only leaves a latch without its date.
             stored = []
-        for pack, name, unix_s in stored:
-            if (pack, name) in self._latched() and 0 <= unix_s <= LATEST_UNIX_S:
-                self.unix_s[onset_key(pack, name)] = unix_s
+        self._restored_unix_s = {
+            onset_key(pack, name): unix_s for pack, name, unix_s in stored if 0 <= unix_s <= LATEST_UNIX_S
+        }
 
-    def note(self, key: OnsetKey, unix_s: float, is_latch: bool) -> None:
-        self.unix_s[key] = round(unix_s, 3)
-        if is_latch:
-            latched = self._latched()
-            stored = [[pack, name, at_s] for (pack, name, _), at_s in self.unix_s.items() if (pack, name) in latched]
+    def note(self, key: OnsetKey) -> None:
+        self._began_s[key] = self._monotonic()
+
+    def unix_s(self, key: OnsetKey) -> float | None:
+        if key in self._began_s:
+            return round(self._wall() - (self._monotonic() - self._began_s[key]), 3)
+        return self._restored_unix_s.get(key)
+
+    def save(self) -> None:
+        stored = [
+            [pack, cause.name, unix_s]
+            for pack, controller in self._controllers.items()
+            for cause in controller.protection.latches
+            if (unix_s := self.unix_s(onset_key(pack, cause.name))) is not None
+        ]
+        if stored != (self._store.recall(*STORED) or []):
             self._store.remember(*STORED, stored)
-
-    def _latched(self) -> set[tuple[str, str]]:
-        return {(pack, cause.name) for pack, each in self._controllers.items() for cause in each.protection.latches}

@@ -37,7 +37,7 @@ class Recorder:
         self.problems: dict[str, str] = {}  # The daemon's own active warnings, by name.
         self._saved_s = -math.inf
         self._memory = Memory(control_loop.controllers, store, asyncio.get_running_loop().time, clock)
-        self.onsets = Onsets(control_loop.controllers, store)
+        self.onsets = Onsets(control_loop.controllers, store, asyncio.get_running_loop().time, clock)
         self._announce_restored_latches({})
 
     def save_restrictions(self, cycle: Cycle) -> None:
@@ -80,6 +80,7 @@ class Recorder:
 
     def save(self) -> None:
         self._memory.save()
+        self.onsets.save()
 
     def reset_absent(self, only: str | None, lock_outs: bool = False) -> list[tuple[str, Cause]]:
         """End the latches, or else the lock-outs, of packs that have left the config or of the one with this name."""
@@ -114,8 +115,9 @@ class Recorder:
     def record(self, pack: str, event: Event) -> None:
         """`pack` is empty for an event of the daemon's own."""
         if event.kind in ("trip", "latch", "warning"):
-            key = onset_key(pack, event.name, event.cause.subject if event.cause else "")
-            self.onsets.note(key, self._clock(), is_latch=event.kind == "latch")
+            self.onsets.note(onset_key(pack, event.name, event.cause.subject if event.cause else ""))
+        if event.kind in ("latch", "reset"):
+            self.onsets.save()
         self._write(pack, event)
 
     def _write(self, pack: str, event: Event) -> None:

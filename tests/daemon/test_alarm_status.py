@@ -1,6 +1,7 @@
 """What the status says of each active alarm: when it began, how it stands now, what clears it and what to do."""
 
 import asyncio
+import contextlib
 import shlex
 
 import pytest
@@ -10,6 +11,7 @@ from bmsd.cli import main
 from bmsd.config.root import Config
 from bmsd.core.safety.faults import OTHER_WARNINGS, fault_table
 from bmsd.daemon.onsets import STORED
+from bmsd.store.writer import Store
 from tests.support import config_of, eventually, running
 
 NO_RELAYS = {"devices": [{"driver": "jk"}], "relays": {"wiring": "none"}}
@@ -101,12 +103,24 @@ async def test_a_latch_keeps_its_date_across_a_restart_and_its_command_ends_it(s
 async def test_a_latch_whose_date_is_lost_is_given_none_and_stays(short_dir, stored):
     async with running(short_dir) as service:
         await service.manual({"order": "lock-out"})
-        service.store.remember(*STORED, stored)
+    with contextlib.closing(Store(short_dir / "state")) as store:
+        store.remember(*STORED, stored)
     async with running(short_dir) as service:
         lock_out = await raised(service, "locked_out")
         assert lock_out["since_unix_s"] is None
         assert await follow(lock_out["command"]) == 0
         await eventually(lambda: alarm(service, "locked_out") is None)
+
+
+async def test_the_date_of_a_trip_moves_with_the_clock_when_that_is_set(short_dir):
+    loop, set_by_s = asyncio.get_running_loop(), [0]
+    async with running(
+        short_dir, wall=lambda: 1e9 + loop.time() + set_by_s[0], sim={"cell_reads_v": {2: 4.3}}
+    ) as service:
+        before_unix_s = (await raised(service, "cell_over_voltage"))["since_unix_s"]
+        set_by_s[0] = 86_400
+        await asyncio.sleep(1)
+        assert alarm(service, "cell_over_voltage")["since_unix_s"] == pytest.approx(before_unix_s + 86_400, abs=0.01)
 
 
 async def test_a_pack_with_no_relay_is_not_said_to_be_stopped(short_dir):
