@@ -7,6 +7,7 @@ from bmsd.bus.poll import IN_FLIGHT, MAX_IN_FLIGHT
 from bmsd.cli.check_pack import pack_text
 from bmsd.cli.checked_plan import checked_plan
 from bmsd.cli.options import add_config
+from bmsd.cli.terminal import encodable
 from bmsd.config.inverter import HIGH_VOLTAGE_ADVICE, Inverter
 from bmsd.config.pack import Pack
 from bmsd.daemon.gpio import pull_up_warning
@@ -26,7 +27,7 @@ def run(args: argparse.Namespace) -> None:
     plan = checked_plan(args.config)
     config = plan.config
     for name, pack in config.packs.items():
-        print(pack_text(name, pack, config), end="\n\n")
+        print(encodable(pack_text(name, pack, config)), end="\n\n")
     if plan.nodes:
         _print_round(plan)
     for bus in buses_in_use(config):

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Self
 
 QUIET_START_S, REDRAW_S = 1.0, 0.2
+BAR_WIDTH = 20
 
 
 class Progress:
@@ -29,11 +30,11 @@ class Progress:
         """A total of 0 is one that is not known, as with a pipe."""
         amount = f"{done_bytes / 1e6:,.1f} MB"
         if total_bytes >= max(done_bytes, 1):
-            amount = f"{100 * done_bytes // total_bytes} % of {total_bytes / 1e6:,.1f} MB"
+            amount = f"{_bar(done_bytes / total_bytes)} of {total_bytes / 1e6:,.1f} MB"
         self._update(amount, name)
 
     def part(self, name: str, fraction: float) -> None:
-        self._update(f"{100 * fraction:.0f} %", name)
+        self._update(_bar(fraction), name)
 
     def _update(self, amount: str, name: str) -> None:
         if self._is_shown and (now_s := self._clock()) >= self._due_s:
@@ -51,6 +52,10 @@ class Progress:
     def clear(self) -> None:
         if self._width:
             self.show("")
+
+
+def _bar(fraction: float) -> str:
+    return f"[{'#' * int(BAR_WIDTH * fraction):{BAR_WIDTH}}] {int(100 * fraction)} %"
 
 
 def _columns() -> int:

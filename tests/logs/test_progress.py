@@ -34,9 +34,9 @@ def test_a_short_job_shows_nothing_and_a_long_one_its_share(capsys, monkeypatch)
     shown.reading("a.csv", 1_000_000, 8_000_000)
     assert capsys.readouterr().err == ""
     shown.reading("a.csv", 2_000_000, 8_000_000)
-    assert capsys.readouterr().err == "25 % of 8.0 MB in 2 s: a.csv\r"
+    assert capsys.readouterr().err == "[#####               ] 25 % of 8.0 MB in 2 s: a.csv\r"
     shown.reading("standard input", 3_000_000, 0)
-    assert capsys.readouterr().err == "3.0 MB in 3 s: standard input\r"
+    assert capsys.readouterr().err == "3.0 MB in 3 s: standard input".ljust(51) + "\r"
 
 
 @pytest.mark.parametrize("command", ["replay", "convert"])
