@@ -105,10 +105,9 @@ class PowerControl:
         """Whether a charge against this pack's zero limit would show that the inverter ignores its own."""
         if not self._has_inverter or "charge" in self.permits.switched_off:
             return False
+        # Braking against a zero limit is no reason to open at speed. The cells' own limits still hold.
         if self.vehicle and self.vehicle.may_be_moving:
-            return (
-                False  # Braking against a zero limit is no reason to open at speed. The cells' own limits still hold.
-            )
+            return False
         # A pack that can open its relay does so against such a charge, wherever that comes from.
         return not (self.may_be_fed_by_other_packs and "charge" in self.cannot_disconnect)
 
