@@ -86,3 +86,8 @@ def test_in_a_short_string_most_cells_must_have_moved(later_v, is_frozen):
     assert found_in([[3.6 if len(later_v) == 2 else 3.7, *[3.7] * (len(later_v) - 1)], *[later_v] * 4]) == (
         is_frozen * [STUCK]
     )
+
+
+def test_two_readings_that_freeze_together_are_both_named():
+    samples_v = [[value_v, 3.7, value_v, 3.7, value_v] for value_v in swinging(6)]
+    assert found_in(samples_v) == [STUCK, STUCK._replace(subject=Subject("cell", 4))]
