@@ -2,6 +2,7 @@
 
 from array import array
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Literal, cast
 
 
@@ -11,3 +12,9 @@ def packed(values: Sequence[float | None], typecode: Literal["d", "f"] = "d") ->
         return array(typecode, cast(Sequence[float], values))
     except TypeError:  # One is None.
         return values
+
+
+@lru_cache(maxsize=16)
+def shared(values: tuple[float, ...]) -> tuple[float, ...]:
+    """An equal tuple that was seen lately, or else this one. Values that seldom change are then held only once."""
+    return values

@@ -4,6 +4,7 @@ import asyncio
 import math
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import structlog
 
@@ -14,7 +15,7 @@ from bmsd.core.types import Cause, Event, Readings
 from bmsd.daemon.control_loop import ControlLoop, Cycle
 from bmsd.daemon.memory import Memory
 from bmsd.daemon.onsets import Onsets, onset_key
-from bmsd.daemon.packing import packed
+from bmsd.daemon.packing import packed, shared
 from bmsd.logs.write import log_lines
 from bmsd.store.events import NewEvent
 from bmsd.store.writer import Store
@@ -23,6 +24,7 @@ LEAD_UP_S = 30.0
 SAVE_EVERY_S = 60.0
 MAX_LISTED = 20
 LEVELS = {"trip": "error", "latch": "error", "warning": "warning", "open": "warning"}
+NO_READINGS = Readings((), (), None)  # Every row of a lead-up shares its empty fields.
 
 
 class Recorder:
@@ -155,10 +157,16 @@ class Recorder:
 
 def _lean(readings: Readings) -> Readings:
     """Only what a log has."""
-    cell_v, temperature_c = packed(readings.with_uncalibrated(readings.cell_v)), packed(readings.temperature_c)
-    lean = Readings(cell_v, temperature_c, readings.current_a, readings.bleed_pct)
-    lean.pack_v, lean.load_v, lean.isolation_ohm = readings.pack_v, readings.load_v, readings.isolation_ohm
-    return lean
+    return replace(
+        NO_READINGS,
+        cell_v=packed(readings.with_uncalibrated(readings.cell_v)),
+        temperature_c=packed(readings.temperature_c),
+        current_a=readings.current_a,
+        bleed_pct=shared(tuple(readings.bleed_pct)),
+        pack_v=readings.pack_v,
+        load_v=readings.load_v,
+        isolation_ohm=readings.isolation_ohm,
+    )
 
 
 def _listing(prefix: str, items: Sequence[object]) -> str:

@@ -4,7 +4,7 @@ import json
 import sys
 import zlib
 from array import array
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 MISSING, LARGEST = -(2**31), 2**31 - 1
@@ -37,11 +37,12 @@ class Block:
     values: "array[int]"  # For each channel: its minima, then its means, then its maxima.
 
     @classmethod
-    def of(cls, offsets_s: list[int], points: dict[str, list[Point]]) -> "Block":
+    def of(cls, offsets_s: list[int], points: Mapping[str, Sequence[int]]) -> "Block":
+        """Each channel has its points end to end: a minimum, a mean, a maximum, the next minimum, and so on."""
         values = array("i")
         for channel_points in points.values():
-            for statistic in zip(*channel_points, strict=True):
-                values.extend(statistic)
+            for statistic in range(3):
+                values.extend(channel_points[statistic::3])
         return cls(list(points), offsets_s, values)
 
     def series(self, channel: str) -> tuple[Sequence[int], Sequence[int], Sequence[int]]:
@@ -57,11 +58,12 @@ class Block:
 
     def pack(self) -> bytes:
         """A line of JSON, then little-endian integers regrouped by byte, which is what makes them compress."""
-        raw = self.values.tobytes()
-        planes = b"".join(raw[place::4] for place in _byte_order())
-        return zlib.compress(
-            json.dumps([self.channels, self.offsets_s], separators=(",", ":")).encode() + b"\n" + planes
-        )
+        header = json.dumps([self.channels, self.offsets_s], separators=(",", ":")).encode() + b"\n"
+        raw, compressor = memoryview(self.values).cast("B"), zlib.compressobj()
+        parts = [compressor.compress(header)]
+        for place in _byte_order():  # One plane at a time, so that the block is never copied whole.
+            parts.append(compressor.compress(raw[place::4].tobytes()))
+        return b"".join([*parts, compressor.flush()])
 
     @classmethod
     def unpack(cls, packed: bytes) -> "Block":

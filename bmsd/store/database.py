@@ -59,7 +59,7 @@ def open_for_writing(path: Path) -> sqlite3.Connection:
         database.execute("PRAGMA page_size = 1024")  # A commit rewrites whole pages, and an SD card wears.
         database.execute("PRAGMA journal_mode = WAL")
         database.execute("PRAGMA synchronous = FULL")  # A latch must outlast the power cut that may follow it.
-        database.execute("PRAGMA cache_size = -256")  # In KiB. The default of 2,000 fills with pages read only once.
+        database.execute("PRAGMA cache_size = -64")  # In KiB. The default of 2,000 fills with pages read only once.
         migrate(database)
     except Exception:
         database.close()

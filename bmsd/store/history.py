@@ -4,7 +4,7 @@ import sqlite3
 import time
 import zlib
 from array import array
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
@@ -41,7 +41,7 @@ class NewBatch:
         """Only those that ran get a channel. The first always does, which tells this from a block of 0.1.1."""
         running = sorted({0}.union(*self.balancing))
         pairs = zip(self.samples, self.balancing, strict=True)
-        samples: list[Sample] = [(at_s, [amps.get(index, 0.0) for index in running]) for (at_s, _), amps in pairs]
+        samples = ((at_s, [amps.get(index, 0.0) for index in running]) for (at_s, _), amps in pairs)
         balancers = seconds_block(list(map(balancer_channel, running)), samples)
         block.channels += balancers.channels
         block.values += balancers.values
@@ -51,7 +51,7 @@ def balancer_channel(index: int) -> str:
     return f"balancer{index + 1}_a"
 
 
-def seconds_block(channels: list[str], samples: list[Sample]) -> Block:
+def seconds_block(channels: list[str], samples: Iterable[Sample]) -> Block:
     scales = [steps_per_unit(channel) for channel in channels]
     offsets_s = []
     by_second = array("i")  # As tuples, a minute's points would take ten times the memory.
@@ -103,21 +103,22 @@ def _roll_up(database: sqlite3.Connection, pack: str, step_s: int, next_step_s: 
     runs = [row[0] for row in database.execute(f"SELECT run {where} ORDER BY id", (pack, step_s))]
     if not runs or (runs[0] == run and len(runs) < (TIERS[step_s][0] or 0)):
         return False
-    query = f"SELECT id, start_s, end_s, packed {where} AND run = ? ORDER BY id"
+    query = f"SELECT id, start_s, end_s {where} AND run = ? ORDER BY id"
     rows = database.execute(query, (pack, step_s, runs[0])).fetchall()
     start_s = min(row[1] for row in rows)
     offsets_s: list[int] = []
-    points: dict[str, list[Point]] = {}
-    for _, block_start_s, _, packed in rows:
+    points: dict[str, array[int]] = {}
+    for block_id, block_start_s, _ in rows:
+        (packed,) = database.execute("SELECT packed FROM history WHERE id = ?", (block_id,)).fetchone()
         try:
             block = Block.unpack(packed)
         except zlib.error:
             continue  # One damaged block must not stop all later history.
         for channel in block.channels:
             if channel not in points:
-                points[channel] = [(absent_value(channel),) * 3] * len(offsets_s)
+                points[channel] = array("i", [absent_value(channel)] * 3 * len(offsets_s))
         for channel, channel_points in points.items():
-            channel_points.append(merged(*block.series(channel)))
+            channel_points.extend(merged(*block.series(channel)))
         offsets_s.append(round(block_start_s - start_s))
         time.sleep(YIELD_S)
     database.executemany("UPDATE history SET is_rolled = 1 WHERE id = ?", [row[:1] for row in rows])

@@ -81,7 +81,7 @@ class Site:
     def store_days(self, pack, starts_s, cells=4):
         """A day of hourly points from each start: every channel has a mean of 2000 steps, and 1000 either side."""
         channels = PACK_CHANNELS + [f"cell{n + 1}_v" for n in range(cells)]
-        block = Block.of(list(range(0, 86_400, 3600)), {name: [(1000, 2000, 3000)] * 24 for name in channels}).pack()
+        block = Block.of(list(range(0, 86_400, 3600)), {name: [1000, 2000, 3000] * 24 for name in channels}).pack()
         with contextlib.closing(open_for_writing(self.folder / FILE_NAME)) as database, database:
             for start_s in starts_s:
                 history._insert(database, pack, 3600, 1, start_s, start_s + 86_400, block)

@@ -4,13 +4,14 @@ import io
 import random
 import subprocess
 import sys
+import tracemalloc
 
 import pytest
 
 from bmsd.store import history
 from bmsd.store.database import FILE_NAME, open_for_user, open_for_writing
 from bmsd.store.events import latest_events
-from bmsd.store.history import NewBatch
+from bmsd.store.history import NewBatch, add_block, seconds_block
 from bmsd.store.queries import chart, export_lines, recent_minutes
 from tests.support import PACK_TOML, running
 
@@ -73,6 +74,25 @@ def test_the_size_cap_drops_fine_detail_first_and_export_uses_the_finest_that_is
     assert (times_s[0], times_s[-1], times_s) == (0, 179_980, sorted(set(times_s)))
     assert [step_s for step_s, _ in rows] == sorted((step_s for step_s, _ in rows), reverse=True)
     assert {step_s for step_s, _ in rows} == {1, 60, 3600}
+
+
+def test_rolling_up_an_hour_never_holds_the_whole_hour(database):
+    noise, channels = random.Random(0), [f"cell{number}_v" for number in range(1, 101)]
+    samples = [(offset_s, [noise.uniform(3.5, 3.7) for _ in channels]) for offset_s in range(60)]
+    packed = seconds_block(channels, samples).pack()
+    for minute in range(59):
+        add_block(database, "main", 1, START_S + 60 * minute, 60, packed, 1e9)
+
+    tracemalloc.start()
+    try:
+        add_block(database, "main", 1, START_S + 60 * 59, 60, packed, 1e9)
+        _, peak_bytes = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+
+    block_bytes = len(channels) * 60 * 3 * 4  # A minimum, a mean and a maximum for each second, of four bytes each.
+    assert database.execute("SELECT count(*) FROM history WHERE step_s = 60").fetchone() == (1,)
+    assert peak_bytes < 10 * block_bytes
 
 
 def test_a_time_without_the_daemon_is_a_gap_and_an_earlier_runs_leftovers_are_rolled_up(database):
