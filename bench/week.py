@@ -1,5 +1,7 @@
 """Memory over a simulated week: 96 cells, a cycle a day, a trip each day, and history on.
 
+It leaves out mapped files, whose pages the kernel drops and reads again as it likes.
+
 python -m bench.week
 """
 
@@ -23,7 +25,7 @@ async def week(folder):
                     await asyncio.sleep(300)
                     settled(daemon.store)
                 daemon.status()
-            print(f"day {day}: {memory_mib('VmRSS'):.1f} MiB", flush=True)
+            print(f"day {day}: {memory_mib('RssAnon'):.1f} MiB", flush=True)
 
 
 if __name__ == "__main__":
