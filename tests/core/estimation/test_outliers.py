@@ -108,6 +108,20 @@ def test_a_leak_shows_in_a_pack_that_only_rests():
     assert diagnosis.cannot_tell.keys() == {"low_capacity", "high_resistance"}
 
 
+def test_resistance_is_not_judged_when_the_median_cell_shows_none():
+    """Any difference would then count as thousands of percent. A log whose gaps were closed up does this."""
+    house = House("nmc")
+    house.loosen(4, 30)
+    too_much_ohm = 0.15 / CAPACITY_AH  # These cells drop about 0.1 V at 1 C.
+    house.rows = [
+        (time_s, current_a, [value_v - too_much_ohm * current_a for value_v in cell_v], *rest)
+        for time_s, current_a, cell_v, *rest in house.live(5).rows
+    ]
+    diagnosis = house.diagnosis()
+    assert diagnosis.findings == []
+    assert "does not follow the current" in diagnosis.cannot_tell["high_resistance"]
+
+
 def test_lfp_that_stays_on_its_plateau_shows_only_resistance():
     diagnosis = failing("lfp", soc_range=(0.36, 0.55)).live(14).diagnosis()
     assert [(finding.name, finding.cell) for finding in diagnosis.findings] == [("high_resistance", 7)]

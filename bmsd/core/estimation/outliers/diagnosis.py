@@ -33,6 +33,7 @@ RECENT_POINTS = 72  # Resistance is judged on recent points alone, since a joint
 PLATEAU_V = 0.045  # A curve that rises less says more about hysteresis than about charge.
 RESISTANCE_PCT_PER_K = 3.0
 MIN_DAYS_OF_READINGS = 2
+MIN_DROP_V = 0.002  # Every real cell drops more at 1 C, so a fit that finds less has failed.
 
 
 def undiagnosed(pack: Pack, points: Sequence[Point] = ()) -> Diagnosis:
@@ -98,6 +99,9 @@ def diagnose(pack: Pack, points: Sequence[Point], knows_balancers: bool = True, 
         yield from _judge(diagnosis, name, figures, 0.0, active)
 
     drop_v, recent_drop_v = _median_drop_v(comparison, whole), _median_drop_v(comparison, recent)
+    if min(drop_v, recent_drop_v) <= MIN_DROP_V:
+        why = "the current has been too small or too steady, or the voltage does not follow the current"
+        diagnosis.cannot_tell.setdefault(HIGH_RESISTANCE, why)
     diagnosis.resistance_ohm = recent_drop_v / pack.capacity_ah
     overall = _extra_resistances(fits, drop_v)
     yield
@@ -152,7 +156,7 @@ def _resistance(overall: Figure, lately: Figure, loss: Figure | None) -> Figure:
 
 def _median_drop_v(comparison: Comparison, span: range) -> float:
     weights = [comparison.c_rates[at] ** 2 + 1e-9 for at in span]
-    return max(1e-4, dot(weights, [comparison.curve.drops_v[at] for at in span]) / sum(weights))
+    return max(MIN_DROP_V, dot(weights, [comparison.curve.drops_v[at] for at in span]) / sum(weights))
 
 
 def _judge(diagnosis: Diagnosis, name: str, figures: list[Figure], allowance: float, active: Active) -> Job[None]:
