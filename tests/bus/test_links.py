@@ -107,9 +107,9 @@ async def test_replies_that_came_during_a_stall_are_read_before_any_poll_is_repe
     poller, polls = Poller(pair.link, 0.002), [Poll(n, device=n, window=WIDEST_WINDOW) for n in range(8)]
     pair.link.on_frame = lambda frame_id, data: poller.answered(polls[frame_id])
     exchange = asyncio.create_task(poller.exchange(polls, 3, math.inf))
-    await asyncio.sleep(0)
     for frame_id in [0x4000_0000] * 20 + list(range(8)):  # behind frames that are no use
         pair.peer.send(FRAME.pack(frame_id, 0, b""))
+    await asyncio.sleep(0)  # The polls go out. The replies wait already, since a busy machine may stall here too.
     time.sleep(0.01)
     await exchange
     assert [(poll.asks, poll.is_answered) for poll in polls] == [(1, True)] * 8
