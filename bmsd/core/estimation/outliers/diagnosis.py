@@ -100,7 +100,7 @@ def diagnose(pack: Pack, points: Sequence[Point], knows_balancers: bool = True, 
 
     drop_v, recent_drop_v = _median_drop_v(comparison, whole), _median_drop_v(comparison, recent)
     if min(drop_v, recent_drop_v) <= MIN_DROP_V:
-        why = "the current has been too small or too steady, or the voltage does not follow the current"
+        why = f"{KINDS[HIGH_RESISTANCE].lacking}, or the voltage does not follow the current"
         diagnosis.cannot_tell.setdefault(HIGH_RESISTANCE, why)
     diagnosis.resistance_ohm = recent_drop_v / pack.capacity_ah
     overall = _extra_resistances(fits, drop_v)
